@@ -1,0 +1,1 @@
+"""Numerical building blocks that work on one array in memory."""

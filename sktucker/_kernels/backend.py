@@ -1,0 +1,127 @@
+"""Pick the TensorLy backend from an array's type, and fill in what it lacks.
+
+TensorLy's active backend is never read or set: it is thread-local, and worker
+processes do not inherit it.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import sys
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import tensorly
+
+Array: TypeAlias = Any
+"""A NumPy, PyTorch or JAX array."""
+
+
+def backend_name(array: Array) -> str:
+    """Name the TensorLy backend that owns `array`; "numpy" for anything else."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
+    if "torch" in sys.modules and isinstance(array, sys.modules["torch"].Tensor):
+        return "pytorch"
+    if "jax" in sys.modules and isinstance(array, sys.modules["jax"].Array):
+        return "jax"
+    return "numpy"
+
+
+@functools.cache
+def _load_backend(name: str) -> Any:
+    if name != "jax":
+        return tensorly.backend.load_backend(name)
+    # Importing TensorLy's JAX backend turns on 64-bit mode for the whole process.
+    config = sys.modules["jax"].config
+    was_enabled = config.jax_enable_x64
+    try:
+        return tensorly.backend.load_backend(name)
+    finally:
+        config.update("jax_enable_x64", was_enabled)
+
+
+def backend_of(array: Array) -> Any:
+    """Return the TensorLy backend object that owns `array`."""
+    return _load_backend(backend_name(array))
+
+
+def fft_of(array: Array) -> Any:
+    """Return a module with `rfft` and `irfft` for `array`."""
+    modules = {"numpy": "scipy.fft", "pytorch": "torch.fft", "jax": "jax.numpy.fft"}
+    return importlib.import_module(modules[backend_name(array)])
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """Return `array` as a NumPy array, without a copy if it is one."""
+    if backend_name(array) == "numpy":
+        return np.asarray(array)
+    return np.asarray(backend_of(array).to_numpy(array))
+
+
+def to_scalars(array: Array) -> np.ndarray:
+    """Read a short vector, such as a spectrum, as float64 for bookkeeping."""
+    values = array if isinstance(array, np.ndarray) else array.tolist()
+    return np.asarray(values, dtype=np.float64)
+
+
+def like(values: Array, reference: Array) -> Array:
+    """Give `values` the type, dtype and device of `reference`."""
+    name = backend_name(reference)
+    if name != backend_name(values):
+        values = np.array(to_numpy(values), order="C")
+    if name == "pytorch":
+        return sys.modules["torch"].as_tensor(
+            values, dtype=reference.dtype, device=reference.device
+        )
+    namespace = sys.modules["jax"].numpy if name == "jax" else np
+    return namespace.asarray(values, dtype=reference.dtype)
+
+
+def precision(array: Array) -> np.finfo:
+    """Return the machine limits of a float32 or float64 array."""
+    return np.finfo(np.float32 if array.dtype.itemsize == 4 else np.float64)
+
+
+def as_float(array: Array, bits: int) -> Array:
+    """Cast to float32 or float64; JAX without 64-bit mode stays at float32."""
+    name = backend_name(array)
+    if name == "pytorch":
+        return array.double() if bits == 64 else array.float()
+    if name == "jax":
+        return array.astype(float if bits == 64 else np.float32)
+    return array.astype(f"float{bits}", copy=False)
+
+
+def move_axis(array: Array, source: int, destination: int) -> Array:
+    """Move one axis and keep the order of the others."""
+    return backend_of(array).moveaxis(array, source, destination)
+
+
+def concatenate(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """Join arrays of one backend."""
+    return backend_of(arrays[0]).concatenate(list(arrays), axis=axis)
+
+
+def take(array: Array, indices: np.ndarray, axis: int) -> Array:
+    """Gather `indices` along `axis`."""
+    if isinstance(array, np.ndarray) and array.flags.c_contiguous:
+        return array.take(indices, axis)
+    return array[(slice(None),) * axis + (indices,)]
+
+
+def where(condition: Array, chosen: Array, otherwise: Array | float) -> Array:
+    """Choose entry by entry."""
+    return backend_of(chosen).where(condition, chosen, otherwise)
+
+
+def is_observed(array: Array) -> Array:
+    """Mark the entries that are not NaN."""
+    return array == array
+
+
+def peak(array: Array) -> float:
+    """Return the largest absolute entry."""
+    return float(abs(array).max())

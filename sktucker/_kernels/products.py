@@ -1,0 +1,129 @@
+"""Mode products, Gram matrices and norms, without unfolding where possible."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .backend import Array, as_float, move_axis, peak, precision
+
+Factors: TypeAlias = Sequence["Array | None"]
+"""One matrix per axis, `None` for an axis left alone."""
+
+_FLOAT32_RUN = 4096  # terms that one float32 dot product may add up
+
+
+def is_column_major(tensor: Array) -> bool:
+    """Tell whether the first axis of a NumPy array varies fastest in memory."""
+    if not isinstance(tensor, np.ndarray) or tensor.flags.c_contiguous:
+        return False
+    steps = [abs(s) for s, n in zip(tensor.strides, tensor.shape, strict=True) if n > 1]
+    return len(steps) > 1 and steps[0] < steps[-1]
+
+
+def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
+    """Multiply axis `axis` of `tensor` by an (m, n) matrix."""
+    if is_column_major(tensor):
+        return mode_product(tensor.T, matrix, tensor.ndim - 1 - axis).T
+    shape = tuple(tensor.shape)
+    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    if before == 1:
+        product = matrix @ tensor.reshape(shape[axis], after)
+    elif after == 1:
+        product = tensor.reshape(before, shape[axis]) @ matrix.T
+    else:
+        product = matrix @ tensor.reshape(before, shape[axis], after)
+    return product.reshape((*shape[:axis], matrix.shape[0], *shape[axis + 1 :]))
+
+
+def project(tensor: Array, factors: Factors) -> Array:
+    """Multiply each axis by the transpose of its factor."""
+    for axis, factor in enumerate(factors):
+        if factor is not None:
+            tensor = mode_product(tensor, factor.T, axis)
+    return tensor
+
+
+def expand(core: Array, factors: Factors) -> Array:
+    """Multiply each axis by its factor, the sample axis first."""
+    if factors[0] is not None:
+        core = mode_product(core, factors[0], 0)
+    # The last product is the largest, and an early axis makes it the fastest.
+    for axis in range(len(factors) - 1, 0, -1):
+        if factors[axis] is not None:
+            core = mode_product(core, factors[axis], axis)
+    return core
+
+
+def without(factors: Factors, *axes: int) -> list[Array | None]:
+    """Return `factors` with the given axes left alone."""
+    return [None if axis in axes else factor for axis, factor in enumerate(factors)]
+
+
+def flatten_samples(tensor: Array) -> Array:
+    """View a stack of samples as one row per sample."""
+    return tensor.reshape(tensor.shape[0], math.prod(tensor.shape[1:]))
+
+
+def unfold(tensor: Array, axis: int) -> Array:
+    """Return the matrix whose columns are the fibres along `axis`."""
+    length = tensor.shape[axis]
+    if axis == tensor.ndim - 1:
+        return tensor.reshape(-1, length).T
+    return move_axis(tensor, axis, 0).reshape(length, -1)
+
+
+def fibres(tensor: Array, axis: int) -> Array:
+    """Unfold with the columns in whichever order is cheapest."""
+    if is_column_major(tensor):
+        return unfold(tensor.T, tensor.ndim - 1 - axis)
+    return unfold(tensor, axis)
+
+
+def gram(tensor: Array, axis: int) -> Array:
+    """Return the Gram matrix of the slices along `axis`."""
+    matrix = fibres(tensor, axis)
+    return matrix @ matrix.T
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Return the inner product of each pair of samples."""
+    left, right = flatten_samples(left), flatten_samples(right)
+    return (left[:, None, :] @ right[:, :, None]).reshape(-1)
+
+
+def squared_norms(tensor: Array) -> Array:
+    """Return each sample's squared norm, in float64 where the backend has it."""
+    rows = flatten_samples(tensor)
+    n_rows, width = rows.shape
+    if precision(rows).bits == 64 or width <= _FLOAT32_RUN:
+        return as_float(row_dots(rows, rows), 64)
+    # Long float32 sums drift, and errors are differences of these sums.
+    split = width - width % _FLOAT32_RUN
+    runs = rows[:, :split].reshape(n_rows, -1, 1, _FLOAT32_RUN)
+    sums = runs @ runs.reshape(n_rows, -1, _FLOAT32_RUN, 1)
+    total = as_float(sums.reshape(n_rows, -1), 64).sum(1)
+    return total + squared_norms(rows[:, split:]) if split < width else total
+
+
+def squared_norm(tensor: Array) -> float:
+    """Return the squared Frobenius norm."""
+    if is_column_major(tensor):
+        tensor = tensor.T
+    if isinstance(tensor, np.ndarray) and tensor.flags.c_contiguous:
+        tensor = tensor.reshape(1, -1)
+    return float(squared_norms(tensor).sum())
+
+
+def safe_norm(tensor: Array) -> float:
+    """Return the Frobenius norm, also where its square overflows or underflows."""
+    largest = peak(tensor)
+    return largest * math.sqrt(squared_norm(tensor / largest)) if largest else 0.0
+
+
+def cancels(difference: float | Array, total: float | Array, sample: Array) -> Array:
+    """Tell whether a difference of squared norms is lost in the rounding of `total`."""
+    return difference < 10 * math.sqrt(precision(sample).eps) * total

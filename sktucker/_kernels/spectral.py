@@ -1,0 +1,180 @@
+"""Orthonormal bases and leading eigenvectors of small matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .backend import (
+    Array,
+    backend_of,
+    concatenate,
+    like,
+    peak,
+    precision,
+    take,
+    to_scalars,
+    where,
+)
+from .products import squared_norm
+
+_KRYLOV_BLOCKS = 5  # blocks kept before a restart
+_KRYLOV_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Left singular vectors of a matrix, strongest first."""
+
+    vectors: Array
+    energies: np.ndarray
+    """Squared singular values."""
+    tail: float = 0.0
+    """Energy outside `vectors`."""
+
+    def leading(self, rank: int) -> Spectrum:
+        """Keep the first `rank` vectors."""
+        dropped = float(self.energies[rank:].sum())
+        return Spectrum(
+            self.vectors[:, :rank], self.energies[:rank], self.tail + dropped
+        )
+
+    def survives_gram(self) -> bool:
+        """Tell whether a Gram matrix was precise enough to find these vectors.
+
+        Its rounding matters only if it swamps both the weakest vector kept and
+        everything dropped.
+        """
+        floor = math.sqrt(precision(self.vectors).eps) * self.energies[0]
+        return bool(max(self.energies[-1], self.tail) >= floor)
+
+
+def gram_spectrum(gram: Array) -> Spectrum:
+    """Decompose a Gram matrix."""
+    values, vectors = backend_of(gram).eigh(gram)
+    order = np.arange(gram.shape[0])[::-1].copy()
+    return Spectrum(take(vectors, order, 1), np.maximum(to_scalars(values)[order], 0))
+
+
+def triangular_root(*matrices: Array) -> Array:
+    """Return a short R whose R'R is the sum of M'M over the matrices."""
+    stacked = concatenate(matrices)
+    if isinstance(stacked, np.ndarray):
+        return np.linalg.qr(stacked, mode="r")
+    return backend_of(stacked).qr(stacked)[1]
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return U, s and V' without the null space."""
+    left, values, right = backend_of(matrix).svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+def root_spectrum(root: Array) -> Spectrum:
+    """Decompose the Gram matrix R'R from R, at the accuracy of an SVD."""
+    _, values, right = thin_svd(root)
+    return Spectrum(right.T, to_scalars(values) ** 2)
+
+
+def orthonormalize(matrix: Array) -> Array:
+    """Return Q of a QR decomposition, each column on the side of the original."""
+    backend = backend_of(matrix)
+    basis, triangle = backend.qr(matrix)
+    return where(backend.diag(triangle) >= 0, basis, -basis)
+
+
+def polar(matrix: Array) -> Array:
+    """Return the nearest matrix with orthonormal columns: the Procrustes solution."""
+    left, _, right = thin_svd(matrix)
+    return left @ right
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """Return the Moore-Penrose inverse."""
+    left, values, right = thin_svd(matrix)
+    singular = to_scalars(values)
+    kept = singular > 10 * precision(matrix).eps * singular[0]
+    inverted = np.divide(1, singular, out=np.zeros_like(singular), where=kept)
+    return (right.T * like(inverted, matrix)) @ left.T
+
+
+def column_signs(matrix: Array) -> Array:
+    """Return the signs that make the largest entry of each column positive."""
+    backend = backend_of(matrix)
+    sizes = abs(matrix)
+    # Among near-ties take the first, so that rounding cannot flip a column.
+    tied = sizes >= (1 - 1e-4) * backend.max(sizes, axis=0)
+    rows = backend.argmax(tied * 1, axis=0)
+    return backend.sign(matrix[rows, np.arange(matrix.shape[1])])
+
+
+def _next_block(basis: Array, block: Array) -> Array:
+    """Orthonormalize `block` against `basis`."""
+    qr = backend_of(basis).qr
+    for _ in range(2):
+        block = qr(block - basis @ (basis.T @ block))[0]
+        if peak(basis.T @ block) < 100 * precision(basis).eps:
+            return block
+    # Part of the block vanished; only a joint QR completes it orthogonally.
+    return qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
+
+
+def krylov_spectrum(
+    gram_times: Callable[[Array], Array],
+    start: Array,
+    rank: int,
+    total: float,
+    tol: float,
+) -> Spectrum:
+    """Find `rank` leading eigenvectors by block Lanczos from the orthonormal `start`.
+
+    They capture at least the energy of its first `rank` columns. The search stops
+    when a step gains under `tol` of what is left of the trace `total`.
+    """
+    length, width = start.shape
+    most = min(_KRYLOV_BLOCKS, length // width) * width
+    rounding = 4 * precision(start).eps * total
+    basis, image = start, gram_times(start)
+    captured = float((basis * image)[:, :rank].sum())
+    for _ in range(_KRYLOV_STEPS):
+        block = _next_block(basis, image[:, -width:])
+        basis = concatenate([basis, block], 1)
+        image = concatenate([image, gram_times(block)], 1)
+        ritz = gram_spectrum(basis.T @ image).leading(width)
+        energies = ritz.energies[:rank]
+        gain, captured = energies.sum() - captured, energies.sum()
+        vectors = basis @ ritz.vectors
+        if gain <= max(tol * (total - captured), rounding):
+            break
+        if basis.shape[1] >= most:
+            basis, image = vectors, image @ ritz.vectors
+    return Spectrum(vectors[:, :rank], energies, max(total - captured, 0.0))
+
+
+def complete(basis: Array, width: int) -> Array:
+    """Extend orthonormal columns to `width` with arbitrary but repeatable ones."""
+    length, extra = basis.shape[0], width - basis.shape[1]
+    filler = like(np.random.default_rng(0).standard_normal((length, extra)), basis)
+    return orthonormalize(concatenate([basis, filler], 1))
+
+
+def normalize_orthogonal(matrix: Array) -> Array:
+    """Orthonormalize a tall matrix with nearly orthogonal columns, faster than QR."""
+    products = matrix.T @ matrix
+    squares = to_scalars(backend_of(matrix).diag(products))
+    if squares.min() > precision(matrix).eps * squares.max():
+        scales = like(squares**-0.5, matrix)
+        cosines = gram_spectrum(products * scales * scales[:, None])
+        if cosines.energies[-1] > 0.5:
+            whiten = cosines.vectors * like(cosines.energies**-0.5, matrix)
+            return matrix @ (scales[:, None] * (whiten @ cosines.vectors.T))
+    return orthonormalize(matrix)
+
+
+def is_orthonormal(matrix: Array, tol: float) -> bool:
+    """Tell whether M'M is within `tol` of the identity."""
+    identity = like(np.eye(matrix.shape[1]), matrix)
+    return math.sqrt(squared_norm(matrix.T @ matrix - identity)) <= tol

@@ -1,0 +1,81 @@
+"""Fast transforms along one axis: the DCT and signed hashing."""
+
+from __future__ import annotations
+
+import sys
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from .backend import Array, backend_name, fft_of, like, move_axis
+from .products import flatten_samples
+from .threads import free_threads
+
+
+def scale_axis(tensor: Array, weights: np.ndarray, axis: int) -> Array:
+    """Multiply each slice along `axis` by its weight."""
+    trailing = (1,) * (tensor.ndim - 1 - axis)
+    return tensor * like(weights, tensor).reshape((-1, *trailing))
+
+
+def _dct_weights(length: int) -> np.ndarray:
+    weights = np.full(length, np.sqrt(2 / length))
+    weights[0] = np.sqrt(1 / length)
+    return weights
+
+
+def _dct_twiddles(length: int, reference: Array) -> Array:
+    angles = np.pi * np.arange(length) / (2 * length)
+    return like(np.cos(angles), reference) + 1j * like(np.sin(angles), reference)
+
+
+def dct(tensor: Array, axis: int) -> Array:
+    """Apply the orthonormal DCT-II. A NumPy `tensor` is overwritten."""
+    if isinstance(tensor, np.ndarray):
+        return scipy.fft.dct(
+            tensor, axis=axis, norm="ortho", overwrite_x=True, workers=free_threads()
+        )
+    length = tensor.shape[axis]
+    spectrum = fft_of(tensor).rfft(move_axis(tensor, axis, -1), 2 * length)
+    cosines = (spectrum[..., :length] / _dct_twiddles(length, tensor)).real
+    return move_axis(cosines * like(_dct_weights(length), tensor), -1, axis)
+
+
+def inverse_dct(matrix: Array) -> Array:
+    """Undo `dct` on the rows of a matrix."""
+    if isinstance(matrix, np.ndarray):
+        return scipy.fft.idct(matrix, axis=0, norm="ortho")
+    length = matrix.shape[0]
+    weights = like(2 / _dct_weights(length), matrix)
+    spectrum = matrix.T * weights * _dct_twiddles(length, matrix)
+    return fft_of(matrix).irfft(spectrum, 2 * length)[:, :length].T
+
+
+def dct_entries(rows: np.ndarray, columns: np.ndarray, length: int) -> np.ndarray:
+    """Return a submatrix of the DCT matrix."""
+    phases = np.outer(rows, 2 * columns + 1) % (4 * length)
+    return _dct_weights(length)[rows, None] * np.cos(np.pi * phases / (2 * length))
+
+
+def hash_axis(
+    tensor: Array, buckets: np.ndarray, signs: np.ndarray, size: int, axis: int
+) -> Array:
+    """Add each signed slice along `axis` into its bucket, out of `size`."""
+    moved = move_axis(tensor, axis, 0)
+    rows = flatten_samples(moved)
+    name = backend_name(tensor)
+    if name == "numpy":
+        hashing = scipy.sparse.csc_array(
+            (like(signs, rows), buckets, np.arange(len(buckets) + 1)),
+            shape=(size, len(buckets)),
+        )
+        sums = hashing @ rows
+    elif name == "pytorch":
+        index = sys.modules["torch"].as_tensor(buckets, device=rows.device)
+        sums = rows.new_zeros((size, rows.shape[1]))
+        sums.index_add_(0, index, scale_axis(rows, signs, 0))
+    else:
+        signed = scale_axis(rows, signs, 0)
+        sums = sys.modules["jax"].ops.segment_sum(signed, buckets, size)
+    return move_axis(sums.reshape((size, *moved.shape[1:])), 0, axis)

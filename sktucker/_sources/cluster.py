@@ -1,0 +1,230 @@
+"""A source for Dask arrays: each pass is a graph, run by the active scheduler."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.delayed import delayed
+
+from .._kernels.backend import Array, precision
+from .._kernels.maps import AxisMap
+from .base import Combine, Gather, PreparedTask, Source, Task, is_summable
+from .blocks import computed_source
+from .collecting import Collector, merge_outputs
+from .preparation import BadValueError, Preparation, naming_block, read_error
+from .storage import block_bytes, fits_in_memory, scratch_zeros
+
+_FAN_IN = 4  # partial results merged by one task
+_SMALL_SHARE = 1 / 8  # of the data; a larger result stays with the workers
+
+
+def _has_workers() -> bool:
+    """Tell whether a `distributed` client is the active scheduler."""
+    return hasattr(
+        getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info"
+    )
+
+
+def _edges(lengths: Sequence[int]) -> list[slice]:
+    stops = np.cumsum(lengths).tolist()
+    return [
+        slice(stop - length, stop) for stop, length in zip(stops, lengths, strict=True)
+    ]
+
+
+def _run_block(task: Task, block: np.ndarray, number: int, index: Any) -> list[Any]:
+    index = tuple(slice(*span) for span in index)
+    with naming_block(number, index[0]):
+        return list(task(block, index))
+
+
+def _merge_tree(combines: Sequence[Combine], parts: list[Any]) -> Any:
+    merge = delayed(functools.partial(merge_outputs, combines))
+    while True:
+        parts = [
+            merge(*parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+
+
+def _outputs(task: Task, array: Any) -> list[Any]:
+    """Return the delayed outputs of `task` on each chunk."""
+    shared = delayed(task, traverse=False)  # sent once, not once per chunk
+    edges = [_edges(lengths) for lengths in array.chunks]
+    outputs = []
+    for number, (at, chunk) in enumerate(np.ndenumerate(array.to_delayed())):
+        spans = [edges[axis][position] for axis, position in enumerate(at)]
+        index = [(span.start, span.stop) for span in spans]
+        outputs.append(delayed(_run_block)(shared, chunk, number, index))
+    return outputs
+
+
+def _all_samples(array: Any) -> Any:
+    """Rechunk so that each chunk spans the sample axis."""
+    chunks = (-1, *["auto"] * (array.ndim - 1))
+    largest = math.prod(array.chunksize) * array.dtype.itemsize
+    return array.rechunk(chunks, block_size_limit=max(largest, 2**20))
+
+
+class DaskSource(Source):
+    """Sends functions to the chunks, and brings only small results back."""
+
+    is_local = False
+    in_memory = False
+
+    def __init__(
+        self, data: Any, shape: tuple[int, ...], preparation: Preparation
+    ) -> None:
+        sample_bytes = math.prod(shape[1:]) * preparation.bits // 8
+        longest = max(block_bytes() // sample_bytes, 1)
+        lengths = [
+            min(longest, length - start)
+            for length in data.chunks[0]
+            for start in range(0, length, longest)
+        ]
+        data = data.rechunk((tuple(lengths), *data.shape[1:]))
+        if data.shape != shape:
+            data = data.map_blocks(
+                lambda block: block.reshape(-1, *shape[1:]),
+                chunks=(tuple(lengths), *shape[1:]),
+                new_axis=list(range(2, len(shape))),
+                meta=np.empty((0,) * len(shape), data.dtype),
+            )
+        super().__init__(data, shape, preparation)
+        self._rows = _edges(lengths)
+
+    def _emit(
+        self,
+        make_task: Callable[[Callable[[Task], Task]], Task],
+        sample_shape: tuple[int, ...],
+    ) -> Array:
+        task = make_task(
+            lambda function: PreparedTask(self.preparation, function, True)
+        )
+        return self._lazily(task, sample_shape)
+
+    def _lazily(self, task: Task, sample_shape: tuple[int, ...]) -> Any:
+        parts = [output[0] for output in _outputs(task, self.data)]
+        return self._lazy_stack(parts, sample_shape, self.template.dtype)
+
+    def _lazy_stack(
+        self, parts: list[Any], sample_shape: tuple[int, ...], dtype: np.dtype
+    ) -> Any:
+        return da.concatenate(
+            [
+                da.from_delayed(part, (rows.stop - rows.start, *sample_shape), dtype)
+                for part, rows in zip(parts, self._rows, strict=True)
+            ]
+        )
+
+    def _stays_with_workers(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+        small = math.prod(shape) <= _SMALL_SHARE * self.size
+        return not (small and fits_in_memory(shape, dtype))
+
+    def _scan(self, task: Task, combines: Sequence[Combine], width: int) -> list[Any]:
+        outputs = _outputs(task, self.data)
+        stored = [slot for slot, way in enumerate(combines) if way is Gather.STORE]
+        # One sample of zeros shows the shapes that the task makes.
+        probe = task(np.zeros((1, *self.shape[1:])), (slice(0, 1),)) if stored else []
+        shapes = {slot: (self.shape[0], *probe[slot].shape[1:]) for slot in stored}
+        large = [
+            s for s in stored if self._stays_with_workers(shapes[s], probe[s].dtype)
+        ]
+        with self._naming_failed_reads():
+            if not all(fits_in_memory(shapes[s], probe[s].dtype) for s in large):
+                if not _has_workers():
+                    return self._collect(outputs, combines, wave=_FAN_IN)
+            if not large:
+                return self._collect(outputs, combines, wave=len(outputs))
+            outputs = list(dask.persist(*outputs))
+            rest = [slot for slot in range(len(combines)) if slot not in large]
+            picked = [delayed([output[slot] for slot in rest]) for output in outputs]
+            small = self._collect(picked, [combines[s] for s in rest], len(outputs))
+        results = dict(zip(rest, small, strict=True))
+        for slot in large:
+            parts = [output[slot] for output in outputs]
+            lazy = self._lazy_stack(parts, shapes[slot][1:], probe[slot].dtype)
+            results[slot] = _kept_on_workers(lazy)
+        return [results[slot] for slot in range(len(combines))]
+
+    def _collect(
+        self, outputs: list[Any], combines: Sequence[Combine], wave: int
+    ) -> list[Any]:
+        """Compute the outputs of `wave` blocks at a time and combine them here."""
+        collector = Collector(combines, self.shape[0], scratch_zeros)
+        gathered = [
+            slot for slot, way in enumerate(combines) if isinstance(way, Gather)
+        ]
+        merged = None
+        for first in range(0, len(outputs), wave):
+            some = outputs[first : first + wave]
+            wanted = [{slot: output[slot] for slot in gathered} for output in some]
+            partial, parts = dask.compute(_merge_tree(combines, some), wanted)
+            for rows, part in zip(self._rows[first:], parts, strict=False):
+                collector.write(part, rows)
+            merged = collector.merge(merged, partial)
+        assert merged is not None
+        return collector.results(merged, computed_source)
+
+    def _scan_columns(self, task: Task, combines: Sequence[Combine]) -> list[Any]:
+        outputs = _outputs(task, _all_samples(self.data))
+        with self._naming_failed_reads():
+            return list(_merge_tree(combines, outputs).compute())
+
+    def _sketch(
+        self, prepare: Callable[[Task], Task], axis_map: AxisMap, gather: Gather
+    ) -> list[Any]:
+        shape, dtype = (axis_map.shape[0], *self.shape[1:]), self.template.dtype
+        large = gather is Gather.STORE and self._stays_with_workers(shape, dtype)
+        if not large and is_summable(axis_map):
+            result, tally = self._sum_products(prepare, axis_map)
+            return [
+                computed_source(result) if gather is Gather.STORE else result,
+                tally,
+            ]
+        if not self._in_range:
+            self._measured()  # the graph below cannot return a tally
+        unchanged = PreparedTask(self.preparation, lambda piece, _: (piece,), False)
+        prepared = self._lazily(unchanged, self.shape[1:])
+        parts = []
+        for _, columns, segment in axis_map.segments():
+            tall = _all_samples(prepared[columns])
+            chunks = ((segment.shape[0],), *tall.chunks[1:])
+            apply = functools.partial(segment.apply, axis=0)
+            parts.append(tall.map_blocks(apply, chunks=chunks, meta=tall._meta))
+        with self._naming_failed_reads():
+            if large and (_has_workers() or fits_in_memory(shape, dtype)):
+                return [_kept_on_workers(da.concatenate(parts)), None]
+            result = scratch_zeros(shape, dtype)
+            for (target, _, _), part in zip(axis_map.segments(), parts, strict=True):
+                result[target] = part.compute()
+        return [computed_source(result) if gather is Gather.STORE else result, None]
+
+    @contextmanager
+    def _naming_failed_reads(self) -> Iterator[None]:
+        """Find the block behind a failure, which Dask raises without its place."""
+        try:
+            yield
+        except (BadValueError, MemoryError):
+            raise
+        except Exception:
+            for number, rows in enumerate(self._rows):
+                try:
+                    self.data.blocks[number].sum().compute()
+                except Exception as error:
+                    raise read_error(number, rows, error) from error
+            raise
+
+
+def _kept_on_workers(lazy: Any) -> Source:
+    source = DaskSource(lazy, lazy.shape, Preparation(precision(lazy).bits))
+    source.data = source.data.persist()
+    return source.trusted()

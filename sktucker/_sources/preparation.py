@@ -1,0 +1,121 @@
+"""Turn a raw piece of the input into checked floating-point numbers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._kernels.backend import Array, as_float, is_observed, peak, to_scalars, where
+from .._kernels.products import flatten_samples, is_column_major, squared_norm
+
+Index: TypeAlias = tuple[slice, ...]
+"""Where a piece lies in the tensor; the first slice is the samples."""
+
+IMPUTE_HINT = (
+    "To fit the observed entries alone, use TuckerHOOI(missing='impute'), which "
+    "takes NaN and masked arrays."
+)
+
+
+class BadValueError(ValueError):
+    """An entry is NaN or infinite."""
+
+
+@contextmanager
+def naming_block(number: int, rows: slice) -> Iterator[None]:
+    """Add the block's place to an error about its values."""
+    try:
+        yield
+    except BadValueError as error:
+        raise BadValueError(f"In {block_name(number, rows)}: {error}") from None
+
+
+def block_name(number: int, rows: slice) -> str:
+    """Describe a block for an error message."""
+    return f"block {number} (samples {rows.start} to {rows.stop - 1})"
+
+
+def read_error(number: int, rows: slice, error: Exception) -> OSError:
+    """Describe a failed read."""
+    return OSError(
+        f"Could not read {block_name(number, rows)}: {error!r}. Check that the "
+        "store is open and intact."
+    )
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """The piece that solvers see is (raw - offset) / scale, in `bits` of precision."""
+
+    bits: int
+    offset: Array | None = None
+    scale: float = 1.0
+    allow_missing: bool = False
+
+    def cast(self, raw: Array) -> Array:
+        """Convert to floating point, with NaN for masked entries."""
+        if isinstance(raw, np.ma.MaskedArray):
+            hidden = np.ma.getmaskarray(raw)
+            return as_float(np.where(hidden, np.nan, raw.data), self.bits)
+        piece = as_float(raw, self.bits)
+        if isinstance(piece, np.ndarray):
+            # BLAS needs a unit step along one end and no reversed axis.
+            step = piece.strides[0 if is_column_major(piece) else -1]
+            if step != piece.itemsize or min(piece.strides) <= 0:
+                piece = piece.copy(order="K")
+        return piece
+
+    def prepare(self, raw: Array, index: Index) -> Array:
+        """Return the piece that solvers see."""
+        return self._center(self._scaled(self.cast(raw)), index)
+
+    def inspect(self, raw: Array, index: Index) -> tuple[Array, np.ndarray]:
+        """Prepare and check a piece.
+
+        Also returns its squared norms before and after centring, and how many of
+        its entries are missing.
+        """
+        uncentered = self._scaled(self.cast(raw))
+        piece = self._center(uncentered, index)
+        before, missing = squared_norm(uncentered), 0
+        if not math.isfinite(before):
+            self._refuse_bad_values(uncentered, index[0].start)
+            observed = is_observed(uncentered)
+            missing = int((~observed).sum())
+            before = squared_norm(where(observed, uncentered, 0.0))
+        after = before
+        if self.offset is not None:
+            after = squared_norm(where(observed, piece, 0.0) if missing else piece)
+        return piece, np.array([before, after, missing])
+
+    def largest(self, raw: Array) -> float:
+        """Return the largest observed magnitude in a raw piece or the offset."""
+        piece = self.cast(raw)
+        largest = peak(where(is_observed(piece), piece, 0.0))
+        return largest if self.offset is None else max(largest, peak(self.offset))
+
+    def _scaled(self, values: Array) -> Array:
+        return values if self.scale == 1 else values * (1 / self.scale)
+
+    def _center(self, piece: Array, index: Index) -> Array:
+        if self.offset is None:
+            return piece
+        return piece - self._scaled(self.offset[index[1:]])
+
+    def _refuse_bad_values(self, piece: Array, first_sample: int) -> None:
+        def refuse(bad: Array, what: str, cure: str) -> None:
+            samples = np.flatnonzero(to_scalars(flatten_samples(bad).sum(1)))
+            if len(samples):
+                sample = first_sample + samples[0]
+                raise BadValueError(
+                    f"Input X contains {what} in sample {sample}. {cure}"
+                )
+
+        refuse(abs(piece) == math.inf, "infinity", "Replace or clip these values.")
+        if not self.allow_missing:
+            refuse(~is_observed(piece), "NaN", IMPUTE_HINT)

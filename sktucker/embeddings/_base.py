@@ -1,0 +1,99 @@
+"""The interface of an embedding, and the checks on what it draws."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.base import BaseEstimator
+
+from .._kernels.backend import to_numpy
+from .._kernels.maps import AxisMap, BlockDiagonalMap, DenseMap
+
+_SEGMENT_LENGTH = 1024
+_SEGMENT_ROWS = 256  # fewer could not tell apart the strong slices of one segment
+
+
+class Embedding(BaseEstimator, ABC):
+    """Base class of the embeddings: a distribution over m x n matrices.
+
+    A subclass defines `draw`. Its parameters follow scikit-learn's convention (the
+    constructor only stores them), so it clones and ``embedding__name`` works in a
+    grid.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker.embeddings import Embedding
+    >>> class Rademacher(Embedding):
+    ...     def draw(self, n, m, rng):
+    ...         return rng.choice([-1.0, 1.0], size=(m, n)) / np.sqrt(m)
+    >>> Rademacher().draw(6, 3, np.random.default_rng(0)).shape
+    (3, 6)
+    """
+
+    @abstractmethod
+    def draw(self, n: int, m: int, rng: np.random.Generator) -> Any:
+        """Draw one embedding matrix.
+
+        Parameters
+        ----------
+        n : int
+            Length of the axis.
+        m : int
+            Length after embedding.
+        rng : numpy.random.Generator
+            The only source of randomness to use.
+
+        Returns
+        -------
+        array or sparse matrix of shape (m, n)
+            A real matrix A with E[A'A] = I.
+        """
+
+    def _draw_map(self, n: int, m: int, rng: np.random.Generator) -> AxisMap:
+        """Draw in the form that is cheapest to apply."""
+        drawn = self.draw(n, m, rng)
+        matrix = drawn.toarray() if scipy.sparse.issparse(drawn) else to_numpy(drawn)
+        call = f"{type(self).__name__}.draw(n={n}, m={m}, rng)"
+        if matrix.shape != (m, n):
+            raise ValueError(
+                f"The embedding {call} returned shape {matrix.shape}; it must return "
+                f"a matrix of shape (m, n) = {(m, n)}."
+            )
+        if matrix.dtype.kind not in "biuf" or not np.isfinite(matrix).all():
+            raise ValueError(f"The embedding {call} must return finite real numbers.")
+        return DenseMap(matrix.astype(np.float64, copy=False))
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A new `draw` must not be bypassed by an inherited fast path.
+        if "draw" in vars(cls) and "_draw_map" not in vars(cls):
+            cls._draw_map = Embedding._draw_map  # type: ignore[method-assign]
+
+
+def random_signs(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw n independent signs."""
+    return 2.0 * rng.integers(0, 2, n) - 1.0
+
+
+def draw_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> AxisMap:
+    """Draw a map for an axis; a long axis gets one independent map per segment.
+
+    Segments keep E[A'A] = I, keep the cost linear in n, and let a file be sketched
+    as it streams by.
+    """
+    count = min(n // _SEGMENT_LENGTH, m // _SEGMENT_ROWS)
+    if count <= 1:
+        return embedding._draw_map(n, m, rng)
+    units = n // _SEGMENT_LENGTH
+    edges = [units * part // count * _SEGMENT_LENGTH for part in range(count)] + [n]
+    return BlockDiagonalMap(
+        [
+            embedding._draw_map(stop - start, m * stop // n - m * start // n, rng)
+            for start, stop in itertools.pairwise(edges)
+        ]
+    )

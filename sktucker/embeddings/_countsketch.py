@@ -1,0 +1,40 @@
+"""The sparse CountSketch embedding."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._kernels.maps import AxisMap, HashMap
+from ._base import Embedding, random_signs
+
+
+class CountSketchEmbedding(Embedding):
+    """Add each slice, with a random sign, into one of m buckets.
+
+    Applying it costs one addition per entry, whatever m is. Slices are dealt evenly,
+    so no bucket is empty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker.embeddings import CountSketchEmbedding
+    >>> CountSketchEmbedding().draw(8, 4, np.random.default_rng(0)).nnz
+    8
+    """
+
+    def draw(self, n: int, m: int, rng: np.random.Generator) -> Any:
+        """Return a SciPy sparse (m, n) array with one entry per column."""
+        hashing = draw_hash(n, m, rng)
+        entries = (hashing.signs, (hashing.buckets, np.arange(n)))
+        return scipy.sparse.csr_array(entries, shape=(m, n))
+
+    def _draw_map(self, n: int, m: int, rng: np.random.Generator) -> AxisMap:
+        return draw_hash(n, m, rng)
+
+
+def draw_hash(n: int, m: int, rng: np.random.Generator) -> HashMap:
+    """Draw the buckets and signs."""
+    return HashMap(rng.permutation(n) % m, random_signs(n, rng), m)
