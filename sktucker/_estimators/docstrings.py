@@ -1,0 +1,71 @@
+"""Docstring entries that several estimators share."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_ENTRIES = {
+    "rank": """\
+rank : int, float or sequence of int or None, default=10
+    An int applies to every axis, the sample axis too, clipped to its length. A
+    sequence has one entry per axis, and None leaves an axis alone. A float in
+    (0, 1) picks small ranks that keep that share of the squared norm.""",
+    "layout": """\
+center : bool, default=False
+    Subtract the mean sample first, as PCA does.
+sample_shape : tuple of int, default=None
+    Read each row of a 2-D `X` in this shape.
+flatten : bool, default=True
+    With the sample axis left alone, whether `transform` flattens each core.
+verbose : int, default=0
+    If positive, print a line per pass over the data and per sweep.""",
+    "init": """\
+init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
+    The starting factors. "auto" decomposes a small sketch of the sample axis. A
+    list has one entry per axis; the first may be None.""",
+    "stopping": """\
+tol : float, default=1e-5
+    Stop when a sweep lowers the error by less than ``tol`` times the norm of the
+    data, or ``5 * tol`` times the error if that is smaller.
+max_iter : int, default=100
+    The most sweeps. Reaching it gives a ``ConvergenceWarning``.""",
+    "subspace": """\
+factors_ : list of array or None
+    One (n_j, R_j) matrix with orthonormal columns per axis, strongest first, the
+    largest entry of each column positive. None for an axis left alone.
+rank_ : tuple of int or None
+    The ranks used. One above the product of the others is lowered to it.
+mean_ : array of shape (d1, ..., dk) or None
+    The mean sample if `center` is set.
+compression_ratio_ : float
+    Entries of the data per entry of the core, factors and mean.
+n_features_in_ : int
+    Entries per sample.
+feature_names_in_ : ndarray of str
+    The column names, if `X` had any.""",
+    "core": """\
+core_ : array of shape (R0, R1, ..., Rk)
+    The all-orthogonal core.
+singular_values_ : list of array or None
+    The norms of the core's slices along each axis.
+reconstruction_error_ : float
+    The true Frobenius error of `core_` and `factors_` on the training data.
+relative_error_ : float
+    That error over the norm of the data, after centring.""",
+}
+
+
+def shared_entries(cls: Class) -> Class:
+    """Replace each line "%(name)s" of the class's docstring with that entry."""
+    if cls.__doc__:
+        cls.__doc__ = re.sub(
+            r"^( *)%\((\w+)\)s$",
+            lambda match: textwrap.indent(_ENTRIES[match[2]], match[1]),
+            cls.__doc__,
+            flags=re.MULTILINE,
+        )
+    return cls

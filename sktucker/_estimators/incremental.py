@@ -1,0 +1,151 @@
+"""The IncrementalTucker estimator."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._kernels.backend import like
+from .._kernels.threads import own_threads
+from .._solvers.ranks import Ranks, compressed_axes
+from .._solvers.streaming import Summary, leading_factors, merge, summarize
+from .._sources import Source
+from .decomposition import compression_ratio
+from .docstrings import shared_entries
+from .parameters import check_rank
+from .transformer import TuckerTransformer, scaled_values
+
+
+@shared_entries
+class IncrementalTucker(TuckerTransformer):
+    """The classic HOSVD of the feature axes, from batches that are seen once.
+
+    It finds the subspaces of ``TuckerHOSVD((None, R1, ..., Rk))`` in any batch order,
+    and keeps one d_j x d_j matrix per compressed axis. No samples are kept, so there
+    is no core and no training error: use `transform` and `score`.
+
+    Parameters
+    ----------
+    rank : int, float or sequence, default=10
+        ``(None, R1, ..., Rk)``. An int applies to every axis but the sample axis,
+        clipped to its length. A float in (0, 1) picks ranks that keep at least that
+        share of the squared norm.
+    %(layout)s
+
+    Attributes
+    ----------
+    n_samples_seen_ : int
+        The number of samples so far.
+    singular_values_ : list of array or None
+        The leading singular values of each unfolding of the data.
+    %(subspace)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sktucker import IncrementalTucker
+    >>> images = load_digits().images
+    >>> model = IncrementalTucker((None, 4, 4), center=True)
+    >>> for start in range(0, len(images), 500):
+    ...     model = model.partial_fit(images[start : start + 500])
+    >>> model.n_samples_seen_, model.transform(images).shape
+    (1797, (1797, 16))
+    """
+
+    def __init__(
+        self,
+        rank: Any = 10,
+        *,
+        center: bool = False,
+        sample_shape: Any = None,
+        flatten: bool = True,
+        verbose: int = 0,
+    ) -> None:
+        self.rank = rank
+        self.center = center
+        self.sample_shape = sample_shape
+        self.flatten = flatten
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> IncrementalTucker:
+        """Forget all earlier batches and learn from `X`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            Samples.
+        y : ignored
+            Present for scikit-learn's API.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._all_or_nothing():
+            self._learn(self._open_training(X), None)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> IncrementalTucker:
+        """Learn from one more batch. A refused batch leaves the model as it was.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            A batch of any size.
+        y : ignored
+            Present for scikit-learn's API.
+
+        Returns
+        -------
+        self
+            The updated estimator.
+        """
+        if not hasattr(self, "n_samples_seen_"):
+            return self.fit(X)
+        with self._all_or_nothing():
+            source = self._open_like_training(X)
+            source.report = self._reporter()
+            self._learn(
+                source, Summary(self.n_samples_seen_, self._wide_mean, self._roots)
+            )
+        return self
+
+    def _checked_rank(self, shape: tuple[int, ...]) -> Ranks | float:
+        per_axis = hasattr(self.rank, "__len__") and getattr(self.rank, "ndim", 1) > 0
+        if per_axis and len(self.rank) == len(shape) and self.rank[0] is not None:
+            raise ValueError(
+                "IncrementalTucker cannot compress the sample axis, since it keeps no "
+                f"samples. Use rank=(None, ...) instead of {self.rank!r}."
+            )
+        ranks = check_rank(self.rank, shape, lower=False)
+        return ranks if isinstance(ranks, float) else (None, *ranks[1:])
+
+    def _learn(self, source: Source, earlier: Summary | None) -> None:
+        ranks = self._checked_rank(source.shape)
+        tracked = (None, *source.shape[1:]) if isinstance(ranks, float) else ranks
+        if earlier is not None and (
+            compressed_axes(earlier.roots) != compressed_axes(tracked)
+            or (earlier.mean is not None) != self.center
+        ):
+            raise ValueError(
+                "center, and which axes rank leaves alone, cannot change between calls "
+                "to partial_fit. Set them back, or call fit to start again."
+            )
+        with own_threads():
+            summary = summarize(source, tracked, self.center)
+            summary = summary if earlier is None else merge(earlier, summary)
+            shape = (summary.count, *source.shape[1:])
+            factors, values = leading_factors(summary, shape, ranks)
+        template = source.template
+        self.n_samples_seen_ = summary.count
+        self._wide_mean, self._roots = summary.mean, list(summary.roots)
+        self._sample_basis = None
+        self.mean_ = None if summary.mean is None else like(summary.mean, template)
+        self.factors_ = [
+            None if factor is None else like(factor, template) for factor in factors
+        ]
+        self.rank_ = tuple(
+            None if factor is None else factor.shape[1] for factor in factors
+        )
+        self.singular_values_ = scaled_values(values, 1.0, template)
+        self.compression_ratio_ = compression_ratio(shape, self.rank_, self.center)

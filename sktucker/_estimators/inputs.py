@@ -1,0 +1,126 @@
+"""Accept the many forms of X, and refuse the rest by name."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn.utils import check_array
+
+from .._kernels.backend import backend_name, backend_of
+from .._sources import is_dask_array, is_stored
+
+
+def as_data(X: Any, name: str = "X") -> Any:
+    """Return a real array that a source can read, copying only lists and tables."""
+    if type(X).__module__.startswith("xarray") and hasattr(X, "variable"):
+        X = X.data
+    if (
+        scipy.sparse.issparse(X)
+        or type(X).__module__.startswith("sparse")
+        or getattr(X, "is_sparse", False) is True
+    ):
+        raise TypeError(
+            f"Sparse input is not supported: a Tucker model is dense. Convert {name} "
+            "to a dense array first, for example with .toarray()."
+        )
+    if isinstance(X, (list, tuple)):
+        X = _stack(X, name)
+    elif hasattr(X, "columns") and hasattr(X, "dtypes"):
+        X = check_array(
+            X,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+            ensure_min_samples=0,
+            ensure_min_features=0,
+        )
+    if backend_name(X) == "pytorch":
+        X = X.detach()
+    elif backend_name(X) == "numpy" and not (is_stored(X) or is_dask_array(X)):
+        X = X if isinstance(X, np.ma.MaskedArray) else np.asarray(X)
+        X = X.astype(np.float64) if X.dtype == object else X
+    if "complex" in str(X.dtype) or getattr(X.dtype, "kind", "") == "c":
+        raise ValueError(
+            f"Complex data not supported. Pass abs({name}), or stack the real and "
+            "imaginary parts along a new axis."
+        )
+    if backend_name(X) == "numpy" and X.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must hold real numbers, but has dtype {X.dtype}. Convert it to float."
+        )
+    if any(math.isnan(length) for length in X.shape):
+        raise ValueError(
+            f"{name} has unknown chunk sizes. Call {name}.compute_chunk_sizes() first."
+        )
+    return X
+
+
+def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
+    """Stack a list of samples, keeping masks and the array type."""
+    try:
+        shapes = [tuple(np.shape(sample)) for sample in samples]
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is ragged: a sample has rows of different lengths. Pad or crop them."
+        ) from error
+    for position, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise ValueError(
+                f"{name} is ragged: sample 0 has shape {shapes[0]} but sample {position} "
+                f"has shape {shape}. Pad, crop or resize the samples to one shape."
+            )
+    if not samples or not shapes[0]:
+        return np.asarray(samples)
+    if backend_name(samples[0]) != "numpy":
+        return backend_of(samples[0]).stack(list(samples))
+    if isinstance(samples[0], (list, tuple)) and len(shapes[0]) > 1:
+        samples = [_stack(sample, name) for sample in samples]
+    if any(isinstance(sample, np.ma.MaskedArray) for sample in samples):
+        return np.ma.stack(samples)
+    return np.asarray(samples)
+
+
+def tensor_shape(data: Any, sample_shape: tuple[int, ...] | None) -> tuple[int, ...]:
+    """Return the shape in which `data` is decomposed."""
+    shape = tuple(int(length) for length in data.shape)
+    if len(shape) < 2:
+        raise ValueError(
+            f"Expected an array of shape (n_samples, d1, ..., dk), got a {len(shape)}D "
+            f"array of shape {shape}. Reshape your data with X[None] if it is one "
+            "sample, or X[:, None] if it is one feature."
+        )
+    if 0 in shape:
+        what = "sample(s)" if shape[0] == 0 else "feature(s)"
+        raise ValueError(
+            f"X is empty: found array with 0 {what} (shape={shape}) while a minimum of 1 is required."
+        )
+    if sample_shape is None or shape[1:] in (sample_shape, (math.prod(sample_shape),)):
+        return (shape[0], *(sample_shape or shape[1:]))
+    raise ValueError(
+        f"X has samples of shape {shape[1:]}, but sample_shape={sample_shape} needs "
+        f"that shape or {math.prod(sample_shape)} flat columns."
+    )
+
+
+def check_same_samples(
+    data: Any, fitted: tuple[int, ...], takes_flat: bool, owner: str
+) -> tuple[int, ...]:
+    """Return the tensor shape of new data, which must match what `fit` saw."""
+    n_samples, *lengths = tensor_shape(data, None)
+    given, features = tuple(lengths), math.prod(fitted)
+    if given == fitted or (takes_flat and given == (features,)):
+        return (n_samples, *fitted)
+    if len(given) == 1 and (takes_flat or len(fitted) == 1):
+        raise ValueError(
+            f"X has {given[0]} features, but {owner} is expecting {features} features as input."
+        )
+    cure = "Transpose, crop or resize them to match."
+    if (n_samples, *given) == fitted:
+        cure = "For a single sample, pass X[None]."
+    elif given == (features,):
+        cure = f"Reshape them, or fit with sample_shape={fitted} to pass flat rows."
+    raise ValueError(
+        f"X has samples of shape {given}, but {owner} was fitted on samples of shape {fitted}. {cure}"
+    )

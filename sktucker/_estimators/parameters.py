@@ -1,0 +1,196 @@
+"""Check parameters and put them in the form that solvers take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .._kernels.backend import backend_name, to_numpy
+from .._solvers.ranks import Ranks, lower_ranks
+from .._solvers.start import Init
+from ..embeddings import (
+    CountSketchEmbedding,
+    Embedding,
+    GaussianEmbedding,
+    SRHTEmbedding,
+)
+
+EMBEDDINGS = {
+    "srht": SRHTEmbedding,
+    "gaussian": GaussianEmbedding,
+    "countsketch": CountSketchEmbedding,
+}
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_number(value: Any) -> bool:
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Turn an array into a list or a scalar."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, (str, bytes))
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Require True or False."""
+    if not isinstance(value, (bool, np.bool_)):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    """Require an integer of at least `least`."""
+    if not _is_integer(value) or value < least:
+        raise ValueError(
+            f"{name} must be an integer of at least {least}, got {value!r}."
+        )
+    return int(value)
+
+
+def check_number(name: str, value: Any, least: float) -> float:
+    """Require a finite number of at least `least`."""
+    if not _is_number(value) or value < least:
+        raise ValueError(f"{name} must be a number of at least {least}, got {value!r}.")
+    return float(value)
+
+
+def check_choice(
+    name: str, value: Any, choices: Sequence[str], others: str = ""
+) -> str:
+    """Return the one of `choices` that `value` spells, in any letter case."""
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise ValueError(
+        f"{name} must be one of {', '.join(map(repr, choices))}{others}; got {value!r}."
+    )
+
+
+def check_shape(name: str, value: Any) -> tuple[int, ...]:
+    """Require positive lengths."""
+    lengths = _plain(value)
+    lengths = [lengths] if _is_integer(lengths) else lengths
+    if not (
+        _is_sequence(lengths)
+        and lengths
+        and all(_is_integer(n) and n > 0 for n in lengths)
+    ):
+        raise ValueError(f"{name} must be a tuple of positive integers, got {value!r}.")
+    return tuple(int(length) for length in lengths)
+
+
+def check_rank(
+    rank: Any, shape: tuple[int, ...], *, lower: bool = True
+) -> Ranks | float:
+    """Return one rank per axis, or the share of the squared norm to keep."""
+    rank = _plain(rank)
+    if _is_number(rank) and 0 < rank < 1:
+        return float(rank)
+    if _is_integer(rank) and rank > 0:
+        rank = [min(rank, length) for length in shape]
+    if not _is_sequence(rank):
+        raise ValueError(
+            "rank must be a positive integer, a share strictly between 0 and 1, or one "
+            f"integer or None per axis; got {rank!r}."
+        )
+    if len(rank) != len(shape):
+        hint = " If X is flat, set sample_shape." if len(shape) == 2 else ""
+        raise ValueError(
+            f"rank has {len(rank)} entries, but the tensor has {len(shape)} axes (shape "
+            f"{shape}). Give one entry per axis, the sample axis first; None leaves an "
+            f"axis alone.{hint}"
+        )
+    for axis, (entry, length) in enumerate(zip(rank, shape, strict=True)):
+        if entry is not None and not (_is_integer(entry) and 1 <= entry <= length):
+            raise ValueError(
+                f"rank[{axis}] is {entry!r}, but axis {axis} has length {length}: use an "
+                f"integer from 1 to {length}, or None to leave the axis alone."
+            )
+    ranks = tuple(None if entry is None else int(entry) for entry in rank)
+    return lower_ranks(shape, ranks) if lower else ranks
+
+
+def check_dr(dr: Any, n_axes: int) -> tuple[float, ...]:
+    """Return one share of rows per axis."""
+    dr = _plain(dr)
+    shares = list(dr) if _is_sequence(dr) else [dr] * n_axes
+    if len(shares) != n_axes:
+        raise ValueError(
+            f"dr has {len(shares)} entries, but the tensor has {n_axes} axes. Give one "
+            "number, or one per axis with 1 for no embedding."
+        )
+    for axis, share in enumerate(shares):
+        if not (_is_number(share) and 0 < share <= 1):
+            name = f"dr[{axis}], for axis {axis}," if _is_sequence(dr) else "dr"
+            raise ValueError(
+                f"{name} must be in (0, 1], where 1 means no embedding; got {share!r}."
+            )
+    return tuple(float(share) for share in shares)
+
+
+def check_embedding(embedding: Any) -> Embedding:
+    """Return the embedding that a name or an object stands for."""
+    if isinstance(embedding, Embedding):
+        return embedding
+    others = ", or an instance of sktucker.embeddings.Embedding"
+    return EMBEDDINGS[check_choice("embedding", embedding, list(EMBEDDINGS), others)]()  # type: ignore[abstract]
+
+
+def check_init(init: Any, shape: tuple[int, ...], ranks: Ranks | float) -> Init:
+    """Return the name of a start, or factors with at least the columns needed."""
+    if not _is_sequence(init):
+        return check_choice(
+            "init", init, ["auto", "hosvd", "random"], ", or a list of factors"
+        )
+    if isinstance(ranks, float):
+        raise ValueError(
+            "A list of factors as init needs integer ranks that match it, not a share."
+        )
+    if len(init) != len(shape):
+        raise ValueError(
+            f"init has {len(init)} factors, but the tensor has {len(shape)} axes. Give one "
+            "per axis, with None for an axis left alone."
+        )
+    factors = [
+        f if f is None or backend_name(f) != "numpy" else to_numpy(f) for f in init
+    ]
+    for axis, (factor, length, rank) in enumerate(
+        zip(factors, shape, ranks, strict=True)
+    ):
+        if rank is None or (factor is None and (axis == 0 or rank == length)):
+            continue
+        given = None if factor is None else tuple(factor.shape)
+        if given is None or len(given) != 2 or given[0] != length or given[1] < rank:
+            raise ValueError(
+                f"init[{axis}] must have shape {(length, rank)} for axis {axis}, got {given}."
+            )
+        if "complex" in str(factor.dtype) or not bool((abs(factor) < math.inf).all()):
+            raise ValueError(f"init[{axis}] must hold finite real numbers.")
+    return factors
+
+
+def make_rng(random_state: Any) -> np.random.Generator:
+    """Return a generator; `None` takes fresh entropy, never NumPy's global state."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
+    seed = _is_integer(random_state) and random_state >= 0
+    if seed or random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    raise ValueError(
+        "random_state must be None, a non-negative integer, or a NumPy RandomState or "
+        f"Generator; got {random_state!r}."
+    )

@@ -1,0 +1,261 @@
+"""What every fitted Tucker model does with new samples."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._kernels.backend import Array, is_observed, like, where
+from .._kernels.products import flatten_samples, without
+from .._solvers.coding import Codec, count_empty_samples
+from .._solvers.ranks import Ranks, core_shape
+from .._sources import Gather, Source, open_source
+from .inputs import as_data, check_same_samples, tensor_shape
+from .parameters import check_flag, check_integer, check_shape
+
+
+class TuckerTransformer(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
+):
+    """Base of all estimators: projects samples on a fitted Tucker subspace."""
+
+    rank: Any
+    center: bool
+    sample_shape: Any
+    flatten: bool
+    verbose: int
+
+    factors_: list[Array | None]
+    mean_: Array | None
+    rank_: Ranks
+    _sample_shape: tuple[int, ...]
+    _flat_input: bool
+    _sample_basis: Array | None
+
+    def transform(self, X: Any) -> Array:
+        """Return the coordinates of each sample.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            Samples, seen by `fit` or not.
+
+        Returns
+        -------
+        array
+            Of shape (n_samples, R0) if the sample axis is compressed. Otherwise each
+            sample's core: (n_samples, R1 * ... * Rk), or (n_samples, R1, ..., Rk) with
+            ``flatten=False``. Lazy if `X` is a Dask array.
+        """
+        source = self._open_new(X)
+        codec = self._codec(source)
+        unflattened = codec.basis is None and not self.flatten
+        shape = codec.core_shape if unflattened else (codec.width,)
+        self._warn_of_empty_samples(source)
+        return source.emit(
+            lambda piece: codec.encode(piece).reshape((-1, *shape)), shape
+        )
+
+    def inverse_transform(self, X: Any) -> Array:
+        """Rebuild samples from their coordinates.
+
+        Parameters
+        ----------
+        X : array-like
+            Output of `transform`, flat or not.
+
+        Returns
+        -------
+        array
+            Samples in the layout that `fit` saw. Lazy if `X` is a Dask array.
+        """
+        check_is_fitted(self)
+        data = as_data(X)
+        source = open_source(data, tensor_shape(data, None))
+        codec = self._codec(source)
+        layouts = {
+            (codec.width,),
+            codec.core_shape if codec.basis is None else (codec.width,),
+        }
+        if source.shape[1:] not in layouts:
+            raise ValueError(
+                f"X has rows of shape {source.shape[1:]}, but transform gives rows of "
+                f"shape {' or '.join(map(str, sorted(layouts, key=len)))}."
+            )
+        shape = (
+            (math.prod(self._sample_shape),) if self._flat_input else self._sample_shape
+        )
+        return source.emit(
+            lambda codes: codec.decode(flatten_samples(codes)).reshape((-1, *shape)),
+            shape,
+            plus=None if self.mean_ is None else self.mean_.reshape(shape),
+        )
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return minus the relative reconstruction error, so higher is better.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            Samples to rebuild.
+        y : ignored
+            Present for scikit-learn's API.
+
+        Returns
+        -------
+        float
+            ``-norm(X - inverse_transform(transform(X))) / norm(X)``.
+        """
+        source = self._open_new(X)
+        codec = self._codec(source)
+        lost = source.reduce(lambda piece: float(codec.squared_residuals(piece).sum()))
+        return -relative(math.sqrt(lost), math.sqrt(source.uncentered_squared_norm))
+
+    def score_samples(self, X: Any) -> Array:
+        """Return minus each sample's residual norm; outliers score lowest.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            Samples to rebuild.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            In the units of `X`.
+        """
+        source = self._open_new(X)
+        lost = source.reduce(self._codec(source).squared_residuals, Gather.STACK)
+        return like(-(lost**0.5) * source.scale, source.template)
+
+    def _fill_holes(self, X: Any) -> Array:
+        """Return `X` with its missing entries inferred from the observed ones."""
+        source = self._open_new(X, allow_missing=True)
+        codec = self._codec(source)
+        self._warn_of_empty_samples(source)
+        filled = source.emit(
+            lambda piece: codec.decode(codec.encode(piece)),
+            self._sample_shape,
+            plus=self.mean_,
+            finish=lambda raw, model: where(is_observed(raw), raw, model),
+        )
+        return filled.reshape(tuple(source.layout))
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.rank_[0] or math.prod(
+            core_shape(self._sample_shape, self.rank_[1:])
+        )
+
+    def _allows_missing(self) -> bool:
+        return False
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = self._allows_missing()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Put back the previous state if fitting fails."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _reporter(self) -> Callable[[str], None] | None:
+        verbose = self.verbose is True or (
+            self.verbose is not False and check_integer("verbose", self.verbose, 0)
+        )
+        name = type(self).__name__
+        return (
+            (lambda message: print(f"[{name}] {message}", flush=True))
+            if verbose
+            else None
+        )
+
+    def _open_training(self, X: Any) -> Source:
+        """Check the shared parameters, and record the layout of `X`."""
+        check_flag("center", self.center)
+        check_flag("flatten", self.flatten)
+        wanted = (
+            None
+            if self.sample_shape is None
+            else check_shape("sample_shape", self.sample_shape)
+        )
+        data = as_data(X)
+        shape = tensor_shape(data, wanted)
+        validate_data(self, X, skip_check_array=True, ensure_2d=False)
+        self.n_features_in_ = math.prod(shape[1:])
+        self._sample_shape = shape[1:]
+        self._flat_input = len(data.shape) != len(shape)
+        return open_source(
+            data, shape, allow_missing=self._allows_missing(), report=self._reporter()
+        )
+
+    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Source:
+        check_is_fitted(self)
+        data = as_data(X)
+        validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        takes_flat = self._flat_input or self.sample_shape is not None
+        shape = check_same_samples(
+            data, self._sample_shape, takes_flat, type(self).__name__
+        )
+        return open_source(
+            data, shape, allow_missing=allow_missing or self._allows_missing()
+        )
+
+    def _open_new(self, X: Any, allow_missing: bool = False) -> Source:
+        source = self._open_like_training(X, allow_missing)
+        return source if self.mean_ is None else source.centered(self.mean_)
+
+    def _codec(self, source: Source) -> Codec:
+        """Move the model to the type, dtype and device of a source."""
+
+        def moved(array: Array | None) -> Array | None:
+            return None if array is None else like(array, source.template)
+
+        return Codec(
+            [moved(factor) for factor in without(self.factors_, 0)],
+            core_shape(self._sample_shape, self.rank_[1:]),
+            moved(self._sample_basis),
+            source.preparation.allow_missing,
+        )
+
+    @staticmethod
+    def _warn_of_empty_samples(source: Source) -> None:
+        if source.preparation.allow_missing and source.is_local:
+            if count := source.reduce(count_empty_samples):
+                warnings.warn(
+                    f"{count} sample(s) have no observed entry. Their coordinates are "
+                    "zero, so they are rebuilt as mean_, or as zero without center.",
+                    stacklevel=4,
+                )
+
+
+def relative(error: float, norm: float) -> float:
+    """Divide an error by a norm; rebuilding zeros exactly is no error."""
+    return error / norm if norm else (math.inf if error else 0.0)
+
+
+def scaled_values(
+    values: list[np.ndarray | None], scale: float, reference: Array
+) -> list[Array | None]:
+    """Convert singular values to the caller's units and array type."""
+    return [None if each is None else like(each * scale, reference) for each in values]

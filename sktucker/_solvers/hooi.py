@@ -1,0 +1,126 @@
+"""Higher-order orthogonal iteration."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels.backend import Array
+from .._kernels.maps import DenseMap
+from .._kernels.products import Factors, project, without
+from .._sources import Source
+from .bases import axis_spectrum
+from .hosvd import hosvd
+from .progress import History, Stopping, stage
+from .ranks import Ranks, compressed_axes
+from .residuals import identity_error, project_source, true_error
+from .result import Decomposition
+from .start import Init, make_start
+
+_SMALL_SIZE = 2**18  # entries; up to here a full HOSVD start costs next to nothing
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The state after updating every factor once."""
+
+    factors: Factors
+    reduced: Source
+    """The data projected on the sample factor."""
+    captured: float
+    """The squared norm of the core."""
+
+    @functools.cached_property
+    def core(self) -> Array:
+        """The projection of the data."""
+        with stage("core"):
+            return project_source(self.reduced, without(self.factors, 0))
+
+
+def sweep(source: Source, ranks: Ranks, factors: Factors, tol: float) -> Sweep:
+    """Update the sample factor in one pass, and all the others from a second."""
+    updated = list(factors)
+    captured = None
+    if ranks[0] is not None:
+        spectrum = axis_spectrum(
+            source, 0, ranks[0], updated, previous=updated[0], tol=tol
+        )
+        updated[0], captured = spectrum.vectors, float(spectrum.energies.sum())
+        source = source.sketch(DenseMap(spectrum.vectors.T))
+    if axes := compressed_axes(ranks, 1):
+        captured = _update_axes(source, axes, updated, tol)
+    return Sweep(updated, source, source.squared_norm if captured is None else captured)
+
+
+def _update_axes(
+    source: Source, axes: list[int], factors: list[Array], tol: float
+) -> float:
+    """Update `axes` in place along a dimension tree; return the energy captured."""
+
+    def only(kept: list[int]) -> list[Array | None]:
+        return [factor if axis in kept else None for axis, factor in enumerate(factors)]
+
+    half = (len(axes) + 1) // 2
+    for group in filter(None, (axes[:half], axes[half:])):
+        others = only([axis for axis in axes if axis not in group])
+        if len(group) > 1:
+            shared = source.derive(functools.partial(project, factors=others))
+            captured = _update_axes(shared, group, factors, tol)
+        else:
+            previous = factors[group[0]]
+            spectrum = axis_spectrum(
+                source, group[0], previous.shape[1], others, previous=previous, tol=tol
+            )
+            factors[group[0]], captured = (
+                spectrum.vectors,
+                float(spectrum.energies.sum()),
+            )
+    return captured
+
+
+def iterate(
+    source: Source, ranks: Ranks, factors: Factors, stopping: Stopping
+) -> Decomposition:
+    """Sweep from `factors` until the error settles."""
+    history = History(source, stopping)
+    while history.running:
+        with stage("factors"):
+            state = sweep(source, ranks, factors, stopping.inner_tol)
+        factors = state.factors
+        error = identity_error(source, state.captured)
+        if error is None:
+            error = true_error(source, state.core, factors)
+        if history.improves(error):
+            best, lowest = state, error
+        # A sweep can lose only to rounding, and is then discarded.
+        history.add(lowest)
+    return Decomposition(
+        best.core, best.factors, lowest, tuple(history.errors), history.converged
+    )
+
+
+def hooi(
+    source: Source,
+    ranks: Ranks,
+    init: Init,
+    stopping: Stopping,
+    rng: np.random.Generator,
+) -> Decomposition:
+    """Fit from the start that `init` names."""
+    if len(ranks) == 2 or len(compressed_axes(ranks)) <= 1:
+        # This is a matrix problem, which a truncated SVD solves outright.
+        exact = hosvd(source, ranks, sequential=True)
+        history = History(source, stopping)
+        history.add(exact.error)
+        return replace(exact, history=tuple(history.errors))
+    thorough = isinstance(init, str) and init == "auto" and source.size <= _SMALL_SIZE
+    with stage("start"):
+        start = make_start(source, ranks, "hosvd" if thorough else init, rng)
+    result = iterate(source, ranks, start.factors, stopping)
+    if thorough:
+        rival = hosvd(source, ranks, sequential=True)
+        if rival.error < result.error * (1 - 1e-9):
+            return iterate(source, ranks, rival.factors, stopping)
+    return result

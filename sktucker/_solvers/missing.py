@@ -1,0 +1,99 @@
+"""HOOI on the observed entries alone, by filling the holes from the model."""
+
+from __future__ import annotations
+
+import math
+import operator
+
+import numpy as np
+
+from .._kernels.backend import Array, is_observed, like, to_scalars, where
+from .._kernels.products import (
+    Factors,
+    expand,
+    fibres,
+    flatten_samples,
+    squared_norm,
+    without,
+)
+from .._sources import Gather, Source
+from .centering import observed_mean
+from .hooi import sweep
+from .progress import History, Stopping
+from .ranks import Ranks
+from .residuals import sample_cores
+from .result import Decomposition
+
+
+def empty_slices(source: Source) -> list[np.ndarray]:
+    """List, for each axis, the slices in which nothing is observed."""
+
+    def tally(piece: Array, _: slice) -> tuple[Array, Array]:
+        observed = is_observed(piece)
+        return flatten_samples(observed).sum(1), observed.sum(0)
+
+    per_sample, per_feature = source.scan(tally, Gather.STACK, operator.add)
+    counts = [
+        per_sample,
+        *(fibres(per_feature, a).sum(1) for a in range(per_feature.ndim)),
+    ]
+    return [np.flatnonzero(to_scalars(count) == 0) for count in counts]
+
+
+def fill_with_means(source: Source) -> Source:
+    """Put each feature's mean in its holes; an empty sample becomes zero."""
+    mean = like(observed_mean(source), source.template)
+
+    def fill(piece: Array) -> Array:
+        observed = is_observed(piece)
+        seen = flatten_samples(observed).any(1).reshape((-1,) + (1,) * mean.ndim)
+        return where(observed, piece, mean * seen)
+
+    return source.derive(fill)
+
+
+def hooi_observed(
+    source: Source, filled: Source, ranks: Ranks, factors: Factors, stopping: Stopping
+) -> Decomposition:
+    """Alternate one HOOI sweep on `filled` with refilling it from the model.
+
+    Each round is a projected gradient step on the observed error, and a unit step
+    cannot raise that error. Where most entries are missing, longer steps converge
+    several times faster, so they are tried and taken back if they overshoot.
+    """
+    history = History(source, stopping)
+    longest = source.size / max(source.size - source.n_missing, 1)
+    step, best = 1.0, None
+    while history.running:
+        state = sweep(filled, ranks, factors, stopping.inner_tol)
+        core, updated = state.core, state.factors
+        del state, filled
+        longer = min(2 * step, longest)
+        filled, error = _refill(source, core, updated, longer)
+        if best is None or error < best.error:
+            best, factors, step = Decomposition(core, updated, error), updated, longer
+        elif step > 1:
+            step, longest = 1.0, max(0.7 * step, 1.0)
+            del filled
+            filled, _ = _refill(source, best.core, best.factors, step)
+            continue
+        history.add(best.error)
+    assert best is not None
+    return Decomposition(
+        best.core, best.factors, best.error, tuple(history.errors), history.converged
+    )
+
+
+def _refill(
+    source: Source, core: Array, factors: Factors, step: float
+) -> tuple[Source, float]:
+    """Return the model plus `step` times its observed residual, and the error."""
+    sample_factor, features = factors[0], without(factors, 0)
+
+    def refill(piece: Array, rows: slice) -> tuple[Array, float]:
+        model = expand(sample_cores(core, sample_factor, rows), features)
+        residual = where(is_observed(piece), piece - model, 0.0)
+        return model + step * residual, squared_norm(residual)
+
+    filled, squared_error = source.scan(refill, Gather.STORE, operator.add)
+    return filled, math.sqrt(squared_error)

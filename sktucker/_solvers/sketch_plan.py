@@ -1,0 +1,64 @@
+"""How far each axis is embedded, and with what."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.maps import AxisMap
+from ..embeddings._base import Embedding, draw_map
+from .ranks import Ranks, compressed_axes, core_shape
+
+
+@dataclass(frozen=True)
+class SketchPlan:
+    """The settings that both randomized solvers share."""
+
+    embedding: Embedding
+    sizes: Ranks
+    """m_j for each embedded axis, `None` for the others."""
+    exact_core: bool
+    """RE* if true, else RE."""
+
+    def draw(
+        self, shape: Sequence[int], rng: np.random.Generator
+    ) -> list[AxisMap | None]:
+        """Draw one map per embedded axis."""
+        return [
+            None if size is None else draw_map(self.embedding, length, size, rng)
+            for length, size in zip(shape, self.sizes, strict=True)
+        ]
+
+
+def sketch_sizes(
+    shape: Sequence[int],
+    ranks: Ranks,
+    dr: Sequence[float],
+    oversample: float,
+    exact_core: bool,
+) -> Ranks:
+    """Return m_j per axis, or `None` where the axis is not embedded."""
+    if len(compressed_axes(ranks)) <= 1:
+        return (None,) * len(shape)  # a factor's update embeds only the other axes
+
+    def sizes(rows_per_rank: float) -> tuple[int, ...]:
+        return tuple(
+            n
+            if rank is None
+            else min(n, max(round(share * n), math.ceil(rows_per_rank * rank), 1))
+            for n, rank, share in zip(shape, ranks, dr, strict=True)
+        )
+
+    chosen = sizes(0 if exact_core else oversample)
+    seen = [min(pair) for pair in zip(chosen, core_shape(shape, ranks), strict=True)]
+    starved = any(
+        rank and math.prod(seen) // m < rank
+        for m, rank in zip(seen, ranks, strict=True)
+    )
+    if starved and oversample:
+        # Some factor would have fewer columns to learn from than its rank.
+        chosen = sizes(max(oversample, 1))
+    return tuple(None if m == n else m for m, n in zip(chosen, shape, strict=True))

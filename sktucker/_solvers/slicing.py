@@ -1,0 +1,76 @@
+"""Rebuild part of a Tucker tensor."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._kernels.backend import Array, take, to_numpy
+from .._kernels.products import Factors, mode_product
+
+
+def reconstruct_slices(
+    core: Array, factors: Factors, mean: Array | None, index: Any
+) -> Array:
+    """Return `tensor[index]`, expanding only the slices that the index touches."""
+    shape = [
+        core.shape[axis] if f is None else f.shape[0] for axis, f in enumerate(factors)
+    ]
+    touched, remapped = _split_index(index, shape)
+    # Shrinking axes go first, so nothing is larger than both the core and the result.
+    for axis in sorted(range(core.ndim), key=lambda a: len(touched[a]) / core.shape[a]):
+        factor = factors[axis]
+        if factor is None:
+            core = take(core, touched[axis], axis)
+        else:
+            core = mode_product(core, take(factor, touched[axis], 0), axis)
+    if mean is not None:
+        for axis, positions in enumerate(touched[1:]):
+            mean = take(mean, positions, axis)
+        core = core + mean
+    return core[remapped]
+
+
+def _split_index(
+    index: Any, shape: list[int]
+) -> tuple[list[np.ndarray], tuple[Any, ...]]:
+    """Return the positions that each axis needs, and the index into just those."""
+    entries = list(index) if isinstance(index, tuple) else [index]
+    used = sum(entry is not None and entry is not Ellipsis for entry in entries)
+    ellipses = sum(entry is Ellipsis for entry in entries)
+    if used > len(shape) or ellipses > 1:
+        raise IndexError(
+            f"The fitted tensor has shape {tuple(shape)}, so an index takes at most "
+            f"{len(shape)} entries and one '...'."
+        )
+    touched: list[np.ndarray] = []
+    remapped: list[Any] = []
+    for entry in entries if ellipses else [*entries, Ellipsis]:
+        if entry is Ellipsis:
+            skipped = shape[len(touched) : len(touched) + len(shape) - used]
+            touched += [np.arange(length) for length in skipped]
+        elif entry is not None:
+            positions, entry = _positions(entry, len(touched), shape[len(touched)])
+            touched.append(positions)
+        remapped.append(entry)
+    return touched, tuple(remapped)
+
+
+def _positions(entry: Any, axis: int, length: int) -> tuple[np.ndarray, Any]:
+    if isinstance(entry, slice):
+        return np.arange(*entry.indices(length)), slice(None)
+    wanted = to_numpy(entry)
+    if wanted.dtype == bool and wanted.shape == (length,):
+        wanted = np.flatnonzero(wanted)
+    if wanted.size and (
+        wanted.dtype.kind not in "iu"
+        or wanted.min() < -length
+        or wanted.max() >= length
+    ):
+        raise IndexError(
+            f"Axis {axis} has length {length}; index it with a slice, integers from "
+            f"{-length} to {length - 1} or a boolean mask of that length, not {entry!r}."
+        )
+    positions, inverse = np.unique(wanted.astype(np.intp) % length, return_inverse=True)
+    return positions, inverse.reshape(wanted.shape) if wanted.ndim else 0

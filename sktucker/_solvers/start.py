@@ -1,0 +1,66 @@
+"""Starting factors for the iterative solvers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._kernels.backend import like
+from .._kernels.products import Factors
+from .._kernels.spectral import orthonormalize
+from .._sources import Source
+from ..embeddings._countsketch import draw_hash
+from .hosvd import truncate_axes
+from .ranks import Ranks
+
+Init: TypeAlias = "str | Factors"
+""""auto", "hosvd", "random" or the factors themselves."""
+
+_START_ROWS = 32
+_START_TOL = 1e-3
+
+
+@dataclass(frozen=True)
+class Start:
+    """Factors to iterate from. Sweeps solve the sample axis first, so it may lack one."""
+
+    factors: Factors
+    dropped_share: float = 0.0
+    """An estimate of the squared relative error, or 0 if there is none."""
+
+
+def make_start(
+    source: Source, ranks: Ranks, init: Init, rng: np.random.Generator
+) -> Start:
+    """Build the start that `init` names."""
+    features = (None, *ranks[1:])
+    if isinstance(init, str):
+        if init == "auto":
+            return sketched_start(source, ranks, rng)
+        if init == "hosvd":
+            return Start(truncate_axes(source, features, sequential=False)[0])
+        init = [
+            rank and rng.standard_normal((length, rank))
+            for length, rank in zip(source.shape, features, strict=True)
+        ]
+    return Start(
+        [
+            None
+            if rank is None or factor is None
+            else orthonormalize(like(factor, source.template)[:, :rank])
+            for factor, rank in zip(init, ranks, strict=True)
+        ]
+    )
+
+
+def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator) -> Start:
+    """Decompose a CountSketch of the sample axis, to which every sample contributes."""
+    rows = max(_START_ROWS, *(rank or 0 for rank in ranks))
+    if source.shape[0] > 2 * rows:
+        source = source.sketch(draw_hash(source.shape[0], rows, rng))
+    factors, _, _, dropped = truncate_axes(
+        source, (None, *ranks[1:]), sequential=True, tol=_START_TOL
+    )
+    return Start(factors, dropped / source.squared_norm if dropped else 0.0)

@@ -1,0 +1,88 @@
+"""The classic HOSVD of the feature axes, from batches that are seen once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.backend import Array, as_float, like, peak
+from .._kernels.products import Factors, fibres
+from .._kernels.spectral import (
+    column_signs,
+    gram_spectrum,
+    root_spectrum,
+    triangular_root,
+)
+from .._sources import Source
+from .bases import padded
+from .centering import mean_sample, merge_means
+from .ranks import Budget, Ranks, compressed_axes, lower_ranks
+from .unfoldings import Unfolding
+
+
+@dataclass(frozen=True)
+class Summary:
+    """All that the HOSVD needs from the samples so far, in the caller's units."""
+
+    count: int
+    mean: Array | None
+    roots: Factors
+    """Per axis, an R with R'R the scatter matrix; unlike it, R keeps full precision."""
+
+
+def summarize(source: Source, ranks: Ranks, center: bool) -> Summary:
+    """Summarize one batch along the axes that have a rank."""
+    mean = mean_sample(source) if center else None
+    if mean is not None:
+        source = source.centered(mean)
+    roots: list[Array | None] = [None] * len(ranks)
+    for axis in compressed_axes(ranks, 1):
+        unfolding = Unfolding(source, axis, source.shape[axis])
+        spectrum = gram_spectrum(unfolding.gram())
+        if not spectrum.leading(ranks[axis] or 0).survives_gram():
+            spectrum = unfolding.precise_spectrum()
+        vectors = as_float(spectrum.vectors, 64)
+        roots[axis] = (
+            vectors * like(np.sqrt(spectrum.energies) * source.scale, vectors)
+        ).T
+    return Summary(source.shape[0], mean, roots)
+
+
+def merge(old: Summary, new: Summary) -> Summary:
+    """Combine two summaries exactly."""
+    count, mean, shift = old.count + new.count, None, None
+    if new.mean is not None:
+        old_mean = like(old.mean, new.mean)
+        _, mean = merge_means((old.count, old_mean), (new.count, new.mean))
+        # The scatter between the two means, written as one more sample.
+        shift = (new.mean - old_mean) * math.sqrt(old.count * new.count / count)
+    roots = list(new.roots)
+    for axis in compressed_axes(roots):
+        between = [] if shift is None else [fibres(shift, axis - 1).T]
+        roots[axis] = triangular_root(
+            like(old.roots[axis], roots[axis]), roots[axis], *between
+        )
+    return Summary(count, mean, roots)
+
+
+def leading_factors(
+    summary: Summary, shape: tuple[int, ...], ranks: Ranks | float
+) -> tuple[Factors, list[np.ndarray | None]]:
+    """Return each axis's factor and singular values, for ranks or a share to keep."""
+    axes = compressed_axes(summary.roots)
+    scale = max((peak(summary.roots[axis]) for axis in axes), default=0.0) or 1.0
+    spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}  # type: ignore[operator]
+    if isinstance(ranks, float):
+        budget = Budget((1 - ranks) * spectra[1].energies.sum() / len(axes))
+        ranks = (None, *(budget.rank(spectra[axis].energies) for axis in axes))
+    ranks = lower_ranks(shape, ranks)
+    factors: list[Array | None] = [None] * len(shape)
+    values: list[np.ndarray | None] = [None] * len(shape)
+    for axis, spectrum in spectra.items():
+        rank = ranks[axis] or 0
+        spectrum = padded(spectrum.leading(rank), rank)
+        factors[axis] = spectrum.vectors * column_signs(spectrum.vectors)
+        values[axis] = np.sqrt(spectrum.energies) * scale
+    return factors, values
