@@ -1,11 +1,12 @@
 """Fast, scikit-learn compatible Tucker decompositions."""
 
-from . import datasets, embeddings
+from . import datasets, embeddings, metrics, model_selection, plot, theory
 from ._estimators.hooi import TuckerHOOI
 from ._estimators.hosvd import TuckerHOSVD
 from ._estimators.incremental import IncrementalTucker
 from ._estimators.randomized import RandomizedTuckerHOOI
 from ._estimators.tensorsketch import TensorSketchTucker
+from .io import load, save
 
 __version__ = "0.1.0"
 
@@ -17,6 +18,12 @@ __all__ = [
     "TuckerHOSVD",
     "datasets",
     "embeddings",
+    "load",
+    "metrics",
+    "model_selection",
+    "plot",
+    "save",
+    "theory",
 ]
 
 # Pickles then name the public path, which outlives the private layout.

@@ -68,9 +68,7 @@ class TuckerDecomposition(TuckerTransformer):
                     source = source.centered(self.mean_)
                 result = solve(source)
                 self._keep(
-                    source,
-                    result,
-                    tuple(result.core.shape) if isinstance(ranks, float) else ranks,
+                    source, result, tuple(result.core.shape) if isinstance(ranks, float) else ranks
                 )
         return self
 
@@ -98,9 +96,7 @@ class TuckerDecomposition(TuckerTransformer):
 
     def _stopping(self, tol: Any, max_iter: Any) -> Stopping:
         return Stopping(
-            check_number("tol", tol, 0),
-            check_integer("max_iter", max_iter, 1),
-            self._reporter(),
+            check_number("tol", tol, 0), check_integer("max_iter", max_iter, 1), self._reporter()
         )
 
     def reconstruct(self, index: Any = ...) -> Array:
@@ -134,9 +130,7 @@ class TuckerDecomposition(TuckerTransformer):
 
 def compression_ratio(shape: tuple[int, ...], ranks: Ranks, center: bool) -> float:
     """Divide the entries of the data by those of the core, factors and mean."""
-    factors = sum(
-        length * (rank or 0) for length, rank in zip(shape, ranks, strict=True)
-    )
+    factors = sum(length * (rank or 0) for length, rank in zip(shape, ranks, strict=True))
     mean = math.prod(shape[1:]) if center else 0
     return math.prod(shape) / (math.prod(core_shape(shape, ranks)) + factors + mean)
 
@@ -155,8 +149,6 @@ def with_share(share: float, solve: Callable[[Source, Ranks], Decomposition]) ->
         result = solve(source, tuple(pilot.core.shape))
         if result.error**2 <= budget.allowed:
             return result
-        return Decomposition(
-            pilot.core, pilot.factors, pilot.error, (*result.history, pilot.error)
-        )
+        return Decomposition(pilot.core, pilot.factors, pilot.error, (*result.history, pilot.error))
 
     return solve_for_share

@@ -105,9 +105,7 @@ class IncrementalTucker(TuckerTransformer):
         with self._all_or_nothing():
             source = self._open_like_training(X)
             source.report = self._reporter()
-            self._learn(
-                source, Summary(self.n_samples_seen_, self._wide_mean, self._roots)
-            )
+            self._learn(source, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
         return self
 
     def _checked_rank(self, shape: tuple[int, ...]) -> Ranks | float:
@@ -141,11 +139,7 @@ class IncrementalTucker(TuckerTransformer):
         self._wide_mean, self._roots = summary.mean, list(summary.roots)
         self._sample_basis = None
         self.mean_ = None if summary.mean is None else like(summary.mean, template)
-        self.factors_ = [
-            None if factor is None else like(factor, template) for factor in factors
-        ]
-        self.rank_ = tuple(
-            None if factor is None else factor.shape[1] for factor in factors
-        )
+        self.factors_ = [None if factor is None else like(factor, template) for factor in factors]
+        self.rank_ = tuple(None if factor is None else factor.shape[1] for factor in factors)
         self.singular_values_ = scaled_values(values, 1.0, template)
         self.compression_ratio_ = compression_ratio(shape, self.rank_, self.center)

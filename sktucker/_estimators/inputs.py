@@ -94,7 +94,8 @@ def tensor_shape(data: Any, sample_shape: tuple[int, ...] | None) -> tuple[int, 
     if 0 in shape:
         what = "sample(s)" if shape[0] == 0 else "feature(s)"
         raise ValueError(
-            f"X is empty: found array with 0 {what} (shape={shape}) while a minimum of 1 is required."
+            f"X is empty: found array with 0 {what} (shape={shape}) while a minimum of 1 "
+            "is required."
         )
     if sample_shape is None or shape[1:] in (sample_shape, (math.prod(sample_shape),)):
         return (shape[0], *(sample_shape or shape[1:]))
@@ -122,5 +123,6 @@ def check_same_samples(
     elif given == (features,):
         cure = f"Reshape them, or fit with sample_shape={fitted} to pass flat rows."
     raise ValueError(
-        f"X has samples of shape {given}, but {owner} was fitted on samples of shape {fitted}. {cure}"
+        f"X has samples of shape {given}, but {owner} was fitted on samples of shape "
+        f"{fitted}. {cure}"
     )

@@ -12,12 +12,7 @@ import numpy as np
 from .._kernels.backend import backend_name, to_numpy
 from .._solvers.ranks import Ranks, lower_ranks
 from .._solvers.start import Init
-from ..embeddings import (
-    CountSketchEmbedding,
-    Embedding,
-    GaussianEmbedding,
-    SRHTEmbedding,
-)
+from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
 
 EMBEDDINGS = {
     "srht": SRHTEmbedding,
@@ -31,9 +26,7 @@ def _is_integer(value: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return (
-        isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    )
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _plain(value: Any) -> Any:
@@ -55,9 +48,7 @@ def check_flag(name: str, value: Any) -> bool:
 def check_integer(name: str, value: Any, least: int) -> int:
     """Require an integer of at least `least`."""
     if not _is_integer(value) or value < least:
-        raise ValueError(
-            f"{name} must be an integer of at least {least}, got {value!r}."
-        )
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
     return int(value)
 
 
@@ -68,9 +59,7 @@ def check_number(name: str, value: Any, least: float) -> float:
     return float(value)
 
 
-def check_choice(
-    name: str, value: Any, choices: Sequence[str], others: str = ""
-) -> str:
+def check_choice(name: str, value: Any, choices: Sequence[str], others: str = "") -> str:
     """Return the one of `choices` that `value` spells, in any letter case."""
     for choice in choices:
         if isinstance(value, str) and value.lower() == choice.lower():
@@ -84,18 +73,12 @@ def check_shape(name: str, value: Any) -> tuple[int, ...]:
     """Require positive lengths."""
     lengths = _plain(value)
     lengths = [lengths] if _is_integer(lengths) else lengths
-    if not (
-        _is_sequence(lengths)
-        and lengths
-        and all(_is_integer(n) and n > 0 for n in lengths)
-    ):
+    if not (_is_sequence(lengths) and lengths and all(_is_integer(n) and n > 0 for n in lengths)):
         raise ValueError(f"{name} must be a tuple of positive integers, got {value!r}.")
     return tuple(int(length) for length in lengths)
 
 
-def check_rank(
-    rank: Any, shape: tuple[int, ...], *, lower: bool = True
-) -> Ranks | float:
+def check_rank(rank: Any, shape: tuple[int, ...], *, lower: bool = True) -> Ranks | float:
     """Return one rank per axis, or the share of the squared norm to keep."""
     rank = _plain(rank)
     if _is_number(rank) and 0 < rank < 1:
@@ -147,15 +130,13 @@ def check_embedding(embedding: Any) -> Embedding:
     if isinstance(embedding, Embedding):
         return embedding
     others = ", or an instance of sktucker.embeddings.Embedding"
-    return EMBEDDINGS[check_choice("embedding", embedding, list(EMBEDDINGS), others)]()  # type: ignore[abstract]
+    return EMBEDDINGS[check_choice("embedding", embedding, list(EMBEDDINGS), others)]()
 
 
 def check_init(init: Any, shape: tuple[int, ...], ranks: Ranks | float) -> Init:
     """Return the name of a start, or factors with at least the columns needed."""
     if not _is_sequence(init):
-        return check_choice(
-            "init", init, ["auto", "hosvd", "random"], ", or a list of factors"
-        )
+        return check_choice("init", init, ["auto", "hosvd", "random"], ", or a list of factors")
     if isinstance(ranks, float):
         raise ValueError(
             "A list of factors as init needs integer ranks that match it, not a share."
@@ -165,12 +146,8 @@ def check_init(init: Any, shape: tuple[int, ...], ranks: Ranks | float) -> Init:
             f"init has {len(init)} factors, but the tensor has {len(shape)} axes. Give one "
             "per axis, with None for an axis left alone."
         )
-    factors = [
-        f if f is None or backend_name(f) != "numpy" else to_numpy(f) for f in init
-    ]
-    for axis, (factor, length, rank) in enumerate(
-        zip(factors, shape, ranks, strict=True)
-    ):
+    factors = [f if f is None or backend_name(f) != "numpy" else to_numpy(f) for f in init]
+    for axis, (factor, length, rank) in enumerate(zip(factors, shape, ranks, strict=True)):
         if rank is None or (factor is None and (axis == 0 or rank == length)):
             continue
         given = None if factor is None else tuple(factor.shape)

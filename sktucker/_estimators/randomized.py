@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from .._solvers.ranks import Ranks, compressed_axes, core_shape, truncating
 from .._solvers.redrawn import hooi_redrawn
 from .._solvers.result import Decomposition
 from .._solvers.sketch_plan import SketchPlan, sketch_sizes
-from .._sources import Source, working_bytes
+from .._sources import Source
 from ..embeddings import Embedding
 from ..embeddings._srht import is_mixable
 from .decomposition import Solver, TuckerDecomposition, with_share
@@ -55,7 +56,12 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
     n_refine : int, default=0
         Exact HOOI sweeps after the sketched ones; they stop early on convergence.
     %(init)s
-    %(stopping)s
+    tol : float, default=1e-5
+        As in `TuckerHOOI`. Sketched sweeps cannot see gains below their own noise, so
+        they widen it by ``1 + 10 * (1 / s - 1)``, where s is the product of the
+        shares in `dr`.
+    max_iter : int, default=100
+        The most sketched sweeps. Reaching it gives a ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the embeddings and the start.
     %(layout)s
@@ -128,9 +134,7 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         dr = check_dr(self.dr, len(source.shape))
         exact_core = check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*"
         embedding = check_embedding(self.embedding)
-        sketched = (
-            hooi_redrawn if self._resamples(source, embedding) else hooi_drawn_once
-        )
+        sketched = hooi_redrawn if self._resamples(source, embedding) else hooi_drawn_once
         oversample = check_number("oversample", self.oversample, 0)
         n_refine = check_integer("n_refine", self.n_refine, 0)
         init = check_init(self.init, source.shape, ranks)
@@ -150,16 +154,13 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
             if not compressed_axes(sizes):
                 return hooi(source, ranks, init, stopping, rng)
             plan = SketchPlan(embedding, sizes, exact_core)
-            result = sketched(source, ranks, plan, init, stopping, rng)
+            share = math.prod(self.sketch_size_) / source.size
+            result = sketched(source, ranks, plan, init, stopping.on_sketch(share), rng)
             if not n_refine:
                 return result
-            refined = iterate(
-                source, ranks, result.factors, replace(stopping, max_iter=n_refine)
-            )
+            refined = iterate(source, ranks, result.factors, replace(stopping, max_iter=n_refine))
             return replace(
-                refined,
-                history=result.history + refined.history,
-                converged=result.converged,
+                refined, history=result.history + refined.history, converged=result.converged
             )
 
         if isinstance(ranks, float):
@@ -170,13 +171,4 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         if not isinstance(self.resample, (bool, np.bool_)):
             check_choice("resample", self.resample, ["auto"], ", True or False")
             return is_mixable(embedding) and source.in_memory
-        size = source.size * source.preparation.bits // 8
-        room = source.in_memory or (source.is_local and size <= working_bytes() // 2)
-        if self.resample and is_mixable(embedding) and not room:
-            raise ValueError(
-                f"resample=True with SRHT keeps a mixed copy of X ({size / 2**20:.3g} MiB) "
-                "in this process. That is refused for a Dask array, and for a file above "
-                "half of working_memory. Use resample=False or 'auto', which sketch "
-                "once, or load X into memory."
-            )
         return bool(self.resample)

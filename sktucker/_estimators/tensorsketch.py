@@ -9,11 +9,7 @@ from typing import Any
 from .._kernels.products import expand
 from .._solvers.ranks import Ranks, core_shape, lower_ranks
 from .._solvers.result import Decomposition
-from .._solvers.tensorsketch import (
-    entries_needed,
-    sketch_dimensions,
-    tucker_tensorsketch,
-)
+from .._solvers.tensorsketch import entries_needed, sketch_dimensions, tucker_tensorsketch
 from .._sources import Source, working_bytes
 from .decomposition import Solver, TuckerDecomposition, with_share
 from .docstrings import shared_entries
@@ -96,9 +92,7 @@ class TensorSketchTucker(TuckerDecomposition):
         self.verbose = verbose
 
     def _threads(self) -> AbstractContextManager[None]:
-        return (
-            nullcontext()
-        )  # the time goes into large products, which BLAS threads well
+        return nullcontext()  # the time goes into large products, which BLAS threads well
 
     def _plan(self, source: Source, ranks: Ranks | float) -> Solver:
         least_squares = check_choice("method", self.method, ["ts", "ttmts"]) == "ts"
@@ -112,15 +106,11 @@ class TensorSketchTucker(TuckerDecomposition):
             )
             _check_room(source, full, factor)
             self.sketch_size_ = sketch_dimensions(full, factor)
-            result = tucker_tensorsketch(
-                source, full, factor, least_squares, stopping, rng
-            )
+            result = tucker_tensorsketch(source, full, factor, least_squares, stopping, rng)
             pairs = list(zip(result.factors, ranks, strict=True))
             return replace(
                 result,
-                core=expand(
-                    result.core, [f if rank is None else None for f, rank in pairs]
-                ),
+                core=expand(result.core, [f if rank is None else None for f, rank in pairs]),
                 factors=[None if rank is None else f for f, rank in pairs],
             )
 

@@ -9,11 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from sklearn.base import (
-    BaseEstimator,
-    ClassNamePrefixFeaturesOutMixin,
-    TransformerMixin,
-)
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._kernels.backend import Array, is_observed, like, where
@@ -25,9 +21,7 @@ from .inputs import as_data, check_same_samples, tensor_shape
 from .parameters import check_flag, check_integer, check_shape
 
 
-class TuckerTransformer(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
-):
+class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Base of all estimators: projects samples on a fitted Tucker subspace."""
 
     rank: Any
@@ -63,9 +57,7 @@ class TuckerTransformer(
         unflattened = codec.basis is None and not self.flatten
         shape = codec.core_shape if unflattened else (codec.width,)
         self._warn_of_empty_samples(source)
-        return source.emit(
-            lambda piece: codec.encode(piece).reshape((-1, *shape)), shape
-        )
+        return source.emit(lambda piece: codec.encode(piece).reshape((-1, *shape)), shape)
 
     def inverse_transform(self, X: Any) -> Array:
         """Rebuild samples from their coordinates.
@@ -84,18 +76,13 @@ class TuckerTransformer(
         data = as_data(X)
         source = open_source(data, tensor_shape(data, None))
         codec = self._codec(source)
-        layouts = {
-            (codec.width,),
-            codec.core_shape if codec.basis is None else (codec.width,),
-        }
+        layouts = {(codec.width,), codec.core_shape if codec.basis is None else (codec.width,)}
         if source.shape[1:] not in layouts:
             raise ValueError(
                 f"X has rows of shape {source.shape[1:]}, but transform gives rows of "
                 f"shape {' or '.join(map(str, sorted(layouts, key=len)))}."
             )
-        shape = (
-            (math.prod(self._sample_shape),) if self._flat_input else self._sample_shape
-        )
+        shape = (math.prod(self._sample_shape),) if self._flat_input else self._sample_shape
         return source.emit(
             lambda codes: codec.decode(flatten_samples(codes)).reshape((-1, *shape)),
             shape,
@@ -154,9 +141,7 @@ class TuckerTransformer(
 
     @property
     def _n_features_out(self) -> int:
-        return self.rank_[0] or math.prod(
-            core_shape(self._sample_shape, self.rank_[1:])
-        )
+        return self.rank_[0] or math.prod(core_shape(self._sample_shape, self.rank_[1:]))
 
     def _allows_missing(self) -> bool:
         return False
@@ -175,8 +160,7 @@ class TuckerTransformer(
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _reporter(self) -> Callable[[str], None] | None:
@@ -184,20 +168,14 @@ class TuckerTransformer(
             self.verbose is not False and check_integer("verbose", self.verbose, 0)
         )
         name = type(self).__name__
-        return (
-            (lambda message: print(f"[{name}] {message}", flush=True))
-            if verbose
-            else None
-        )
+        return (lambda message: print(f"[{name}] {message}", flush=True)) if verbose else None
 
     def _open_training(self, X: Any) -> Source:
         """Check the shared parameters, and record the layout of `X`."""
         check_flag("center", self.center)
         check_flag("flatten", self.flatten)
         wanted = (
-            None
-            if self.sample_shape is None
-            else check_shape("sample_shape", self.sample_shape)
+            None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
         )
         data = as_data(X)
         shape = tensor_shape(data, wanted)
@@ -214,12 +192,8 @@ class TuckerTransformer(
         data = as_data(X)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         takes_flat = self._flat_input or self.sample_shape is not None
-        shape = check_same_samples(
-            data, self._sample_shape, takes_flat, type(self).__name__
-        )
-        return open_source(
-            data, shape, allow_missing=allow_missing or self._allows_missing()
-        )
+        shape = check_same_samples(data, self._sample_shape, takes_flat, type(self).__name__)
+        return open_source(data, shape, allow_missing=allow_missing or self._allows_missing())
 
     def _open_new(self, X: Any, allow_missing: bool = False) -> Source:
         source = self._open_like_training(X, allow_missing)
@@ -240,13 +214,13 @@ class TuckerTransformer(
 
     @staticmethod
     def _warn_of_empty_samples(source: Source) -> None:
-        if source.preparation.allow_missing and source.is_local:
-            if count := source.reduce(count_empty_samples):
-                warnings.warn(
-                    f"{count} sample(s) have no observed entry. Their coordinates are "
-                    "zero, so they are rebuilt as mean_, or as zero without center.",
-                    stacklevel=4,
-                )
+        checkable = source.preparation.allow_missing and source.is_local  # lazy input stays lazy
+        if checkable and (count := source.reduce(count_empty_samples)):
+            warnings.warn(
+                f"{count} sample(s) have no observed entry. Their coordinates are zero, so "
+                "they are rebuilt as mean_, or as zero without center.",
+                stacklevel=4,
+            )
 
 
 def relative(error: float, norm: float) -> float:

@@ -122,6 +122,16 @@ def is_observed(array: Array) -> Array:
     return array == array
 
 
+def zero_missing(array: Array) -> Array:
+    """Replace NaN by zero."""
+    if not isinstance(array, np.ndarray):
+        return where(is_observed(array), array, 0.0)
+    # Both ignore NaN, and unlike `where` they do not branch on scattered holes.
+    result = np.fmax(array, 0)
+    result += np.fmin(array, 0)
+    return result
+
+
 def peak(array: Array) -> float:
     """Return the largest absolute entry."""
     return float(abs(array).max())

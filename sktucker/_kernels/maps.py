@@ -133,9 +133,7 @@ class SubsetMap(AxisMap):
         if weights is None:
             weights = np.eye(len(self.rows)) * self.scale
         return SubsetMap(
-            self.rows[first:last] - span.start,
-            span.stop - span.start,
-            weights[:, first:last],
+            self.rows[first:last] - span.start, span.stop - span.start, weights[:, first:last]
         )
 
     def then_project(self, basis: Array) -> AxisMap:
@@ -206,15 +204,12 @@ class BlockDiagonalMap(AxisMap):
     def apply(self, tensor: Array, axis: int) -> Array:
         leading = (slice(None),) * axis
         parts = [
-            block.apply(tensor[(*leading, columns)], axis)
-            for _, columns, block in self.segments()
+            block.apply(tensor[(*leading, columns)], axis) for _, columns, block in self.segments()
         ]
         return concatenate(parts, axis)
 
     def adjoint(self, matrix: Array) -> Array:
-        return concatenate(
-            [block.adjoint(matrix[rows]) for rows, _, block in self.segments()]
-        )
+        return concatenate([block.adjoint(matrix[rows]) for rows, _, block in self.segments()])
 
     def _columns(self, span: slice) -> AxisMap:
         raise NotImplementedError("Take columns from the segments.")

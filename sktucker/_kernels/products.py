@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Array, as_float, move_axis, peak, precision
+from .backend import Array, as_float, move_axis, precision
 
-Factors: TypeAlias = Sequence["Array | None"]
+Factors: TypeAlias = Sequence[Array]
 """One matrix per axis, `None` for an axis left alone."""
 
 _FLOAT32_RUN = 4096  # terms that one float32 dot product may add up
@@ -58,7 +58,7 @@ def expand(core: Array, factors: Factors) -> Array:
     return core
 
 
-def without(factors: Factors, *axes: int) -> list[Array | None]:
+def without(factors: Factors, *axes: int) -> list[Array]:
     """Return `factors` with the given axes left alone."""
     return [None if axis in axes else factor for axis, factor in enumerate(factors)]
 
@@ -116,12 +116,6 @@ def squared_norm(tensor: Array) -> float:
     if isinstance(tensor, np.ndarray) and tensor.flags.c_contiguous:
         tensor = tensor.reshape(1, -1)
     return float(squared_norms(tensor).sum())
-
-
-def safe_norm(tensor: Array) -> float:
-    """Return the Frobenius norm, also where its square overflows or underflows."""
-    largest = peak(tensor)
-    return largest * math.sqrt(squared_norm(tensor / largest)) if largest else 0.0
 
 
 def cancels(difference: float | Array, total: float | Array, sample: Array) -> Array:

@@ -7,21 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
-from .backend import (
-    Array,
-    backend_of,
-    concatenate,
-    like,
-    peak,
-    precision,
-    take,
-    to_scalars,
-    where,
-)
+from .backend import Array, backend_of, concatenate, like, peak, precision, take, to_scalars, where
 from .products import squared_norm
 
-_KRYLOV_BLOCKS = 5  # blocks kept before a restart
+_SHORTEST_PARTIAL_EIGH = 256
+_KRYLOV_BLOCKS = 4  # blocks kept before a restart
 _KRYLOV_STEPS = 200
 
 
@@ -38,9 +30,7 @@ class Spectrum:
     def leading(self, rank: int) -> Spectrum:
         """Keep the first `rank` vectors."""
         dropped = float(self.energies[rank:].sum())
-        return Spectrum(
-            self.vectors[:, :rank], self.energies[:rank], self.tail + dropped
-        )
+        return Spectrum(self.vectors[:, :rank], self.energies[:rank], self.tail + dropped)
 
     def survives_gram(self) -> bool:
         """Tell whether a Gram matrix was precise enough to find these vectors.
@@ -57,6 +47,21 @@ def gram_spectrum(gram: Array) -> Spectrum:
     values, vectors = backend_of(gram).eigh(gram)
     order = np.arange(gram.shape[0])[::-1].copy()
     return Spectrum(take(vectors, order, 1), np.maximum(to_scalars(values)[order], 0))
+
+
+def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
+    """Return the first `rank` vectors of `gram_spectrum`, skipping the rest if it pays."""
+    length = gram.shape[0]
+    if not isinstance(gram, np.ndarray) or length < max(_SHORTEST_PARTIAL_EIGH, 6 * rank):
+        return gram_spectrum(gram).leading(rank)
+    values, vectors = scipy.linalg.eigh(
+        gram, subset_by_index=(length - rank, length - 1), check_finite=False
+    )
+    if len(values) < rank:  # LAPACK can drop members of a cluster of eigenvalues
+        return gram_spectrum(gram).leading(rank)
+    energies = np.maximum(to_scalars(values)[::-1], 0)
+    tail = max(float(np.trace(gram, dtype=np.float64) - energies.sum()), 0.0)
+    return Spectrum(vectors[:, ::-1].copy(), energies, tail)
 
 
 def triangular_root(*matrices: Array) -> Array:
@@ -128,11 +133,13 @@ def krylov_spectrum(
     rank: int,
     total: float,
     tol: float,
+    lost: float,
 ) -> Spectrum:
     """Find `rank` leading eigenvectors by block Lanczos from the orthonormal `start`.
 
     They capture at least the energy of its first `rank` columns. The search stops
-    when a step gains under `tol` of what is left of the trace `total`.
+    when a step gains under `tol` of the squared error: what is left of the trace
+    `total`, plus what was `lost` before.
     """
     length, width = start.shape
     most = min(_KRYLOV_BLOCKS, length // width) * width
@@ -147,7 +154,7 @@ def krylov_spectrum(
         energies = ritz.energies[:rank]
         gain, captured = energies.sum() - captured, energies.sum()
         vectors = basis @ ritz.vectors
-        if gain <= max(tol * (total - captured), rounding):
+        if gain <= max(tol * (total - captured + lost), rounding):
             break
         if basis.shape[1] >= most:
             basis, image = vectors, image @ ritz.vectors

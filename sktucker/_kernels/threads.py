@@ -9,6 +9,7 @@ longer than a pass over most tensors.
 from __future__ import annotations
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -26,6 +27,12 @@ _local = threading.local()
 @functools.cache
 def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Keep threads between fits; a forked `process` needs its own."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="sktucker")
 
 
 class _BlasHold:
@@ -71,8 +78,7 @@ def own_threads() -> Iterator[None]:
         return
     _local.threads = _hold.acquire()
     try:
-        with ThreadPoolExecutor(max(_local.threads - 1, 1)) as _local.pool:
-            yield
+        yield
     finally:
         del _local.threads
         _hold.release()
@@ -86,9 +92,7 @@ def _alone(work: Callable[[Sequence[Job]], Result], jobs: Sequence[Job]) -> Resu
         _local.threads = previous
 
 
-def share_out(
-    work: Callable[[Sequence[Job]], Result], jobs: Sequence[Job]
-) -> list[Result]:
+def share_out(work: Callable[[Sequence[Job]], Result], jobs: Sequence[Job]) -> list[Result]:
     """Call `work` on one run of `jobs` per thread; fixed runs keep sums repeatable."""
     with own_threads():
         count = min(free_threads(), len(jobs))
@@ -96,7 +100,8 @@ def share_out(
             return [work(jobs)]
         edges = [len(jobs) * thread // count for thread in range(count + 1)]
         runs = [jobs[edges[thread] : edges[thread + 1]] for thread in range(count)]
-        futures = [_local.pool.submit(_alone, work, run) for run in runs[1:]]
+        pool = _pool(os.getpid(), free_threads() - 1)
+        futures = [pool.submit(_alone, work, run) for run in runs[1:]]
         try:
             first = _alone(work, runs[0])
         finally:

@@ -58,19 +58,19 @@ def dct_entries(rows: np.ndarray, columns: np.ndarray, length: int) -> np.ndarra
     return _dct_weights(length)[rows, None] * np.cos(np.pi * phases / (2 * length))
 
 
-def hash_axis(
-    tensor: Array, buckets: np.ndarray, signs: np.ndarray, size: int, axis: int
-) -> Array:
+def hash_matrix(buckets: np.ndarray, signs: np.ndarray, size: int) -> Array:
+    """Return the SciPy sparse matrix that adds signed rows into buckets."""
+    starts = np.arange(len(buckets) + 1)
+    return scipy.sparse.csc_array((signs, buckets, starts), shape=(size, len(buckets)))
+
+
+def hash_axis(tensor: Array, buckets: np.ndarray, signs: np.ndarray, size: int, axis: int) -> Array:
     """Add each signed slice along `axis` into its bucket, out of `size`."""
     moved = move_axis(tensor, axis, 0)
     rows = flatten_samples(moved)
     name = backend_name(tensor)
     if name == "numpy":
-        hashing = scipy.sparse.csc_array(
-            (like(signs, rows), buckets, np.arange(len(buckets) + 1)),
-            shape=(size, len(buckets)),
-        )
-        sums = hashing @ rows
+        sums = hash_matrix(buckets, like(signs, rows), size) @ rows
     elif name == "pytorch":
         index = sys.modules["torch"].as_tensor(buckets, device=rows.device)
         sums = rows.new_zeros((size, rows.shape[1]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._kernels.spectral import (
     complete,
     gram_spectrum,
     krylov_spectrum,
+    leading_gram_spectrum,
     normalize_orthogonal,
     orthonormalize,
 )
@@ -28,6 +30,19 @@ _LARGEST_COPY = 2**25  # entries
 _EXTRA_COLUMNS = 2  # random, so that a warm start cannot hide a strong direction
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """A search may stop once a step gains under `tol` of the squared error."""
+
+    tol: float
+    data_energy: float = 0.0
+    """The squared norm of the data, if the source is a projection of it."""
+
+
+EXACT = Accuracy(0.0)
+ROUGH = Accuracy(1e-2)
+
+
 def axis_spectrum(
     source: Source,
     axis: int,
@@ -35,12 +50,11 @@ def axis_spectrum(
     factors: Factors = (),
     *,
     previous: Array | None = None,
-    tol: float = 0.0,
+    accuracy: Accuracy = EXACT,
 ) -> Spectrum:
     """Find the leading vectors along `axis`, after projecting other feature axes.
 
-    With `tol=0` they are exact. Otherwise a search may stop once a step gains under
-    `tol` of the energy dropped, and it never does worse than `previous`.
+    The result never captures less than `previous`, where a search starts.
     """
     others = without(factors or [None] * len(source.shape), 0, axis)
     projecting = any(factor is not None for factor in others)
@@ -49,14 +63,12 @@ def axis_spectrum(
     size = math.prod(projected_shape(source.shape, others))
     if axis == 0:
         source = source if view is None else source.derive(view)
-        spectrum = _row_spectrum(source, rank, previous, tol)
+        spectrum = _row_spectrum(source, rank, previous, accuracy)
     elif length > max(size // length, _SMALL_LENGTH) and size <= _LARGEST_COPY:
         whole = source.to_array() if view is None else source.reduce(view, Gather.STACK)
-        spectrum = _row_spectrum(
-            computed_source(fibres(whole, axis)), rank, previous, tol
-        )
+        spectrum = _row_spectrum(computed_source(fibres(whole, axis)), rank, previous, accuracy)
     else:
-        spectrum = _solve(Unfolding(source, axis, length, view), rank, previous, tol)
+        spectrum = _solve(Unfolding(source, axis, length, view), rank, previous, accuracy)
     return spectrum if isinstance(rank, Budget) else padded(spectrum, rank)
 
 
@@ -70,64 +82,61 @@ def padded(spectrum: Spectrum, rank: int) -> Spectrum:
 
 
 def _row_spectrum(
-    source: Source, rank: int | Budget, previous: Array | None, tol: float
+    source: Source, rank: int | Budget, previous: Array | None, accuracy: Accuracy
 ) -> Spectrum:
     """Work on the shorter side of the sample-axis unfolding."""
     length, width = source.shape[0], math.prod(source.shape[1:])
     if length <= width:
-        return _solve(SampleUnfolding(source, 0, length), rank, previous, tol)
-    if previous is not None and _searches(width, rank, tol):
+        return _solve(SampleUnfolding(source, 0, length), rank, previous, accuracy)
+    if previous is not None and _searches(width, rank, accuracy):
         image = flatten_samples(source.contract(DenseMap(previous.T)))
         previous = orthonormalize(image.T)
-    right = _solve(Unfolding(source, 1, width, flatten_samples), rank, previous, tol)
-    left = source.reduce(
-        lambda piece: flatten_samples(piece) @ right.vectors, Gather.STACK
-    )
+    right = _solve(Unfolding(source, 1, width, flatten_samples), rank, previous, accuracy)
+    left = source.reduce(lambda piece: flatten_samples(piece) @ right.vectors, Gather.STACK)
     return Spectrum(normalize_orthogonal(left), right.energies, right.tail)
 
 
-def _searches(length: int, rank: int | Budget, tol: float) -> bool:
+def _searches(length: int, rank: int | Budget, accuracy: Accuracy) -> bool:
     """Tell whether a Krylov search is cheaper than a full eigendecomposition."""
     if isinstance(rank, Budget):
         return False
-    longest = _SMALL_LENGTH if tol else _LONGEST_EIGH
-    return length > max(longest, 4 * (rank + _EXTRA_COLUMNS))
+    longest = _SMALL_LENGTH if accuracy.tol else _LONGEST_EIGH
+    return length > max(longest, 5 * (rank + _EXTRA_COLUMNS))
 
 
 def _solve(
-    unfolding: Unfolding, rank: int | Budget, previous: Array | None, tol: float
+    unfolding: Unfolding, rank: int | Budget, previous: Array | None, accuracy: Accuracy
 ) -> Spectrum:
     def truncated(spectrum: Spectrum) -> Spectrum:
-        return spectrum.leading(
-            rank.rank(spectrum.energies) if isinstance(rank, Budget) else rank
-        )
+        return spectrum.leading(rank.rank(spectrum.energies) if isinstance(rank, Budget) else rank)
 
-    if isinstance(rank, int) and _searches(unfolding.length, rank, tol):
-        spectrum = _search(unfolding, rank, previous, tol)
-    else:
+    if isinstance(rank, Budget):
         spectrum = truncated(gram_spectrum(unfolding.gram()))
-    return (
-        spectrum
-        if spectrum.survives_gram()
-        else truncated(unfolding.precise_spectrum())
-    )
+    elif _searches(unfolding.length, rank, accuracy):
+        spectrum = _search(unfolding, rank, previous, accuracy)
+    else:
+        spectrum = leading_gram_spectrum(unfolding.gram(), rank)
+    return spectrum if spectrum.survives_gram() else truncated(unfolding.precise_spectrum())
 
 
 def _search(
-    unfolding: Unfolding, rank: int, previous: Array | None, tol: float
+    unfolding: Unfolding, rank: int, previous: Array | None, accuracy: Accuracy
 ) -> Spectrum:
     length, source = unfolding.length, unfolding.source
-    # Forming the Gram matrix costs about as much as multiplying by 18 * rank vectors.
     cheap_passes = source.in_memory and unfolding.view in (None, flatten_samples)
-    if (
-        length > (max(18 * rank, 256) if cheap_passes else _LONGEST_GRAM)
-        or length > _LONGEST_GRAM
-    ):
+    # Forming the Gram matrix costs about as much as multiplying by 18 * rank vectors.
+    longest = max(18 * rank, 256) if cheap_passes else _LONGEST_GRAM
+    if length > min(longest, _LONGEST_GRAM):
         total, gram_times = unfolding.energy(), unfolding.gram_times
     else:
         gram = unfolding.gram()
         total, gram_times = float(backend_of(gram).trace(gram)), gram.__matmul__
+    width = rank + _EXTRA_COLUMNS
     if previous is None:
-        previous = like(np.empty((length, 0)), source.template)
-    start = complete(previous, rank + _EXTRA_COLUMNS)
-    return krylov_spectrum(gram_times, start, rank, total, tol)
+        # A power step is cheaper than a Lanczos step, and gains as much at first.
+        start = complete(like(np.empty((length, 0)), source.template), width)
+        start = orthonormalize(gram_times(start))
+    else:
+        start = complete(previous, width)
+    lost = max(accuracy.data_energy - total, 0.0)
+    return krylov_spectrum(gram_times, start, rank, total, accuracy.tol, lost)

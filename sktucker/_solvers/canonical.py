@@ -35,6 +35,4 @@ def canonical_form(
         values[axis] = np.sqrt(spectrum.energies)
     features = [None, *rotations[1:]]
     rotated = core.reduce(lambda piece: project(piece, features), Gather.STACK)
-    return replace(
-        result, core=project(rotated, rotations[:1]), factors=factors
-    ), values
+    return replace(result, core=project(rotated, rotations[:1]), factors=factors), values

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 
-from .._kernels.backend import Array, as_float, is_observed, where
+from .._kernels.backend import Array, as_float, is_observed, where, zero_missing
 from .._sources import Source
 
 
@@ -24,8 +24,7 @@ def observed_mean(source: Source) -> Array:
     """Average each feature where it is observed, in the source's units; else 0."""
 
     def tally(piece: Array, _: slice) -> tuple[Array, Array]:
-        observed = is_observed(piece)
-        return as_float(where(observed, piece, 0.0), 64).sum(0), observed.sum(0)
+        return as_float(zero_missing(piece), 64).sum(0), is_observed(piece).sum(0)
 
     sums, counts = source.scan(tally, operator.add, operator.add)
     return sums / where(counts > 0, counts, 1)

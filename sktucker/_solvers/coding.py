@@ -15,16 +15,10 @@ from .._kernels.backend import (
     precision,
     to_scalars,
     where,
+    zero_missing,
 )
 from .._kernels.least_squares import conjugate_gradients
-from .._kernels.products import (
-    Factors,
-    cancels,
-    expand,
-    flatten_samples,
-    project,
-    squared_norms,
-)
+from .._kernels.products import Factors, cancels, expand, flatten_samples, project, squared_norms
 from .._kernels.spectral import orthonormalize
 
 _MOST_STEPS = 1000
@@ -55,11 +49,7 @@ class Codec:
     def encode(self, samples: Array) -> Array:
         """Return the least-squares coordinates of the observed entries."""
         observed = self._holes(samples)
-        return (
-            self._project(samples)
-            if observed is None
-            else self._solve(samples, observed)
-        )
+        return self._project(samples) if observed is None else self._solve(samples, observed)
 
     def decode(self, codes: Array) -> Array:
         """Return the samples with these coordinates."""
@@ -71,7 +61,7 @@ class Codec:
         observed = self._holes(samples)
         if observed is not None:
             fitted = self.decode(self._solve(samples, observed))
-            return squared_norms(where(observed, samples - fitted, 0.0))
+            return squared_norms(zero_missing(samples - fitted))
         codes, totals = self._project(samples), squared_norms(samples)
         lost = totals - squared_norms(codes)
         if bool(cancels(lost, totals, samples).any()):
@@ -90,7 +80,7 @@ class Codec:
         return cores if self.basis is None else cores @ self.basis
 
     def _solve(self, samples: Array, observed: Array) -> Array:
-        target = self._project(where(observed, samples, 0.0))
+        target = self._project(zero_missing(samples))
         # Unit-sized rows keep the squares inside the solver in range.
         sizes = backend_of(target).max(abs(target), axis=1)[:, None]
         sizes = where(sizes > 0, sizes, 1.0)

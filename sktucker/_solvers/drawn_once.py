@@ -14,16 +14,10 @@ from .._kernels.maps import AxisMap, DenseMap, apply_maps
 from .._kernels.products import Factors, squared_norm, without
 from .._kernels.spectral import orthonormalize, pseudo_inverse
 from .._sources import Gather, Source
-from .bases import axis_spectrum
+from .bases import ROUGH, axis_spectrum
 from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
-from .residuals import (
-    identity_error,
-    project_features,
-    project_source,
-    settle,
-    true_error,
-)
+from .residuals import identity_error, project_features, project_source, settle, true_error
 from .result import Decomposition
 from .sketch_plan import SketchPlan
 from .start import Init, make_start
@@ -68,13 +62,11 @@ def hooi_drawn_once(
         factors, history = _iterate(sketches, ranks, maps, factors, stopping)
     with stage("finish"):
         projected, lost = project_features(source, factors)
-        result = settle(projected, lost, ranks, factors, stopping.inner_tol)
+        result = settle(projected, lost, ranks, factors, stopping.accuracy(source))
     if not plan.exact_core:
         with stage("core"):
             core = _solve_core(last, maps, result.factors)
-            error = math.hypot(
-                result.error, math.sqrt(squared_norm(core - result.core))
-            )
+            error = math.hypot(result.error, math.sqrt(squared_norm(core - result.core)))
             result = replace(result, core=core, error=error)
     return replace(result, history=tuple(history.errors), converged=history.converged)
 
@@ -86,38 +78,25 @@ def _make_sketches(source: Source, maps: Maps, axes: list[int]) -> dict[int, _Sk
         return dict.fromkeys(axes, _Sketch(source.sketch(maps[0])))
     wanted = {axis: frozenset(compressed_axes(maps)) - {axis} for axis in axes}
     distinct = [embedded for embedded in dict.fromkeys(wanted.values()) if embedded]
-    stages = [
-        [m if axis in kept else None for axis, m in enumerate(maps)]
-        for kept in distinct
-    ]
+    stages = [[m if axis in kept else None for axis, m in enumerate(maps)] for kept in distinct]
     made = source.scan(
         lambda piece, _: [apply_maps(piece, some) for some in stages],
         *[Gather.STORE] * len(distinct),
     )
     sources = dict(zip(distinct, made, strict=True))
-    return {
-        axis: _Sketch(sources.get(kept, source), kept) for axis, kept in wanted.items()
-    }
+    return {axis: _Sketch(sources.get(kept, source), kept) for axis, kept in wanted.items()}
 
 
 def _start(
-    source: Source,
-    sketches: dict[int, _Sketch],
-    ranks: Ranks,
-    init: Init,
-    rng: np.random.Generator,
+    source: Source, sketches: dict[int, _Sketch], ranks: Ranks, init: Init, rng: np.random.Generator
 ) -> Factors:
     if not (isinstance(init, str) and init == "auto"):
         return without(make_start(source, ranks, init, rng).factors, 0)
     if not any(sketch.embedded for sketch in sketches.values()):
-        return make_start(
-            next(iter(sketches.values())).source, ranks, init, rng
-        ).factors
+        return make_start(next(iter(sketches.values())).source, ranks, init, rng).factors
     factors: list[Array | None] = [None] * len(ranks)
     for axis, sketch in sketches.items():
-        factors[axis] = axis_spectrum(
-            sketch.source, axis, ranks[axis] or 0, tol=1e-3
-        ).vectors
+        factors[axis] = axis_spectrum(sketch.source, axis, ranks[axis] or 0, accuracy=ROUGH).vectors
     return factors
 
 
@@ -128,15 +107,11 @@ def _embedded_basis(axis_map: AxisMap | None, factor: Array | None) -> Array | N
 
 
 def _iterate(
-    sketches: dict[int, _Sketch],
-    ranks: Ranks,
-    maps: Maps,
-    start: Factors,
-    stopping: Stopping,
+    sketches: dict[int, _Sketch], ranks: Ranks, maps: Maps, start: Factors, stopping: Stopping
 ) -> tuple[Factors, History]:
     """Run HOOI in the embedded space, judging each sweep on the last sketch."""
     first, *_, last = [*sketches.values(), *sketches.values()]
-    factors, tol = list(start), stopping.inner_tol
+    factors, accuracy = list(start), stopping.accuracy(last.source)
     bases = [_embedded_basis(*pair) for pair in zip(maps, factors, strict=True)]
     history, sample_basis = History(last.source, stopping), None
     while history.running:
@@ -147,11 +122,9 @@ def _iterate(
                 ranks[0],
                 first.weights(maps, bases),
                 previous=sample_basis,
-                tol=tol,
+                accuracy=accuracy,
             ).vectors
-        reduce = functools.cache(
-            functools.partial(_project_samples, basis=sample_basis)
-        )
+        reduce = functools.cache(functools.partial(_project_samples, basis=sample_basis))
         for axis, sketch in sketches.items():
             factors[axis] = axis_spectrum(
                 reduce(sketch.source),
@@ -159,7 +132,7 @@ def _iterate(
                 ranks[axis] or 0,
                 sketch.weights(maps, bases),
                 previous=factors[axis],
-                tol=tol,
+                accuracy=accuracy,
             ).vectors
             bases[axis] = _embedded_basis(maps[axis], factors[axis])
         judged = [bases[a] if a in last.embedded else f for a, f in enumerate(factors)]

@@ -10,8 +10,9 @@ import numpy as np
 from .._kernels.backend import Array
 from .._kernels.maps import DenseMap
 from .._kernels.products import Factors, project, without
+from .._kernels.spectral import orthonormalize
 from .._sources import Source
-from .bases import axis_spectrum
+from .bases import Accuracy, axis_spectrum
 from .hosvd import hosvd
 from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
@@ -39,23 +40,23 @@ class Sweep:
             return project_source(self.reduced, without(self.factors, 0))
 
 
-def sweep(source: Source, ranks: Ranks, factors: Factors, tol: float) -> Sweep:
+def sweep(source: Source, ranks: Ranks, factors: Factors, accuracy: Accuracy) -> Sweep:
     """Update the sample factor in one pass, and all the others from a second."""
     updated = list(factors)
     captured = None
     if ranks[0] is not None:
         spectrum = axis_spectrum(
-            source, 0, ranks[0], updated, previous=updated[0], tol=tol
+            source, 0, ranks[0], updated, previous=updated[0], accuracy=accuracy
         )
         updated[0], captured = spectrum.vectors, float(spectrum.energies.sum())
         source = source.sketch(DenseMap(spectrum.vectors.T))
     if axes := compressed_axes(ranks, 1):
-        captured = _update_axes(source, axes, updated, tol)
+        captured = _update_axes(source, axes, updated, accuracy)
     return Sweep(updated, source, source.squared_norm if captured is None else captured)
 
 
 def _update_axes(
-    source: Source, axes: list[int], factors: list[Array], tol: float
+    source: Source, axes: list[int], factors: list[Array], accuracy: Accuracy
 ) -> float:
     """Update `axes` in place along a dimension tree; return the energy captured."""
 
@@ -67,46 +68,55 @@ def _update_axes(
         others = only([axis for axis in axes if axis not in group])
         if len(group) > 1:
             shared = source.derive(functools.partial(project, factors=others))
-            captured = _update_axes(shared, group, factors, tol)
+            captured = _update_axes(shared, group, factors, accuracy)
         else:
             previous = factors[group[0]]
             spectrum = axis_spectrum(
-                source, group[0], previous.shape[1], others, previous=previous, tol=tol
+                source, group[0], previous.shape[1], others, previous=previous, accuracy=accuracy
             )
-            factors[group[0]], captured = (
-                spectrum.vectors,
-                float(spectrum.energies.sum()),
-            )
+            factors[group[0]], captured = (spectrum.vectors, float(spectrum.energies.sum()))
     return captured
 
 
-def iterate(
-    source: Source, ranks: Ranks, factors: Factors, stopping: Stopping
-) -> Decomposition:
-    """Sweep from `factors` until the error settles."""
+def iterate(source: Source, ranks: Ranks, factors: Factors, stopping: Stopping) -> Decomposition:
+    """Sweep from `factors` until the error settles.
+
+    Each sweep starts a little beyond the last, along the way the factors just moved
+    (Nesterov's momentum). A sweep that does not improve is discarded.
+    """
     history = History(source, stopping)
+    start, streak = factors, 0
     while history.running:
         with stage("factors"):
-            state = sweep(source, ranks, factors, stopping.inner_tol)
-        factors = state.factors
+            state = sweep(source, ranks, start, stopping.accuracy(source))
         error = identity_error(source, state.captured)
         if error is None:
-            error = true_error(source, state.core, factors)
+            error = true_error(source, state.core, state.factors)
         if history.improves(error):
-            best, lowest = state, error
-        # A sweep can lose only to rounding, and is then discarded.
-        history.add(lowest)
-    return Decomposition(
-        best.core, best.factors, lowest, tuple(history.errors), history.converged
-    )
+            history.add(error)
+            best, start = state, state.factors
+            if streak:
+                start = _extrapolate(factors, start, streak / (streak + 2))
+            factors, streak = state.factors, streak + 1
+        elif streak > 1:
+            start, streak = factors, 0  # overshot: go on without momentum
+        else:
+            history.add(history.errors[-1])  # a plain sweep loses only to rounding
+    errors = tuple(history.errors)
+    return Decomposition(best.core, best.factors, errors[-1], errors, history.converged)
+
+
+def _extrapolate(old: Factors, new: Factors, weight: float) -> Factors:
+    """Move each feature factor further from the subspace that it came from."""
+    ahead = list(new)
+    for axis in compressed_axes(new, 1):
+        before, after = old[axis], new[axis]
+        ahead[axis] = orthonormalize(after + weight * (after - before @ (before.T @ after)))
+    return ahead
 
 
 def hooi(
-    source: Source,
-    ranks: Ranks,
-    init: Init,
-    stopping: Stopping,
-    rng: np.random.Generator,
+    source: Source, ranks: Ranks, init: Init, stopping: Stopping, rng: np.random.Generator
 ) -> Decomposition:
     """Fit from the start that `init` names."""
     if len(ranks) == 2 or len(compressed_axes(ranks)) <= 1:

@@ -10,7 +10,7 @@ from .._kernels.backend import Array
 from .._kernels.maps import DenseMap
 from .._kernels.products import project
 from .._sources import Source
-from .bases import axis_spectrum
+from .bases import EXACT, Accuracy, axis_spectrum
 from .progress import stage
 from .ranks import Budget, Ranks, compressed_axes, projected_shape, trim
 from .residuals import project_source, projection_error
@@ -25,9 +25,7 @@ def hosvd(source: Source, ranks: Ranks | Budget, *, sequential: bool) -> Decompo
     # On a matrix the two kinds agree, and the sequential one is cheaper.
     sequential = sequential or len(source.shape) == 2
     with stage("factors"):
-        factors, reduced, pending, _ = truncate_axes(
-            source, ranks, sequential=sequential
-        )
+        factors, reduced, pending, _ = truncate_axes(source, ranks, sequential=sequential)
     with stage("core"):
         core = project_source(reduced, pending)
         error = projection_error(source, core, factors)
@@ -42,7 +40,7 @@ def hosvd(source: Source, ranks: Ranks | Budget, *, sequential: bool) -> Decompo
 
 
 def truncate_axes(
-    source: Source, ranks: Ranks | Budget, *, sequential: bool, tol: float = 0.0
+    source: Source, ranks: Ranks | Budget, *, sequential: bool, accuracy: Accuracy = EXACT
 ) -> tuple[list[Array], Source, list[Array | None], float]:
     """Find each axis's factor in turn.
 
@@ -61,7 +59,7 @@ def truncate_axes(
         if sequential:
             source, pending = _catch_up(source, pending, needed=axis == 0)
         spectrum = axis_spectrum(
-            source, axis, rank, pending if sequential else (), tol=tol
+            source, axis, rank, pending if sequential else (), accuracy=accuracy
         )
         factors[axis] = pending[axis] = spectrum.vectors
         dropped += spectrum.tail
@@ -70,9 +68,7 @@ def truncate_axes(
 
 def _order(shape: Sequence[int], ranks: Ranks | Budget) -> list[int]:
     """Put the sample axis last: its Gram matrix is the dearest, and spans blocks."""
-    axes = (
-        list(range(len(shape))) if isinstance(ranks, Budget) else compressed_axes(ranks)
-    )
+    axes = list(range(len(shape))) if isinstance(ranks, Budget) else compressed_axes(ranks)
     wide_matrix = len(shape) == 2 and shape[0] < shape[1]
     return axes if wide_matrix else sorted(axes, key=lambda axis: axis == 0)
 

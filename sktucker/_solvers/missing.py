@@ -7,15 +7,8 @@ import operator
 
 import numpy as np
 
-from .._kernels.backend import Array, is_observed, like, to_scalars, where
-from .._kernels.products import (
-    Factors,
-    expand,
-    fibres,
-    flatten_samples,
-    squared_norm,
-    without,
-)
+from .._kernels.backend import Array, is_observed, like, to_scalars, zero_missing
+from .._kernels.products import Factors, expand, fibres, flatten_samples, squared_norm, without
 from .._sources import Gather, Source
 from .centering import observed_mean
 from .hooi import sweep
@@ -33,10 +26,7 @@ def empty_slices(source: Source) -> list[np.ndarray]:
         return flatten_samples(observed).sum(1), observed.sum(0)
 
     per_sample, per_feature = source.scan(tally, Gather.STACK, operator.add)
-    counts = [
-        per_sample,
-        *(fibres(per_feature, a).sum(1) for a in range(per_feature.ndim)),
-    ]
+    counts = [per_sample, *(fibres(per_feature, a).sum(1) for a in range(per_feature.ndim))]
     return [np.flatnonzero(to_scalars(count) == 0) for count in counts]
 
 
@@ -47,7 +37,7 @@ def fill_with_means(source: Source) -> Source:
     def fill(piece: Array) -> Array:
         observed = is_observed(piece)
         seen = flatten_samples(observed).any(1).reshape((-1,) + (1,) * mean.ndim)
-        return where(observed, piece, mean * seen)
+        return zero_missing(piece) + mean * (seen & ~observed)
 
     return source.derive(fill)
 
@@ -65,7 +55,7 @@ def hooi_observed(
     longest = source.size / max(source.size - source.n_missing, 1)
     step, best = 1.0, None
     while history.running:
-        state = sweep(filled, ranks, factors, stopping.inner_tol)
+        state = sweep(filled, ranks, factors, stopping.accuracy(source))
         core, updated = state.core, state.factors
         del state, filled
         longer = min(2 * step, longest)
@@ -84,15 +74,13 @@ def hooi_observed(
     )
 
 
-def _refill(
-    source: Source, core: Array, factors: Factors, step: float
-) -> tuple[Source, float]:
+def _refill(source: Source, core: Array, factors: Factors, step: float) -> tuple[Source, float]:
     """Return the model plus `step` times its observed residual, and the error."""
     sample_factor, features = factors[0], without(factors, 0)
 
     def refill(piece: Array, rows: slice) -> tuple[Array, float]:
         model = expand(sample_cores(core, sample_factor, rows), features)
-        residual = where(is_observed(piece), piece - model, 0.0)
+        residual = zero_missing(piece - model)
         return model + step * residual, squared_norm(residual)
 
     filled, squared_error = source.scan(refill, Gather.STORE, operator.add)

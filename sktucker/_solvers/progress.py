@@ -8,10 +8,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._kernels.backend import precision
 from .._sources import Source
+from .bases import Accuracy
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,13 @@ class Stopping:
     max_iter: int
     report: Callable[[str], None] | None = None
 
-    @property
-    def inner_tol(self) -> float:
-        """The tolerance of eigenvector searches that the next sweep continues."""
-        return min(10 * self.tol, 1e-3)
+    def accuracy(self, source: Source) -> Accuracy:
+        """How far to take eigenvector searches that the next sweep continues."""
+        return Accuracy(min(100 * self.tol, 1e-2), source.squared_norm)
+
+    def on_sketch(self, share: float) -> Stopping:
+        """Widen `tol` for a sketch of this share of the data, whose noise hides gains."""
+        return replace(self, tol=self.tol * (1 + 10 * (1 / share - 1)))
 
 
 class History:
@@ -50,16 +54,22 @@ class History:
         """Record a sweep."""
         norm = math.sqrt(self._source.squared_norm)
         gain = min(self.errors, default=math.inf) - error
-        # Against the norm alone, a close fit would stop while still improving fast.
-        enough = self._stopping.tol * min(norm, 5 * error)
         rounding = 8 * precision(self._source.template).eps * norm
-        self.converged = bool(gain <= enough or error <= rounding)
+        tol = self._stopping.tol
+        # Against the norm alone, a close fit would stop while still improving fast.
+        settled = gain <= tol * norm and self._still_to_gain(gain) <= 10 * tol * error
+        self.converged = bool(settled or error <= rounding)
         self.errors.append(error)
         if self._stopping.report is not None:
             relative = error / norm if norm else 0.0
-            self._stopping.report(
-                f"sweep {len(self.errors)}: relative error {relative:.6g}"
-            )
+            self._stopping.report(f"sweep {len(self.errors)}: relative error {relative:.6g}")
+
+    def _still_to_gain(self, gain: float) -> float:
+        """Sum the geometric series that the last two gains suggest."""
+        if gain <= 0 or len(self.errors) < 2:
+            return gain
+        slowdown = self.errors[-2] - self.errors[-1] - gain
+        return gain * max(gain / max(slowdown, gain / 10), 1)
 
 
 _stage_seconds: ContextVar[dict[str, float] | None] = ContextVar("stages", default=None)

@@ -11,35 +11,30 @@ from dataclasses import replace
 import numpy as np
 
 from .._kernels.backend import Array, as_float, like
-from .._kernels.maps import AxisMap, DenseMap, MixedSubsetMap, Mixer, apply_maps
+from .._kernels.maps import AxisMap, DenseMap, MixedSubsetMap, apply_maps
 from .._kernels.products import (
     Factors,
     flatten_samples,
     mode_product,
+    project,
     squared_norm,
     unfold,
     without,
 )
 from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
-from .._kernels.transforms import dct, scale_axis
-from .._sources import Gather, Source, computed_source
+from .._sources import Gather, Source
 from ..embeddings._srht import draw_mixer, draw_subset, is_mixable
-from .bases import axis_spectrum
+from .bases import ROUGH, axis_spectrum
 from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
-from .residuals import (
-    project_features,
-    project_source,
-    projection_error,
-    settle,
-    true_error,
-)
+from .residuals import project_features, project_source, projection_error, settle, true_error
 from .result import Decomposition
 from .sketch_plan import SketchPlan
 from .start import Init, make_start
 
 Maps = Sequence["AxisMap | None"]
 
+_SMALLEST_NARROWED = 2**21  # entries; below this float32 saves next to nothing
 _COARSE_SHARE = 1e-4  # above this squared relative error, float32 rounding is unseen
 
 
@@ -80,7 +75,7 @@ def hooi_redrawn(
         factors = embedder.unmix_factors(best_factors, source.template)
         if plan.exact_core:
             result = settle(
-                *project_features(source, factors), ranks, factors, stopping.inner_tol
+                *project_features(source, factors), ranks, factors, stopping.accuracy(source)
             )
         else:
             core = like(best_core, source.template)
@@ -94,36 +89,31 @@ def _sweep(
     """Update each factor by Procrustes; also return the core solved from the sketch."""
     factors = list(factors)
     with stage("embedding"):
-        reducers = [_reducer(*pair) for pair in zip(maps, factors, strict=True)]
-    if ranks[0] is not None or core is None:
+        reducers: list[AxisMap | None] = [None] * len(ranks)
+        for axis in compressed_axes(ranks, 1):
+            reducers[axis] = _reducer(maps[axis], factors[axis])
+    if core is None:
+        with stage("start"):
+            factors[0], core = _first_core(source, ranks[0], factors)
+    elif ranks[0] is not None:
         with stage("embedding"):
-            projected = source.derive(
-                functools.partial(apply_maps, maps=without(reducers, 0))
-            )
+            projected = source.derive(functools.partial(apply_maps, maps=reducers))
         with stage("factors"):
-            if core is None:
-                factors[0], core = _first_core(projected, ranks[0], maps, factors)
-            else:
-                factors[0] = _procrustes_samples(projected, core)
+            factors[0] = _procrustes_samples(projected, core)
     if ranks[0] is not None:
         with stage("embedding"):
-            reducers[0] = _reducer(maps[0], factors[0])
-            source = source.sketch(reducers[0])
+            source = source.sketch(_reducer(maps[0], factors[0]))
     with stage("factors"):
         for axis in compressed_axes(ranks, 1):
-            factors[axis] = _procrustes(source, without(reducers, 0, axis), core, axis)
+            factors[axis] = _procrustes(source, without(reducers, axis), core, axis)
             reducers[axis] = _reducer(maps[axis], factors[axis])
     with stage("core"):
-        reduced = source.reduce(
-            functools.partial(apply_maps, maps=without(reducers, 0)), Gather.STACK
-        )
+        reduced = source.reduce(functools.partial(apply_maps, maps=reducers), Gather.STACK)
         return factors, _solve_core(reduced, maps, factors)
 
 
-def _reducer(axis_map: AxisMap | None, factor: Array | None) -> AxisMap | None:
+def _reducer(axis_map: AxisMap | None, factor: Array) -> AxisMap:
     """Return (A G)' A, or G' for an axis that is not embedded."""
-    if factor is None:
-        return None
     if axis_map is None:
         return DenseMap(factor.T)
     return axis_map.then_project(axis_map.apply(factor, 0))
@@ -138,23 +128,18 @@ def _solve_core(reduced: Array, maps: Maps, factors: Factors) -> Array:
     return reduced
 
 
-def _first_core(
-    projected: Source, rank: int | None, maps: Maps, factors: Factors
-) -> tuple[Array | None, Array]:
+def _first_core(source: Source, rank: int | None, factors: Factors) -> tuple[Array | None, Array]:
     """Supply the sample factor and the core, which a start leaves open."""
-    sample_only: list[Array | None] = [None] * len(factors)
+    projected = source.derive(functools.partial(project, factors=without(factors, 0)))
+    basis = None
     if rank is not None:
-        sample_only[0] = axis_spectrum(
-            projected, 0, rank, previous=factors[0], tol=1e-2
-        ).vectors
-    return sample_only[0], project_source(projected, sample_only)
+        basis = axis_spectrum(projected, 0, rank, previous=factors[0], accuracy=ROUGH).vectors
+    return basis, project_source(projected, [basis])
 
 
 def _procrustes_samples(projected: Source, core: Array) -> Array:
     rows = flatten_samples(core)
-    return polar(
-        projected.reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK)
-    )
+    return polar(projected.reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK))
 
 
 def _procrustes(source: Source, reducers: Maps, core: Array, axis: int) -> Array:
@@ -167,68 +152,47 @@ def _procrustes(source: Source, reducers: Maps, core: Array, axis: int) -> Array
 class _Embedder:
     """Draws each sweep's maps, and mixes the data where that makes them cheap.
 
-    A pass meets the sample axis or the first compressed axis at full size, so only
-    those two are mixed. The other axes' F D is folded into their small factors,
-    which gives the same iterates.
+    Only the first compressed feature axis is mixed in the data, in the pass that
+    copies it. Every other axis has its F D folded into its small factor, which gives
+    the same iterates and costs far less than transforming the data.
     """
 
     def __init__(
-        self,
-        shape: Sequence[int],
-        ranks: Ranks,
-        plan: SketchPlan,
-        rng: np.random.Generator,
+        self, shape: Sequence[int], ranks: Ranks, plan: SketchPlan, rng: np.random.Generator
     ) -> None:
         self._shape, self._plan, self._rng = shape, plan, rng
         embedded = compressed_axes(plan.sizes) if is_mixable(plan.embedding) else []
         self._mixers = {axis: draw_mixer(shape[axis], rng) for axis in embedded}
-        leading = (0, compressed_axes(ranks, 1)[0])
-        self._mixed: dict[int, Mixer] = {
-            a: m for a, m in self._mixers.items() if a in leading
-        }
+        self._axis = compressed_axes(ranks, 1)[0]
+        self._mixer = self._mixers.get(self._axis)
 
     def draw(self) -> Maps:
         if not self._mixers:
             return self._plan.draw(self._shape, self._rng)
         maps: list[AxisMap | None] = [None] * len(self._shape)
         for axis, mixer in self._mixers.items():
-            subset = draw_subset(
-                self._shape[axis], self._plan.sizes[axis] or 0, self._rng
-            )
-            maps[axis] = (
-                subset if axis in self._mixed else MixedSubsetMap(mixer, subset)
-            )
+            subset = draw_subset(self._shape[axis], self._plan.sizes[axis] or 0, self._rng)
+            maps[axis] = subset if axis == self._axis else MixedSubsetMap(mixer, subset)
         return maps
 
     def mix(self, source: Source, coarse: bool) -> Source:
-        mixers = self._mixed
-        if not mixers:
+        mixer, axis = self._mixer, self._axis
+        if mixer is None:
             return source
-        narrow = coarse and 1e-10 < source.squared_norm < 1e18
-
-        def mix_piece(piece: Array, rows: slice) -> tuple[Array]:
-            piece = as_float(piece, 32) if narrow else piece
-            if 0 in mixers:
-                piece = scale_axis(piece, mixers[0].signs[rows], 0)
-            for axis in mixers.keys() - {0}:
-                piece = mixers[axis].mix(piece, axis)
-            return (piece,)
-
-        (mixed,) = source.scan(mix_piece, Gather.STACK)
-        return computed_source(dct(mixed, 0) if 0 in mixers else mixed)
+        in_range = 1e-10 < source.squared_norm < 1e18
+        if coarse and in_range and source.size > _SMALLEST_NARROWED:
+            return source.derive(lambda piece: mixer.mix(as_float(piece, 32), axis))
+        return source.derive(lambda piece: mixer.mix(piece, axis))
 
     def mix_factors(self, factors: Factors, template: Array) -> Factors:
-        mixed = [
-            None if factor is None else like(factor, template) for factor in factors
-        ]
-        for axis, mixer in self._mixed.items():
-            if mixed[axis] is not None:
-                mixed[axis] = mixer.mix(mixed[axis], 0)
+        mixed = [None if factor is None else like(factor, template) for factor in factors]
+        if self._mixer is not None:
+            mixed[self._axis] = self._mixer.mix(mixed[self._axis], 0)
         return mixed
 
     def unmix_factors(self, factors: Factors, template: Array) -> Factors:
         # Factors from a float32 sketch are orthonormal to float32 only.
         plain = [f if f is None else orthonormalize(like(f, template)) for f in factors]
-        for axis, mixer in self._mixed.items():
-            plain[axis] = mixer.unmix(plain[axis])
+        if self._mixer is not None:
+            plain[self._axis] = self._mixer.unmix(plain[self._axis])
         return plain

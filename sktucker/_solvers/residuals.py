@@ -17,7 +17,7 @@ from .._kernels.products import (
     without,
 )
 from .._sources import Gather, Source
-from .bases import axis_spectrum
+from .bases import Accuracy, axis_spectrum
 from .ranks import Ranks
 from .result import Decomposition
 
@@ -36,11 +36,7 @@ def _split(piece: Array, factors: Factors) -> tuple[Array, float]:
 
 def sample_cores(core: Array, sample_factor: Array | None, rows: slice) -> Array:
     """Return the cores of some samples."""
-    return (
-        core[rows]
-        if sample_factor is None
-        else mode_product(core, sample_factor[rows], 0)
-    )
+    return core[rows] if sample_factor is None else mode_product(core, sample_factor[rows], 0)
 
 
 def true_error(source: Source, core: Array, factors: Factors) -> float:
@@ -49,9 +45,7 @@ def true_error(source: Source, core: Array, factors: Factors) -> float:
 
     def squared_error(piece: Array, rows: slice) -> tuple[float]:
         projected, lost = _split(piece, features)
-        return (
-            lost + squared_norm(projected - sample_cores(core, sample_factor, rows)),
-        )
+        return (lost + squared_norm(projected - sample_cores(core, sample_factor, rows)),)
 
     return math.sqrt(source.scan(squared_error, operator.add)[0])
 
@@ -59,9 +53,7 @@ def true_error(source: Source, core: Array, factors: Factors) -> float:
 def identity_error(source: Source, captured: float) -> float | None:
     """Return the error of a projection from its squared norm; `None` if unsafe."""
     lost = source.squared_norm - captured
-    return (
-        None if cancels(lost, source.squared_norm, source.template) else math.sqrt(lost)
-    )
+    return None if cancels(lost, source.squared_norm, source.template) else math.sqrt(lost)
 
 
 def projection_error(source: Source, core: Array, factors: Factors) -> float:
@@ -90,13 +82,13 @@ def project_features(source: Source, factors: Factors) -> tuple[Source, float]:
 
 
 def settle(
-    projected: Source, lost: float, ranks: Ranks, factors: Factors, tol: float
+    projected: Source, lost: float, ranks: Ranks, factors: Factors, accuracy: Accuracy
 ) -> Decomposition:
     """Finish `project_features` with the best sample factor and the exact core."""
     sample_only: list[Array | None] = [None] * len(ranks)
     if ranks[0] is not None:
         sample_only[0] = axis_spectrum(
-            projected, 0, ranks[0], previous=factors[0], tol=tol
+            projected, 0, ranks[0], previous=factors[0], accuracy=accuracy
         ).vectors
     core = project_source(projected, sample_only)
     if ranks[0] is not None:

@@ -20,12 +20,10 @@ class SketchPlan:
     embedding: Embedding
     sizes: Ranks
     """m_j for each embedded axis, `None` for the others."""
-    exact_core: bool
+    exact_core: bool = True
     """RE* if true, else RE."""
 
-    def draw(
-        self, shape: Sequence[int], rng: np.random.Generator
-    ) -> list[AxisMap | None]:
+    def draw(self, shape: Sequence[int], rng: np.random.Generator) -> list[AxisMap | None]:
         """Draw one map per embedded axis."""
         return [
             None if size is None else draw_map(self.embedding, length, size, rng)
@@ -33,12 +31,13 @@ class SketchPlan:
         ]
 
 
+def rows_kept(length: int, share: float) -> int:
+    """Return the m that a `dr` asks of an axis."""
+    return max(round(share * length), 1)
+
+
 def sketch_sizes(
-    shape: Sequence[int],
-    ranks: Ranks,
-    dr: Sequence[float],
-    oversample: float,
-    exact_core: bool,
+    shape: Sequence[int], ranks: Ranks, dr: Sequence[float], oversample: float, exact_core: bool
 ) -> Ranks:
     """Return m_j per axis, or `None` where the axis is not embedded."""
     if len(compressed_axes(ranks)) <= 1:
@@ -46,18 +45,13 @@ def sketch_sizes(
 
     def sizes(rows_per_rank: float) -> tuple[int, ...]:
         return tuple(
-            n
-            if rank is None
-            else min(n, max(round(share * n), math.ceil(rows_per_rank * rank), 1))
+            n if rank is None else min(n, max(rows_kept(n, share), math.ceil(rows_per_rank * rank)))
             for n, rank, share in zip(shape, ranks, dr, strict=True)
         )
 
     chosen = sizes(0 if exact_core else oversample)
     seen = [min(pair) for pair in zip(chosen, core_shape(shape, ranks), strict=True)]
-    starved = any(
-        rank and math.prod(seen) // m < rank
-        for m, rank in zip(seen, ranks, strict=True)
-    )
+    starved = any(rank and math.prod(seen) // m < rank for m, rank in zip(seen, ranks, strict=True))
     if starved and oversample:
         # Some factor would have fewer columns to learn from than its rank.
         chosen = sizes(max(oversample, 1))

@@ -10,13 +10,9 @@ from .._kernels.backend import Array, take, to_numpy
 from .._kernels.products import Factors, mode_product
 
 
-def reconstruct_slices(
-    core: Array, factors: Factors, mean: Array | None, index: Any
-) -> Array:
+def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index: Any) -> Array:
     """Return `tensor[index]`, expanding only the slices that the index touches."""
-    shape = [
-        core.shape[axis] if f is None else f.shape[0] for axis, f in enumerate(factors)
-    ]
+    shape = [core.shape[axis] if f is None else f.shape[0] for axis, f in enumerate(factors)]
     touched, remapped = _split_index(index, shape)
     # Shrinking axes go first, so nothing is larger than both the core and the result.
     for axis in sorted(range(core.ndim), key=lambda a: len(touched[a]) / core.shape[a]):
@@ -32,9 +28,7 @@ def reconstruct_slices(
     return core[remapped]
 
 
-def _split_index(
-    index: Any, shape: list[int]
-) -> tuple[list[np.ndarray], tuple[Any, ...]]:
+def _split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
     """Return the positions that each axis needs, and the index into just those."""
     entries = list(index) if isinstance(index, tuple) else [index]
     used = sum(entry is not None and entry is not Ellipsis for entry in entries)
@@ -64,9 +58,7 @@ def _positions(entry: Any, axis: int, length: int) -> tuple[np.ndarray, Any]:
     if wanted.dtype == bool and wanted.shape == (length,):
         wanted = np.flatnonzero(wanted)
     if wanted.size and (
-        wanted.dtype.kind not in "iu"
-        or wanted.min() < -length
-        or wanted.max() >= length
+        wanted.dtype.kind not in "iu" or wanted.min() < -length or wanted.max() >= length
     ):
         raise IndexError(
             f"Axis {axis} has length {length}; index it with a slice, integers from "

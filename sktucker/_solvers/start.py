@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from .._kernels.backend import like
+from .._kernels.maps import DenseMap
 from .._kernels.products import Factors
 from .._kernels.spectral import orthonormalize
 from .._sources import Source
-from ..embeddings._countsketch import draw_hash
+from ..embeddings._base import random_signs
+from .bases import ROUGH
 from .hosvd import truncate_axes
-from .ranks import Ranks
+from .ranks import Ranks, core_shape
 
 Init: TypeAlias = "str | Factors"
 """"auto", "hosvd", "random" or the factors themselves."""
 
-_START_ROWS = 32
-_START_TOL = 1e-3
+_START_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,7 @@ class Start:
     """An estimate of the squared relative error, or 0 if there is none."""
 
 
-def make_start(
-    source: Source, ranks: Ranks, init: Init, rng: np.random.Generator
-) -> Start:
+def make_start(source: Source, ranks: Ranks, init: Init, rng: np.random.Generator) -> Start:
     """Build the start that `init` names."""
     features = (None, *ranks[1:])
     if isinstance(init, str):
@@ -56,11 +56,13 @@ def make_start(
 
 
 def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator) -> Start:
-    """Decompose a CountSketch of the sample axis, to which every sample contributes."""
-    rows = max(_START_ROWS, *(rank or 0 for rank in ranks))
+    """Decompose a few random sums of the samples; a subsample could miss strong ones."""
+    features = (None, *ranks[1:])
+    core = core_shape(source.shape, features)[1:]
+    # Each factor needs about twice its rank in fibres to learn from.
+    rows = max(_START_ROWS, math.ceil(2 * max(core) ** 2 / math.prod(core)))
     if source.shape[0] > 2 * rows:
-        source = source.sketch(draw_hash(source.shape[0], rows, rng))
-    factors, _, _, dropped = truncate_axes(
-        source, (None, *ranks[1:]), sequential=True, tol=_START_TOL
-    )
+        signs = random_signs(rows * source.shape[0], rng).reshape(-1, rows)
+        source = source.sketch(DenseMap(like(signs, source.template).T / math.sqrt(rows)))
+    factors, _, _, dropped = truncate_axes(source, features, sequential=True, accuracy=ROUGH)
     return Start(factors, dropped / source.squared_norm if dropped else 0.0)

@@ -9,12 +9,7 @@ import numpy as np
 
 from .._kernels.backend import Array, as_float, like, peak
 from .._kernels.products import Factors, fibres
-from .._kernels.spectral import (
-    column_signs,
-    gram_spectrum,
-    root_spectrum,
-    triangular_root,
-)
+from .._kernels.spectral import column_signs, gram_spectrum, root_spectrum, triangular_root
 from .._sources import Source
 from .bases import padded
 from .centering import mean_sample, merge_means
@@ -44,9 +39,7 @@ def summarize(source: Source, ranks: Ranks, center: bool) -> Summary:
         if not spectrum.leading(ranks[axis] or 0).survives_gram():
             spectrum = unfolding.precise_spectrum()
         vectors = as_float(spectrum.vectors, 64)
-        roots[axis] = (
-            vectors * like(np.sqrt(spectrum.energies) * source.scale, vectors)
-        ).T
+        roots[axis] = (vectors * like(np.sqrt(spectrum.energies) * source.scale, vectors)).T
     return Summary(source.shape[0], mean, roots)
 
 
@@ -61,9 +54,7 @@ def merge(old: Summary, new: Summary) -> Summary:
     roots = list(new.roots)
     for axis in compressed_axes(roots):
         between = [] if shift is None else [fibres(shift, axis - 1).T]
-        roots[axis] = triangular_root(
-            like(old.roots[axis], roots[axis]), roots[axis], *between
-        )
+        roots[axis] = triangular_root(like(old.roots[axis], roots[axis]), roots[axis], *between)
     return Summary(count, mean, roots)
 
 

@@ -34,9 +34,7 @@ def entries_needed(shape: Sequence[int], ranks: Sequence[int], factor: float) ->
     first, second = sketch_dimensions(ranks, factor)
     solved = [(n, rank) for n, rank in zip(shape, ranks, strict=True) if rank < n]
     widest = max((math.prod(ranks) // rank for _, rank in solved), default=0)
-    return first * (sum(n for n, _ in solved) + 2 * widest) + second * (
-        2 * ranks[0] + 1
-    )
+    return first * (sum(n for n, _ in solved) + 2 * widest) + second * (2 * ranks[0] + 1)
 
 
 def tucker_tensorsketch(
@@ -51,16 +49,13 @@ def tucker_tensorsketch(
     axes = [axis for axis, rank in enumerate(ranks) if rank < source.shape[axis]]
     with stage("embedding"):
         small, large = (
-            TensorSketch.draw(source.shape, size, rng)
-            for size in sketch_dimensions(ranks, factor)
+            TensorSketch.draw(source.shape, size, rng) for size in sketch_dimensions(ranks, factor)
         )
         unfoldings, whole = _sketch_data(source, small, large, axes)
         features = large.joint(skip=0)
     with stage("start"):
         factors = [
-            _leading(unfoldings[axis], rank)
-            if axis in axes
-            else like(np.eye(rank), whole)
+            _leading(unfoldings[axis], rank) if axis in axes else like(np.eye(rank), whole)
             for axis, rank in enumerate(ranks)
         ]
 
@@ -80,15 +75,11 @@ def tucker_tensorsketch(
             for axis in axes:
                 kronecker = small.kronecker(factors, skip=axis)
                 if least_squares:
-                    solved = unfoldings[axis] @ pseudo_inverse(
-                        unfold(core, axis) @ kronecker
-                    )
+                    solved = unfoldings[axis] @ pseudo_inverse(unfold(core, axis) @ kronecker)
                     factors[axis] = orthonormalize(solved)
                     core = mode_product(core, factors[axis].T @ solved, axis)
                 else:
-                    factors[axis] = _leading(
-                        unfoldings[axis] @ kronecker.T, ranks[axis]
-                    )
+                    factors[axis] = _leading(unfoldings[axis] @ kronecker.T, ranks[axis])
         core, error = update_core(core)
         if history.improves(error):
             best = core, list(factors)

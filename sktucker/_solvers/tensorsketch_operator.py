@@ -24,16 +24,10 @@ class TensorSketch:
     size: int
 
     @classmethod
-    def draw(
-        cls, shape: Sequence[int], size: int, rng: np.random.Generator
-    ) -> TensorSketch:
+    def draw(cls, shape: Sequence[int], size: int, rng: np.random.Generator) -> TensorSketch:
         """Draw a hash and a sign for every index of every axis."""
         return cls(
-            [
-                HashMap(rng.integers(0, size, n), random_signs(n, rng), size)
-                for n in shape
-            ],
-            size,
+            [HashMap(rng.integers(0, size, n), random_signs(n, rng), size) for n in shape], size
         )
 
     def joint(self, skip: int | None, rows: slice | None = None) -> HashMap:
@@ -69,20 +63,14 @@ class CoreOperator:
     the hashed sample factor then stands for all the samples at once.
     """
 
-    def __init__(
-        self, sketch: TensorSketch, features: HashMap, factors: Factors
-    ) -> None:
+    def __init__(self, sketch: TensorSketch, features: HashMap, factors: Factors) -> None:
         self._size, self._features = sketch.size, features
         self._factors = without(factors, 0)
-        self._sample_shape = tuple(
-            len(hashing.buckets) for hashing in sketch.hashes[1:]
-        )
+        self._sample_shape = tuple(len(hashing.buckets) for hashing in sketch.hashes[1:])
         self._spectra = sketch.spectra(0, factors[0])
         self._fft = fft_of(factors[0])
         step = math.ceil(_GROUP_SIZE / max(sketch.size, math.prod(self._sample_shape)))
-        self._groups = [
-            slice(at, at + step) for at in range(0, self._spectra.shape[0], step)
-        ]
+        self._groups = [slice(at, at + step) for at in range(0, self._spectra.shape[0], step)]
 
     def forward(self, core: Array) -> Array:
         """Return the sketch of the tensor that `core` expands to."""
@@ -99,7 +87,5 @@ class CoreOperator:
         for group in self._groups:
             hashed = self._fft.irfft(self._spectra[group].conj() * spectrum, self._size)
             samples = self._features.adjoint(hashed.T).T
-            slices.append(
-                project(samples.reshape((-1, *self._sample_shape)), self._factors)
-            )
+            slices.append(project(samples.reshape((-1, *self._sample_shape)), self._factors))
         return concatenate(slices)

@@ -52,14 +52,10 @@ class Unfolding:
         wide = as_float(backend_of(template).zeros(1), 64)
         if precision(wide).bits > precision(template).bits:
             # A float64 Gram matrix resolves all that float32 holds.
-            spectrum = gram_spectrum(
-                self._reduce(lambda piece: gram(as_float(piece, 64), axis))
-            )
+            spectrum = gram_spectrum(self._reduce(lambda piece: gram(as_float(piece, 64), axis)))
             return Spectrum(as_float(spectrum.vectors, 32), spectrum.energies)
         return root_spectrum(
-            self._reduce(
-                lambda piece: triangular_root(fibres(piece, axis).T), triangular_root
-            )
+            self._reduce(lambda piece: triangular_root(fibres(piece, axis).T), triangular_root)
         )
 
 
@@ -72,9 +68,7 @@ class SampleUnfolding(Unfolding):
     def gram_times(self, vectors: Array) -> Array:
         """Return M M' vectors."""
         rows = flatten_samples(self.source.contract(DenseMap(vectors.T)))
-        return self.source.reduce(
-            lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK
-        )
+        return self.source.reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK)
 
     def energy(self) -> float:
         """Return the trace of M M'."""

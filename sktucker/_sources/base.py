@@ -69,9 +69,7 @@ class Source(ABC):
     """Whether the data is held by this process."""
     in_memory = True
 
-    def __init__(
-        self, data: Any, shape: tuple[int, ...], preparation: Preparation
-    ) -> None:
+    def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
         self.data = data
         self.shape = shape
         self.layout = shape
@@ -140,10 +138,7 @@ class Source(ABC):
         return view
 
     def scan(
-        self,
-        function: Callable[[Array, slice], Sequence[Any]],
-        *combines: Combine,
-        width: int = 0,
+        self, function: Callable[[Array, slice], Sequence[Any]], *combines: Combine, width: int = 0
     ) -> list[Any]:
         """Map `function(piece, rows)` over the samples and combine each output.
 
@@ -156,9 +151,7 @@ class Source(ABC):
         combined = [*combines, operator.add]
         return self._pass(lambda prepare: self._scan(prepare(on_rows), combined, width))
 
-    def reduce(
-        self, function: Callable[[Array], Any], combine: Combine = operator.add
-    ) -> Any:
+    def reduce(self, function: Callable[[Array], Any], combine: Combine = operator.add) -> Any:
         """Map a function with one output over the samples; sum it by default."""
         return self.scan(lambda piece, _: (function(piece),), combine)[0]
 
@@ -171,6 +164,10 @@ class Source(ABC):
         """Return all the data as one array, which must not be written to."""
         return self.reduce(lambda piece: piece, Gather.STACK)
 
+    def to_callers_array(self) -> Array:
+        """Return all the data in floating point, in the caller's units."""
+        return self.emit(lambda piece: piece, self.shape[1:])
+
     def reduce_columns(
         self, function: Callable[[Array], Any], combine: Combine = operator.add
     ) -> Any:
@@ -180,15 +177,11 @@ class Source(ABC):
             return (function(piece),)
 
         combined = [combine, operator.add]
-        return self._pass(
-            lambda prepare: self._scan_columns(prepare(on_tile), combined)
-        )[0]
+        return self._pass(lambda prepare: self._scan_columns(prepare(on_tile), combined))[0]
 
     def contract(self, axis_map: AxisMap) -> Array:
         """Multiply the sample axis by a map with few rows."""
-        return self._pass(
-            lambda prepare: self._sketch(prepare, axis_map, Gather.STACK)
-        )[0]
+        return self._pass(lambda prepare: self._sketch(prepare, axis_map, Gather.STACK))[0]
 
     def sketch(self, axis_map: AxisMap) -> Source:
         """Multiply the sample axis by any map."""
@@ -212,10 +205,7 @@ class Source(ABC):
         offset = None if plus is None else like(plus, self.template)
 
         def in_callers_units(prepare: Callable[[Task], Task]) -> Task:
-            task, preparation = (
-                prepare(lambda piece, _: (function(piece),)),
-                self.preparation,
-            )
+            task, preparation = (prepare(lambda piece, _: (function(piece),)), self.preparation)
 
             def convert(raw: Array, index: Index) -> Sequence[Any]:
                 result, tally = task(raw, index)
@@ -232,18 +222,13 @@ class Source(ABC):
         return self._emit(in_callers_units, sample_shape)
 
     def _emit(
-        self,
-        make_task: Callable[[Callable[[Task], Task]], Task],
-        sample_shape: tuple[int, ...],
+        self, make_task: Callable[[Callable[[Task], Task]], Task], sample_shape: tuple[int, ...]
     ) -> Array:
-        combines, width = [Gather.STACK, operator.add], math.prod(sample_shape)
-        return self._pass(
-            lambda prepare: self._scan(make_task(prepare), combines, width)
-        )[0]
+        combines: list[Combine] = [Gather.STACK, operator.add]
+        width = math.prod(sample_shape)
+        return self._pass(lambda prepare: self._scan(make_task(prepare), combines, width))[0]
 
-    def _sum_products(
-        self, prepare: Callable[[Task], Task], axis_map: AxisMap
-    ) -> list[Any]:
+    def _sum_products(self, prepare: Callable[[Task], Task], axis_map: AxisMap) -> list[Any]:
         """Apply a map to the sample axis as a sum over pieces."""
         task = prepare(lambda piece, at: (axis_map.columns(at[0]).apply(piece, 0),))
         return self._scan(task, [operator.add] * 2, 0)
@@ -259,7 +244,7 @@ class Source(ABC):
     def _pass(self, run: Callable[[Callable[[Task], Task]], list[Any]]) -> list[Any]:
         inspecting = self._tally is None and not self._trusted
         started = time.perf_counter()
-        with np.errstate(**({"all": "ignore"} if inspecting else {})):
+        with np.errstate(all="ignore" if inspecting else None):
             *results, tally = run(
                 lambda function: PreparedTask(self.preparation, function, inspecting)
             )

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
-from .._kernels.backend import Array, precision
-from .._kernels.maps import AxisMap
-from .._kernels.products import is_column_major
+from .._kernels.backend import Array, like, precision
+from .._kernels.maps import AxisMap, DenseMap, HashMap
+from .._kernels.products import flatten_samples, is_column_major
 from .._kernels.threads import free_threads, own_threads, share_out
+from .._kernels.transforms import hash_matrix
 from .base import Combine, Gather, Source, Task, is_summable
 from .collecting import Collector
 from .preparation import Index, Preparation, naming_block, read_error
@@ -21,7 +23,7 @@ from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeSource
 
 PIECE_SIZE = 2**18  # entries; a piece and its products stay in cache
-_TILE_SIZE = 2**19
+_VIEW_TILE_SIZE = 2**21  # BLAS blocks a view for the cache itself
 _TILE_ROWS = 2048  # keeps the tiles of a tall tensor wide
 _COLUMN_MAJOR_ROWS = 128  # a thinner slab of such an array wastes cache lines
 
@@ -33,7 +35,7 @@ def is_file_backed(array: Any) -> bool:
 
 def computed_source(array: Array) -> Source:
     """Wrap a floating-point array that a solver computed."""
-    large = isinstance(array, np.ndarray) and array.size > PIECE_SIZE
+    large = isinstance(array, np.ndarray) and array.size > 2 * PIECE_SIZE
     preparation = Preparation(precision(array).bits)
     kind = BlockSource if large else WholeSource
     return kind(array, tuple(array.shape), preparation).trusted()
@@ -45,9 +47,7 @@ class BlockSource(Source):
     An array in memory is a single block.
     """
 
-    def __init__(
-        self, data: Any, shape: tuple[int, ...], preparation: Preparation
-    ) -> None:
+    def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
         super().__init__(data, shape, preparation)
         self.in_memory = isinstance(data, np.ndarray) and not is_file_backed(data)
         self._sample_size = math.prod(shape[1:])
@@ -91,16 +91,12 @@ class BlockSource(Source):
             return size
         return max(min(size, block_bytes() // (8 * free_threads())), 1)
 
-    def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        return (np.zeros if self.in_memory else scratch_zeros)(shape, dtype)
-
     def _run(
-        self,
-        task: Task,
-        combines: Sequence[Combine],
-        cut: Callable[[np.ndarray], list[Index]],
+        self, task: Task, combines: Sequence[Combine], cut: Callable[[np.ndarray], list[Index]]
     ) -> list[Any]:
-        collector = Collector(combines, self.shape[0], self._allocate)
+        collector = Collector(
+            combines, self.shape[0], np.empty if self.in_memory else scratch_zeros
+        )
         merged = None
 
         def visit(block: np.ndarray, rows: slice) -> None:
@@ -138,6 +134,10 @@ class BlockSource(Source):
         unchanged = self.preparation.offset is None and self.scale == 1
         return unchanged and self.data.dtype == self.template.dtype
 
+    def _is_plain_array(self) -> bool:
+        plain = self.in_memory and type(self.data) is np.ndarray
+        return plain and self.data.flags.c_contiguous and self._is_clean()
+
     def _tiles(self, block: np.ndarray, height: int, size: int) -> list[Index]:
         columns = max(self._piece_size(size) // height, 1)
         return tiles(self.shape[1:], columns, free_threads(), is_column_major(block))
@@ -149,7 +149,7 @@ class BlockSource(Source):
 
         def cut(block: np.ndarray) -> list[Index]:
             # Wide enough to outweigh merging an n x n result per tile.
-            size = max(2 * n_samples**2, _TILE_SIZE)
+            size = max(2 * n_samples**2, _VIEW_TILE_SIZE)
             every_row = slice(0, n_samples)
             return [(every_row, *tile) for tile in self._tiles(block, n_samples, size)]
 
@@ -169,9 +169,15 @@ class BlockSource(Source):
         shape = (axis_map.shape[0], *self.shape[1:])
         if 8 * math.prod(shape) <= PIECE_SIZE and is_summable(axis_map):
             result, tally = self._sum_products(prepare, axis_map)
+        elif isinstance(axis_map, HashMap) and self._is_plain_array():
+            (tally,) = self._scan(prepare(lambda piece, _: ()), [operator.add], 0)
+            result = _hash_samples(self.data, axis_map).reshape(shape)
         else:
-            allocate = self._allocate if gather is Gather.STORE else np.zeros
-            result = allocate(shape, self.template.dtype)
+            if self.in_memory or gather is Gather.STACK:
+                order: Any = "F" if is_column_major(self.data) else "C"
+                result = np.zeros(shape, self.template.dtype, order)
+            else:
+                result = scratch_zeros(shape, self.template.dtype)
             tally = self._add_tiles(prepare, axis_map, np.asarray(result))
         return [computed_source(result) if gather is Gather.STORE else result, tally]
 
@@ -195,7 +201,9 @@ class BlockSource(Source):
                 return total
 
             height = max(part_map.shape)
-            tallies.extend(share_out(work, self._tiles(block, height, _TILE_SIZE)))
+            in_place = isinstance(part_map, DenseMap) and not is_column_major(block)
+            size = _VIEW_TILE_SIZE if in_place and self._is_clean() else PIECE_SIZE
+            tallies.extend(share_out(work, self._tiles(block, height, size)))
 
         def visit(block: np.ndarray, rows: slice) -> None:
             for part in _parts(axis_map, rows):
@@ -210,6 +218,21 @@ class _MappedSource(BlockSource):
 
     def _block_rows(self) -> int:
         return self.shape[0]
+
+
+def _hash_samples(data: np.ndarray, hashing: HashMap) -> np.ndarray:
+    """Share out the buckets, which reads whole samples and copies none."""
+    rows = flatten_samples(data)
+    matrix = hash_matrix(hashing.buckets, like(hashing.signs, rows), hashing.size).tocsr()
+    result = np.empty((hashing.size, rows.shape[1]), rows.dtype)
+
+    def work(some_spans: Sequence[slice]) -> None:
+        for span in some_spans:
+            result[span] = matrix[span] @ rows
+
+    with own_threads():
+        share_out(work, even_spans(hashing.size, PIECE_SIZE // rows.shape[1], free_threads()))
+    return result
 
 
 _Part = tuple[slice, slice, AxisMap]

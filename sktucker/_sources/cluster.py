@@ -27,16 +27,12 @@ _SMALL_SHARE = 1 / 8  # of the data; a larger result stays with the workers
 
 def _has_workers() -> bool:
     """Tell whether a `distributed` client is the active scheduler."""
-    return hasattr(
-        getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info"
-    )
+    return hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info")
 
 
 def _edges(lengths: Sequence[int]) -> list[slice]:
     stops = np.cumsum(lengths).tolist()
-    return [
-        slice(stop - length, stop) for stop, length in zip(stops, lengths, strict=True)
-    ]
+    return [slice(stop - length, stop) for stop, length in zip(stops, lengths, strict=True)]
 
 
 def _run_block(task: Task, block: np.ndarray, number: int, index: Any) -> list[Any]:
@@ -48,9 +44,7 @@ def _run_block(task: Task, block: np.ndarray, number: int, index: Any) -> list[A
 def _merge_tree(combines: Sequence[Combine], parts: list[Any]) -> Any:
     merge = delayed(functools.partial(merge_outputs, combines))
     while True:
-        parts = [
-            merge(*parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)
-        ]
+        parts = [merge(*parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)]
         if len(parts) == 1:
             return parts[0]
 
@@ -80,9 +74,7 @@ class DaskSource(Source):
     is_local = False
     in_memory = False
 
-    def __init__(
-        self, data: Any, shape: tuple[int, ...], preparation: Preparation
-    ) -> None:
+    def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
         sample_bytes = math.prod(shape[1:]) * preparation.bits // 8
         longest = max(block_bytes() // sample_bytes, 1)
         lengths = [
@@ -102,22 +94,16 @@ class DaskSource(Source):
         self._rows = _edges(lengths)
 
     def _emit(
-        self,
-        make_task: Callable[[Callable[[Task], Task]], Task],
-        sample_shape: tuple[int, ...],
+        self, make_task: Callable[[Callable[[Task], Task]], Task], sample_shape: tuple[int, ...]
     ) -> Array:
-        task = make_task(
-            lambda function: PreparedTask(self.preparation, function, True)
-        )
+        task = make_task(lambda function: PreparedTask(self.preparation, function, True))
         return self._lazily(task, sample_shape)
 
     def _lazily(self, task: Task, sample_shape: tuple[int, ...]) -> Any:
         parts = [output[0] for output in _outputs(task, self.data)]
         return self._lazy_stack(parts, sample_shape, self.template.dtype)
 
-    def _lazy_stack(
-        self, parts: list[Any], sample_shape: tuple[int, ...], dtype: np.dtype
-    ) -> Any:
+    def _lazy_stack(self, parts: list[Any], sample_shape: tuple[int, ...], dtype: np.dtype) -> Any:
         return da.concatenate(
             [
                 da.from_delayed(part, (rows.stop - rows.start, *sample_shape), dtype)
@@ -135,13 +121,11 @@ class DaskSource(Source):
         # One sample of zeros shows the shapes that the task makes.
         probe = task(np.zeros((1, *self.shape[1:])), (slice(0, 1),)) if stored else []
         shapes = {slot: (self.shape[0], *probe[slot].shape[1:]) for slot in stored}
-        large = [
-            s for s in stored if self._stays_with_workers(shapes[s], probe[s].dtype)
-        ]
+        large = [s for s in stored if self._stays_with_workers(shapes[s], probe[s].dtype)]
         with self._naming_failed_reads():
-            if not all(fits_in_memory(shapes[s], probe[s].dtype) for s in large):
-                if not _has_workers():
-                    return self._collect(outputs, combines, wave=_FAN_IN)
+            fits = all(fits_in_memory(shapes[slot], probe[slot].dtype) for slot in large)
+            if not (fits or _has_workers()):
+                return self._collect(outputs, combines, wave=_FAN_IN)
             if not large:
                 return self._collect(outputs, combines, wave=len(outputs))
             outputs = list(dask.persist(*outputs))
@@ -155,14 +139,10 @@ class DaskSource(Source):
             results[slot] = _kept_on_workers(lazy)
         return [results[slot] for slot in range(len(combines))]
 
-    def _collect(
-        self, outputs: list[Any], combines: Sequence[Combine], wave: int
-    ) -> list[Any]:
+    def _collect(self, outputs: list[Any], combines: Sequence[Combine], wave: int) -> list[Any]:
         """Compute the outputs of `wave` blocks at a time and combine them here."""
         collector = Collector(combines, self.shape[0], scratch_zeros)
-        gathered = [
-            slot for slot, way in enumerate(combines) if isinstance(way, Gather)
-        ]
+        gathered = [slot for slot, way in enumerate(combines) if isinstance(way, Gather)]
         merged = None
         for first in range(0, len(outputs), wave):
             some = outputs[first : first + wave]
@@ -186,10 +166,7 @@ class DaskSource(Source):
         large = gather is Gather.STORE and self._stays_with_workers(shape, dtype)
         if not large and is_summable(axis_map):
             result, tally = self._sum_products(prepare, axis_map)
-            return [
-                computed_source(result) if gather is Gather.STORE else result,
-                tally,
-            ]
+            return [computed_source(result) if gather is Gather.STORE else result, tally]
         if not self._in_range:
             self._measured()  # the graph below cannot return a tally
         unchanged = PreparedTask(self.preparation, lambda piece, _: (piece,), False)

@@ -34,13 +34,9 @@ class Collector:
 
     def merge(self, merged: Sequence[Any] | None, outputs: Sequence[Any]) -> list[Any]:
         """Fold the other outputs of one piece into those `merged` so far."""
-        return merge_outputs(
-            self._combines, *([] if merged is None else [merged]), outputs
-        )
+        return merge_outputs(self._combines, *([] if merged is None else [merged]), outputs)
 
-    def results(
-        self, merged: Sequence[Any], as_source: Callable[[np.ndarray], Any]
-    ) -> list[Any]:
+    def results(self, merged: Sequence[Any], as_source: Callable[[np.ndarray], Any]) -> list[Any]:
         """Return one result per output."""
         results = list(merged)
         for slot, array in self._arrays.items():

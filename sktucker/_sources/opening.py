@@ -56,9 +56,7 @@ def open_source(
         kind = BlockSource
     layout = tuple(data.shape)
     source = kind(
-        data,
-        shape or layout,
-        Preparation(_working_bits(data), allow_missing=allow_missing),
+        data, shape or layout, Preparation(_working_bits(data), allow_missing=allow_missing)
     )
     source.layout, source.report = layout, report
     return source

@@ -10,7 +10,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._kernels.backend import Array, as_float, is_observed, peak, to_scalars, where
+from .._kernels.backend import (
+    Array,
+    as_float,
+    backend_of,
+    is_observed,
+    peak,
+    to_scalars,
+    zero_missing,
+)
 from .._kernels.products import flatten_samples, is_column_major, squared_norm
 
 Index: TypeAlias = tuple[slice, ...]
@@ -85,18 +93,16 @@ class Preparation:
         before, missing = squared_norm(uncentered), 0
         if not math.isfinite(before):
             self._refuse_bad_values(uncentered, index[0].start)
-            observed = is_observed(uncentered)
-            missing = int((~observed).sum())
-            before = squared_norm(where(observed, uncentered, 0.0))
+            missing = int(backend_of(piece).count_nonzero(~is_observed(piece)))
+            before = squared_norm(zero_missing(uncentered))
         after = before
         if self.offset is not None:
-            after = squared_norm(where(observed, piece, 0.0) if missing else piece)
+            after = squared_norm(zero_missing(piece) if missing else piece)
         return piece, np.array([before, after, missing])
 
     def largest(self, raw: Array) -> float:
         """Return the largest observed magnitude in a raw piece or the offset."""
-        piece = self.cast(raw)
-        largest = peak(where(is_observed(piece), piece, 0.0))
+        largest = peak(zero_missing(self.cast(raw)))
         return largest if self.offset is None else max(largest, peak(self.offset))
 
     def _scaled(self, values: Array) -> Array:
@@ -109,12 +115,9 @@ class Preparation:
 
     def _refuse_bad_values(self, piece: Array, first_sample: int) -> None:
         def refuse(bad: Array, what: str, cure: str) -> None:
-            samples = np.flatnonzero(to_scalars(flatten_samples(bad).sum(1)))
-            if len(samples):
-                sample = first_sample + samples[0]
-                raise BadValueError(
-                    f"Input X contains {what} in sample {sample}. {cure}"
-                )
+            if bool(bad.any()):
+                sample = first_sample + np.flatnonzero(to_scalars(flatten_samples(bad).sum(1)))[0]
+                raise BadValueError(f"Input X contains {what} in sample {sample}. {cure}")
 
         refuse(abs(piece) == math.inf, "infinity", "Replace or clip these values.")
         if not self.allow_missing:

@@ -14,9 +14,7 @@ from .preparation import Preparation
 class WholeSource(Source):
     """Runs each pass in one call, on the array's own backend."""
 
-    def __init__(
-        self, data: Array, shape: tuple[int, ...], preparation: Preparation
-    ) -> None:
+    def __init__(self, data: Array, shape: tuple[int, ...], preparation: Preparation) -> None:
         super().__init__(preparation.cast(data).reshape(shape), shape, preparation)
 
     @property

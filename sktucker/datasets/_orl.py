@@ -46,9 +46,7 @@ def load_orl_faces(path: str | os.PathLike[str]) -> Bunch:
         names = [file.as_posix() for file in location.rglob("*") if file.is_file()]
         return _load(location, names, lambda name: Path(name).read_bytes())
     if not location.exists():
-        raise FileNotFoundError(
-            f"{location} does not exist. Pass the ORL zip file or its folder."
-        )
+        raise FileNotFoundError(f"{location} does not exist. Pass the ORL zip file or its folder.")
     try:
         archive = zipfile.ZipFile(location)
     except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:
@@ -84,12 +82,8 @@ def _load(location: Path, names: Iterable[str], read: Callable[[str], bytes]) ->
     for subject in sorted({subject for subject, _ in keys}):
         for number in numbers:
             if (subject, number) not in found:
-                raise ValueError(
-                    f"s{subject}/{number}.pgm is missing from {location}. {_CURE}"
-                )
-    return Bunch(
-        images=np.stack(images), target=np.array([subject - 1 for subject, _ in keys])
-    )
+                raise ValueError(f"s{subject}/{number}.pgm is missing from {location}. {_CURE}")
+    return Bunch(images=np.stack(images), target=np.array([subject - 1 for subject, _ in keys]))
 
 
 def _read_image(name: str, read: Callable[[str], bytes]) -> np.ndarray:
@@ -99,9 +93,7 @@ def _read_image(name: str, read: Callable[[str], bytes]) -> np.ndarray:
         raise ValueError(f"{name} is damaged: {error}. {_CURE}") from error
     header = _PGM_HEADER.match(content)
     if header is None or not 0 < int(header[3]) < 256:
-        raise ValueError(
-            f"{name} is damaged: it is not an 8-bit binary PGM image. {_CURE}"
-        )
+        raise ValueError(f"{name} is damaged: it is not an 8-bit binary PGM image. {_CURE}")
     width, height, white = map(int, header.groups())
     pixels = np.frombuffer(content, np.uint8, offset=header.end())
     if pixels.size != width * height or pixels.max(initial=0) > white:

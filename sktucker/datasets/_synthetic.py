@@ -68,9 +68,7 @@ def make_tucker(
     factors = []
     for axis, size in enumerate(core.shape):
         core = scale_axis(core, np.arange(1.0, size + 1) ** -decay, axis)
-        drawn = (
-            None if ranks[axis] is None else rng.standard_normal((lengths[axis], size))
-        )
+        drawn = None if ranks[axis] is None else rng.standard_normal((lengths[axis], size))
         factors.append(None if drawn is None else orthonormalize(drawn))
     core *= math.sqrt(math.prod(lengths) / squared_norm(core))
     tensor = np.ascontiguousarray(expand(core, factors))

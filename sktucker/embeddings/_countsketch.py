@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._kernels.maps import AxisMap, HashMap
+from .._kernels.transforms import hash_matrix
 from ._base import Embedding, random_signs
 
 
@@ -28,8 +28,7 @@ class CountSketchEmbedding(Embedding):
     def draw(self, n: int, m: int, rng: np.random.Generator) -> Any:
         """Return a SciPy sparse (m, n) array with one entry per column."""
         hashing = draw_hash(n, m, rng)
-        entries = (hashing.signs, (hashing.buckets, np.arange(n)))
-        return scipy.sparse.csr_array(entries, shape=(m, n))
+        return hash_matrix(hashing.buckets, hashing.signs, m)
 
     def _draw_map(self, n: int, m: int, rng: np.random.Generator) -> AxisMap:
         return draw_hash(n, m, rng)

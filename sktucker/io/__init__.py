@@ -1,0 +1,5 @@
+"""Save and load fitted estimators, without pickle."""
+
+from ._archive import load, save
+
+__all__ = ["load", "save"]

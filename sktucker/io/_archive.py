@@ -1,0 +1,149 @@
+"""The .npz file: a JSON header and the arrays that it names."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ._state import REQUIRED, fitted_state, restore
+from ._values import decode, encode
+
+FORMAT_VERSION = 1
+
+_KINDS = {kind.__name__: kind for kind in REQUIRED}
+
+
+def save(estimator: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator to one .npz file that holds no pickle.
+
+    The write is atomic: a failure leaves any earlier file as it was.
+
+    Parameters
+    ----------
+    estimator : fitted sktucker estimator
+        PyTorch and JAX attributes are stored as NumPy arrays.
+    path : str or path-like
+        Used as given; no suffix is added.
+
+    Raises
+    ------
+    ValueError
+        If a parameter, such as a custom embedding, has no safe representation.
+
+    Examples
+    --------
+    >>> import sktucker
+    >>> X = sktucker.datasets.make_tucker((20, 8, 6), 3, random_state=0)
+    >>> sktucker.save(sktucker.TuckerHOOI(3).fit(X), "model.npz")
+    >>> sktucker.load("model.npz").rank_
+    (3, 3, 3)
+    """
+    if type(estimator) not in REQUIRED:
+        raise TypeError(
+            f"save takes one of {', '.join(_KINDS)}, not a {type(estimator).__name__}. "
+            "Use joblib.dump for a Pipeline or a subclass."
+        )
+    check_is_fitted(estimator)
+    arrays: dict[str, Any] = {}
+    header = {
+        "estimator": type(estimator).__name__,
+        "params": {
+            name: encode(value, name, arrays)
+            for name, value in estimator.get_params(deep=False).items()
+        },
+        "state": {
+            name: encode(value, name, arrays) for name, value in fitted_state(estimator).items()
+        },
+    }
+    arrays["format_version"] = np.array(FORMAT_VERSION)
+    arrays["sktucker"] = np.array(json.dumps(header).encode())
+    _write_atomically(Path(path).expanduser().resolve(), arrays)
+
+
+def _write_atomically(target: Path, arrays: dict[str, Any]) -> None:
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {target}: create the folder {target.parent} first."
+        )
+    draft = target.with_name(f".sktucker-{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read an estimator that `save` wrote. No code from the file is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The .npz file.
+
+    Returns
+    -------
+    estimator
+        Fitted, with NumPy attributes.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, foreign, from a newer sktucker, or inconsistent.
+    """
+    with open(Path(path).expanduser(), "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError(
+                f"{path} is truncated, or is not a sktucker model file. Copy it again in "
+                "binary mode, or open a pickle with joblib.load."
+            )
+        try:
+            return _read(file, path)
+        except _RefusedError as refusal:
+            raise ValueError(str(refusal)) from None
+        except Exception as error:
+            # A damaged file can fail anywhere in the zip, JSON or array readers.
+            reason = str(error) if type(error) is ValueError else repr(error)
+            raise ValueError(
+                f"{path} is damaged or inconsistent: {reason}. Copy it again, or save "
+                "the model anew."
+            ) from error
+
+
+class _RefusedError(Exception):
+    """The file is intact, but not one that this version reads."""
+
+
+def _read(file: Any, path: Any) -> Any:
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as arrays:
+        if not {"sktucker", "format_version"} <= set(arrays.files):
+            raise _RefusedError(
+                f"{path} is not a sktucker model file. Only files from sktucker.save load."
+            )
+        version = arrays["format_version"].item()
+        if version > FORMAT_VERSION:
+            raise _RefusedError(
+                f"{path} has format version {version}, from a newer sktucker; this one reads "
+                f"up to version {FORMAT_VERSION}. Upgrade sktucker."
+            )
+        if version != FORMAT_VERSION:
+            raise ValueError(f"there is no format version {version}")
+        header = json.loads(arrays["sktucker"].item())
+        if header["estimator"] not in _KINDS:
+            raise ValueError(f"it holds the unknown estimator {header['estimator']!r}")
+        params, state = (decode({"dict": header[part]}, arrays) for part in ("params", "state"))
+    return restore(_KINDS[header["estimator"]], params, state)

@@ -1,0 +1,158 @@
+"""Rules for ``refit=`` that prefer a cheap model to the very best score.
+
+Reconstruction error only falls as rank and `dr` grow, so a plain search always picks
+the largest candidate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._estimators.decomposition import compression_ratio
+from ._estimators.parameters import check_number, check_rank, check_shape
+
+__all__ = ["fastest_within", "smallest_within"]
+
+_Results = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _Within:
+    tolerance: float
+    metric: str
+
+    def _scores(self, results: _Results) -> np.ndarray:
+        key = f"mean_test_{self.metric}"
+        if key not in results:
+            names = [
+                name.removeprefix("mean_test_") for name in results if name.startswith("mean_test_")
+            ]
+            raise ValueError(
+                f"The search has no metric {self.metric!r}. Pass metric= one of {names}."
+            )
+        return np.asarray(results[key], dtype=float)
+
+    def _good_enough(self, results: _Results) -> list[int]:
+        scores = self._scores(results)
+        usable = np.isfinite(scores)
+        if "iter" in results:  # earlier rounds of a halving search saw less data
+            usable &= np.asarray(results["iter"]) == np.max(results["iter"])
+        if not usable.any():
+            raise ValueError("No candidate has a finite score. Set error_score='raise' to see why.")
+        best = scores[usable].max()
+        close = scores >= best - self.tolerance * abs(best)
+        return [int(index) for index in np.flatnonzero(usable & close)]
+
+
+class _Fastest(_Within):
+    def __call__(self, results: _Results) -> int:
+        return min(self._good_enough(results), key=lambda index: results["mean_fit_time"][index])
+
+
+def _values_of(name: str, params: Mapping[str, Any]) -> list[Any]:
+    """Find a parameter at any depth of a Pipeline, or in a step that the grid swaps."""
+    found = [value for key, value in params.items() if key.split("__")[-1] == name]
+    return found or [getattr(step, name) for step in params.values() if hasattr(step, name)]
+
+
+@dataclass(frozen=True)
+class _Smallest(_Within):
+    shape: tuple[int, ...] | None
+
+    def __call__(self, results: _Results) -> int:
+        scores, params = self._scores(results), results["params"]
+        ranks = [_values_of("rank", each) for each in params]
+        n_axes = max((np.size(rank) for each in ranks for rank in each), default=1)
+
+        def size(index: int) -> tuple[float, ...]:
+            entries = sum(self._entries(rank, n_axes) for rank in ranks[index])
+            share = sum(
+                float(np.prod(dr)) ** (1 / np.size(dr)) for dr in _values_of("dr", params[index])
+            )
+            return entries, share, -scores[index]
+
+        kinds: dict[bool, list[int]] = {}
+        for index in self._good_enough(results):
+            kinds.setdefault(any(map(_is_share, ranks[index])), []).append(index)
+        # A share does not tell its size; of two models, the worse fit is the smaller.
+        return min((min(kind, key=size) for kind in kinds.values()), key=scores.__getitem__)
+
+    def _entries(self, rank: Any, n_axes: int) -> float:
+        if _is_share(rank):
+            return float(rank)
+        if self.shape is not None:
+            ranks = check_rank(rank, self.shape)
+            assert not isinstance(ranks, float)
+            return math.prod(self.shape) / compression_ratio(self.shape, ranks, center=False)
+        entries = list(rank) if np.ndim(rank) else [rank] * n_axes
+        return math.prod(_LONG_AXIS if entry is None else float(entry) for entry in entries)
+
+
+_LONG_AXIS = 1e6  # stands for the unknown length of an axis left alone
+
+
+def _is_share(rank: Any) -> bool:
+    return isinstance(rank, (float, np.floating))
+
+
+def smallest_within(
+    tolerance: float = 0.05, *, metric: str = "score", shape: Any = None
+) -> Callable[[_Results], int]:
+    """Refit the smallest model whose error is within `tolerance` of the best.
+
+    A search reports parameters, not sizes. So models are ordered by the entries of
+    their core, then by `dr`, and an axis left alone counts as very long. Between a
+    float rank and a fixed one, the model that scores worse counts as the smaller.
+
+    Parameters
+    ----------
+    tolerance : float, default=0.05
+        The allowed shortfall, as a share of the best score's magnitude.
+    metric : str, default="score"
+        The scorer to go by, in a search with several.
+    shape : tuple of int, default=None
+        The shape of the tensor. With it, fixed ranks are ordered exactly, by the
+        entries of their core and factors.
+
+    Returns
+    -------
+    callable
+        For ``refit=`` in `GridSearchCV` and its relatives.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from sktucker import TuckerHOSVD
+    >>> from sktucker.datasets import make_tucker
+    >>> from sktucker.model_selection import smallest_within
+    >>> X = make_tucker((100, 20, 20), 4, noise=0.3, random_state=0)
+    >>> grid = {"rank": [2, 4, 8]}
+    >>> GridSearchCV(TuckerHOSVD(), grid, refit=smallest_within(0.05)).fit(X).best_params_
+    {'rank': 4}
+    """
+    lengths = None if shape is None else check_shape("shape", shape)
+    return _Smallest(check_number("tolerance", tolerance, 0), metric, lengths)
+
+
+def fastest_within(tolerance: float = 0.05, *, metric: str = "score") -> Callable[[_Results], int]:
+    """Refit the model that fitted fastest, of those within `tolerance` of the best.
+
+    Parameters
+    ----------
+    tolerance : float, default=0.05
+        The allowed shortfall, as a share of the best score's magnitude.
+    metric : str, default="score"
+        The scorer to go by, in a search with several.
+
+    Returns
+    -------
+    callable
+        For ``refit=`` in `GridSearchCV` and its relatives. It goes by measured time,
+        so close calls can differ between runs.
+    """
+    return _Fastest(check_number("tolerance", tolerance, 0), metric)
