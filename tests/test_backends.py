@@ -1,0 +1,141 @@
+"""PyTorch and JAX arrays stay what they are."""
+
+import contextlib
+import subprocess
+import sys
+from unittest import mock
+
+import joblib
+import numpy as np
+import pytest
+import tensorly as tl
+from numpy.testing import assert_allclose
+from support import EVERY, MAIN, assert_same_model, each, noisy
+
+import sktucker
+from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+from sktucker.metrics import holdout_scorer, reconstruction_error
+
+X = noisy((20, 12, 10), 3)
+
+
+@pytest.fixture(params=["torch", "jax"])
+def library(request):
+    module = pytest.importorskip(request.param)
+    if request.param == "jax":
+        module.config.update("jax_enable_x64", True)
+    return module
+
+
+def convert(library, array):
+    return library.tensor(array) if library.__name__ == "torch" else library.numpy.asarray(array)
+
+
+@contextlib.contextmanager
+def no_trip_through_numpy(array):
+    """Fail on any export of values, except of short vectors for bookkeeping."""
+    kind, original = type(array), type(array).tolist
+
+    def short_vectors_only(self):
+        assert self.ndim <= 1
+        return original(self)
+
+    refuse = mock.Mock(side_effect=AssertionError("the data went through NumPy"))
+    with contextlib.ExitStack() as stack:
+        for name in ("__array__", "numpy"):
+            if hasattr(kind, name):
+                stack.enter_context(mock.patch.object(kind, name, refuse))
+        stack.enter_context(mock.patch.object(kind, "tolist", short_vectors_only))
+        yield
+
+
+def assert_like(outputs, data):
+    for output in outputs:
+        assert (type(output), output.dtype, output.device) == (type(data), data.dtype, data.device)
+
+
+@each(EVERY)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_same_type_out_and_same_result_as_numpy(make, library, dtype):
+    data, expected = convert(library, X.astype(dtype)), make(3, center=True).fit(X)
+    with no_trip_through_numpy(data):
+        model = make(3, center=True).fit(data)
+        codes, score = model.transform(data), model.score(data)
+        outputs = [codes, model.inverse_transform(codes), model.score_samples(data), model.mean_]
+        outputs += [model.factors_[1], model.singular_values_[1]]
+        if hasattr(model, "core_"):
+            outputs += [model.core_, model.reconstruct(np.s_[2, 1:4]), model.to_tensorly().core]
+    assert_like(outputs, data)
+    atol = 1e-3 if dtype == "float32" else 1e-8
+    assert_same_model(model, expected, atol)
+    assert score == pytest.approx(expected.score(X), abs=atol)
+    assert_allclose(np.asarray(data), X.astype(dtype), rtol=0)
+    assert tl.get_backend() == "numpy"
+
+
+@each(MAIN)
+def test_other_paths_on_torch(make):
+    torch = pytest.importorskip("torch")
+    tall, wide = noisy((2100, 20, 20), 3), noisy((4, 300, 3), 3)
+    for array, rank in [(X, 0.9), (X, (None, 3, 3)), (tall, 3), (wide, 2), (X * 1e200, 3)]:
+        model, expected = make(rank).fit(torch.tensor(array)), make(rank).fit(array)
+        assert_same_model(model, expected, atol=1e-7)
+    exact = torch.tensor(noisy(rank=2, noise=0), dtype=torch.float32, requires_grad=True)
+    assert make(3).fit(exact).score(exact) > -1e-5
+    assert make(3).fit_transform(torch.tensor(X * 9).to(torch.int16)).dtype == torch.float64
+    assert make(3).fit_transform(torch.tensor(X).half()).dtype == torch.float32
+
+
+def test_missing_values_and_metrics(library):
+    holed = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X)
+    data, expected = (
+        convert(library, holed),
+        TuckerHOOI(3, missing="impute", center=True).fit(holed),
+    )
+    with no_trip_through_numpy(data):
+        model = TuckerHOOI(3, missing="impute", center=True).fit(data)
+        filled, score = model.impute(data), holdout_scorer()(model, data)
+        assert reconstruction_error(data, filled) == 0
+    assert_like([filled], data)
+    assert_allclose(np.asarray(filled), expected.impute(holed), atol=1e-7)
+    assert score == pytest.approx(holdout_scorer()(expected, holed))
+
+
+def test_models_move_between_array_types(library, tmp_path):
+    data, expected = convert(library, X), TuckerHOOI(3).fit(X)
+    assert_like([expected.transform(data)], data)
+    sktucker.save(TuckerHOOI(3).fit(data), tmp_path / "model.npz")
+    for model in (TuckerHOOI(3).fit(data), sktucker.load(tmp_path / "model.npz")):
+        assert_allclose(model.transform(X), expected.transform(X), atol=1e-9)
+
+
+def test_bad_values_are_named(library):
+    for bad, message in [(X + np.nan, "NaN"), (X + np.inf, "infinity"), (X + 0j, "Complex")]:
+        with pytest.raises(ValueError, match=message):
+            TuckerHOOI(3).fit(convert(library, bad))
+
+
+def test_inside_joblib_workers(library):
+    data = convert(library, X.astype("float32"))
+    fit = joblib.delayed(RandomizedTuckerHOOI(3, random_state=0).fit_transform)
+    assert_like(joblib.Parallel(2)([fit(data), fit(data)]), data)
+
+
+def test_active_backend_is_neither_used_nor_changed():
+    pytest.importorskip("torch")
+    with tl.backend_context("pytorch"):
+        model = TuckerHOOI(3).fit(X)
+        assert isinstance(model.to_tensorly().core, np.ndarray)
+        assert tl.get_backend() == "pytorch"
+
+
+def test_jax_stays_in_32_bit_mode():
+    pytest.importorskip("jax")
+    script = """
+import jax, sktucker
+X = jax.numpy.asarray(sktucker.datasets.make_tucker((12, 6, 5), 2, random_state=0))
+model = sktucker.TuckerHOSVD(3, center=True).fit(X)
+assert model.core_.dtype == "float32" and model.relative_error_ < 1e-5
+assert not jax.config.jax_enable_x64
+"""
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", script], check=True)

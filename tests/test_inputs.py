@@ -1,0 +1,215 @@
+"""Awkward input gives the clean result; bad input gives a clear error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from numpy.testing import assert_allclose
+from support import (
+    BATCH,
+    EVERY,
+    MAIN,
+    assert_orthonormal,
+    assert_same_model,
+    each,
+    noisy,
+    tiny_pieces,
+)
+
+from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
+
+PIXELS = np.clip(40 * noisy((70, 12, 10)) + 128, 0, 255).round()
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+FORMS = {
+    "uint8": lambda X: X.astype(np.uint8),
+    "int16": lambda X: X.astype(np.int16),
+    "float16": lambda X: X.astype(np.float16),
+    "longdouble": lambda X: X.astype(np.longdouble),
+    "big-endian": lambda X: X.astype(">f8"),
+    "object": lambda X: X.astype(object),
+    "fortran": np.asfortranarray,
+    "fortran-uint8": lambda X: np.asfortranarray(X, np.uint8),
+    "negative-strides": lambda X: X[::-1, :, ::-1].copy()[::-1, :, ::-1],
+    "strided": lambda X: np.repeat(X, 2, axis=2)[:, :, ::2],
+    "transposed": lambda X: X.transpose(1, 0, 2).copy().transpose(1, 0, 2),
+    "read-only": read_only,
+    "nested-lists": np.ndarray.tolist,
+    "list-of-arrays": list,
+    "nothing-masked": np.ma.masked_invalid,
+    "xarray": xr.DataArray,
+}
+
+
+@each(MAIN)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("piece_size", [2**18, 256])
+def test_any_form_gives_the_clean_result(make, form, piece_size):
+    clean, given = make(4).fit(PIXELS), FORMS[form](PIXELS)
+    with tiny_pieces(piece_size):
+        model = make(4).fit(given)
+        assert_same_model(model, clean)
+        assert_allclose(model.transform(given), clean.transform(PIXELS), atol=1e-6)
+        assert model.score(given) == pytest.approx(clean.score(PIXELS))
+
+
+@each(MAIN)
+def test_bool_dataframe_and_big_endian_float32(make):
+    mask = PIXELS > 128
+    assert_same_model(make(3).fit(mask), make(3).fit(mask.astype(float)))
+    frame = pd.DataFrame(PIXELS.reshape(70, -1)).astype("Int64")
+    assert_same_model(make(3, sample_shape=(12, 10)).fit(frame), make(3).fit(PIXELS))
+    assert make(3).fit_transform(PIXELS.astype(">f4")).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    "rank", [np.int64(3), np.array(3), [3, 3, 3], np.full(3, 3, np.uint8), (np.int32(3), 3, 3)]
+)
+def test_rank_spellings(rank):
+    assert TuckerHOOI(rank).fit(PIXELS).rank_ == (3, 3, 3)
+
+
+DEGENERATE = {
+    "rank-2 matrix": (noisy((4, 4), 2, noise=0), 3),
+    "zeros": (np.zeros((30, 8, 6)), 3),
+    "zeros, share": (np.zeros((30, 8, 6)), 0.9),
+    "large zeros": (np.zeros((300, 100, 90)), 3),
+    "constant": (np.full((30, 8, 6), 0.1), 3),
+    "large constant": (np.full((300, 100, 90), 0.1), 3),
+    "zero borders": (np.pad(noisy((30, 3, 3), 2, noise=0), ((0, 0), (4, 4), (4, 4))), 5),
+    "one sample": (noisy((1, 8, 6), 2, noise=0), 3),
+    "axis of length 1": (noisy((30, 1, 6), 2, noise=0), 3),
+    "one entry": (np.ones((1, 1)), 3),
+    "rank 1, share": (noisy((30, 8, 6), 1, noise=0), 0.9),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@each(EVERY)
+@pytest.mark.parametrize("case", DEGENERATE)
+@pytest.mark.parametrize("center", [False, True])
+def test_degenerate_data(make, case, center):
+    X, rank = DEGENERATE[case]
+    model = make(rank, center=center).fit(X)
+    assert_orthonormal(model)
+    assert np.isfinite(model.transform(X)).all() and np.isfinite(model.score(X))
+    assert np.isfinite(getattr(model, "relative_error_", 0))
+    if getattr(model, "method", "") != "ttmts":
+        assert_allclose(model.inverse_transform(model.transform(X)), X, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("error")
+@each(MAIN)
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("piece_size", [2**18, 256])
+@pytest.mark.parametrize(
+    "dtype, scale", [("f8", 1e-200), ("f8", 1e200), ("f4", 1e-30), ("f4", 1e30)]
+)
+def test_extreme_scales(make, center, piece_size, dtype, scale):
+    X = noisy()
+    scaled, plain = (X * scale).astype(dtype), make(3, center=center).fit(X)
+    close = {"rel": 1e-3 if dtype == "f4" else 1e-9}
+    with tiny_pieces(piece_size):
+        model = make(3, center=center).fit(scaled)
+        assert model.score(scaled) == pytest.approx(plain.score(X), **close)
+        assert model.score_samples(scaled) / scale == pytest.approx(plain.score_samples(X), **close)
+        rebuilt = model.inverse_transform(model.transform(scaled)) / scale
+    assert_allclose(rebuilt, plain.inverse_transform(plain.transform(X)), atol=10 * close["rel"])
+    if hasattr(model, "core_"):
+        assert model.relative_error_ == pytest.approx(plain.relative_error_, **close)
+        assert model.reconstruction_error_ / scale == pytest.approx(
+            plain.reconstruction_error_, **close
+        )
+
+
+@each(BATCH)
+@pytest.mark.parametrize("dtype, offset", [("f8", 1e10), ("f4", 1e3)])
+def test_large_offset_with_center(make, dtype, offset):
+    X = noisy()
+    shifted = make(3, center=True).fit((X + offset).astype(dtype))
+    expected = make(3, center=True).fit(X).relative_error_
+    assert shifted.relative_error_ == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "model, message",
+    [
+        (TuckerHOOI((400, 300, 6)), r"rank\[2\] is 6, but axis 2 has length 5"),
+        (TuckerHOSVD((3, 3)), "2 entries, but the tensor has 3 axes"),
+        *[(TuckerHOOI(bad), "rank must be") for bad in (0, -1, 1.0, 2.5, True, "3", None, np.nan)],
+        (TuckerHOOI((3, 0, 3)), "axis 1"),
+        (TuckerHOOI((3, 0.5, 3)), "axis 1"),
+        *[(RandomizedTuckerHOOI(dr=bad), r"\(0, 1\]") for bad in (0, 1.5, np.nan, "half")],
+        (RandomizedTuckerHOOI(dr=(1, 0, 1)), "axis 1"),
+        (RandomizedTuckerHOOI(dr=(0.5, 0.5)), "3 axes"),
+        (RandomizedTuckerHOOI(embedding="fft"), "'srht', 'gaussian', 'countsketch'"),
+        (RandomizedTuckerHOOI(variant="RE+"), r"'RE\*', 'RE'"),
+        (RandomizedTuckerHOOI(resample="yes"), "'auto', True or False"),
+        (RandomizedTuckerHOOI(oversample=-1), "oversample"),
+        (RandomizedTuckerHOOI(n_refine=1.5), "n_refine"),
+        (TuckerHOOI(init="svd"), "'auto', 'hosvd', 'random'"),
+        (TuckerHOOI(2, init=[None, np.ones((9, 2)), np.ones((5, 2))]), r"init\[1\].*\(1000, 2\)"),
+        (TuckerHOOI(tol=-1), "tol"),
+        (TuckerHOOI(max_iter=0), "max_iter"),
+        (TuckerHOOI(missing="drop"), "'error', 'impute'"),
+        (TuckerHOOI(center="no"), "True or False"),
+        (TuckerHOOI(random_state="seed"), "random_state"),
+        (TuckerHOOI(sample_shape=(5, 1000)), "sample_shape"),
+        (TensorSketchTucker(method="als"), "'ts', 'ttmts'"),
+        (TensorSketchTucker((400, 300, 5)), "Lower rank or sketch_factor"),
+    ],
+)
+def test_bad_parameters_are_refused_before_the_data_is_read(model, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(np.broadcast_to(np.nan, (1000, 1000, 5)))
+
+
+def with_value(value):
+    X = noisy((20, 4, 5))
+    X[13, 1, 2] = value
+    return X
+
+
+BAD_DATA = {
+    "ragged": ([np.ones((4, 5)), np.ones((4, 6))], "ragged.*sample 1"),
+    "ragged rows": ([[[1, 2], [3]]], "ragged"),
+    "1-D": (np.ones(5), "1D array"),
+    "scalar": (3.0, "0D array"),
+    "no samples": (np.ones((0, 4, 5)), "0 sample"),
+    "empty axis": (np.ones((3, 0, 5)), "0 feature"),
+    "inf": (with_value(-np.inf), "infinity in sample 13"),
+    "NaN": (with_value(np.nan), "NaN in sample 13.*missing='impute'"),
+    "masked": (np.ma.masked_equal(with_value(99), 99), "masked.*sample 13.*missing='impute'"),
+    "list of masked": (list(np.ma.masked_equal(with_value(99), 99)), "masked"),
+    "complex": (with_value(0) + 0j, "Complex"),
+    "complex objects": ((with_value(0) + 1j).astype(object), "[Cc]omplex"),
+    "text": (np.full((3, 4, 5), "a"), "real numbers"),
+    "sparse": (scipy.sparse.eye(5, format="csr"), "Sparse.*dense"),
+}
+
+
+@each(MAIN)
+@pytest.mark.parametrize("case", BAD_DATA)
+def test_bad_data(make, case):
+    X, message = BAD_DATA[case]
+    fitted = make(2).fit(with_value(0))
+    for method in (make(2).fit, make(2, center=True).fit, fitted.transform, fitted.score):
+        with pytest.raises((ValueError, TypeError), match=message):
+            method(X)
+
+
+@each(MAIN)
+def test_other_sample_shapes_are_never_reshaped(make):
+    model = make((None, 2, 3)).fit(with_value(0))
+    for shape in [(5, 4), (4, 6), (20,), (4, 5, 1)]:
+        with pytest.raises(ValueError, match=r"fitted on samples of shape \(4, 5\)"):
+            model.transform(np.ones((3, *shape)))
+    with pytest.raises(ValueError, match=r"\(6,\) or \(2, 3\)"):
+        model.inverse_transform(np.ones((3, 3, 2)))

@@ -1,0 +1,245 @@
+"""Ranks, fitted attributes and methods that all estimators share."""
+
+import gc
+import random
+import weakref
+
+import numpy as np
+import pytest
+import tensorly as tl
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from support import (
+    BATCH,
+    EVERY,
+    MAIN,
+    RANDOMIZED,
+    SKETCHED,
+    assert_orthonormal,
+    assert_same_model,
+    each,
+    model_error,
+    multiply,
+    noisy,
+    peak_bytes,
+    unfold,
+)
+
+from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
+
+RANKS = [4, (5, 4, 3), (None, 4, 3), (5, None, 3), (None, None, None), 0.9]
+
+
+@each(BATCH)
+@pytest.mark.parametrize("rank", RANKS, ids=str)
+@pytest.mark.parametrize("center", [False, True])
+def test_fitted_attributes(make, rank, center):
+    X = noisy((24, 8, 6)) + 0.5
+    model = make(rank, center=center).fit(X)
+    assert_orthonormal(model)
+    for axis, factor in enumerate(model.factors_):
+        if model.rank_[axis] is None:
+            assert factor is None and model.core_.shape[axis] == X.shape[axis]
+            continue
+        slices, values = unfold(model.core_, axis), model.singular_values_[axis]
+        assert factor.shape == (X.shape[axis], model.rank_[axis])
+        assert_allclose(slices @ slices.T, np.diag(values**2), atol=1e-9)
+        assert np.all(np.diff(values) <= 0)
+        assert np.all(factor.max(0) >= -0.999 * factor.min(0))
+    error = model_error(model, X)
+    assert model.reconstruction_error_ == pytest.approx(error, abs=1e-9)
+    assert model.relative_error_ == pytest.approx(error / np.linalg.norm(X - center * X.mean(0)))
+    stored = [part.size for part in (model.core_, model.mean_, *model.factors_) if part is not None]
+    assert model.compression_ratio_ == pytest.approx(X.size / sum(stored))
+    assert model.n_features_in_ == 48
+    assert_allclose(tl.tucker_to_tensor(model.to_tensorly()), multiply(model.core_, model.factors_))
+
+
+@each(EVERY)
+@pytest.mark.parametrize("rank", RANKS, ids=str)
+@pytest.mark.parametrize("center", [False, True])
+def test_round_trip_is_the_orthogonal_projection(make, rank, center):
+    X, new = np.split(noisy((30, 8, 6)) + 0.5, [24])
+    model = make(rank, center=center)
+    assert_array_equal(model.fit_transform(X), make(rank, center=center).fit(X).transform(X))
+    mean, features = X.mean(0) * center, [None, *model.factors_[1:]]
+    if model.rank_[0] is None:
+        shape = [
+            length if r is None else r for length, r in zip((8, 6), model.rank_[1:], strict=True)
+        ]
+        slices = np.eye(np.prod(shape)).reshape(-1, *shape)
+    else:
+        slices = model.core_
+    span = unfold(multiply(slices, features), 0)
+    span /= np.linalg.norm(span, axis=1, keepdims=True)
+    codes = unfold(new - mean, 0) @ span.T
+    rebuilt = (codes @ span).reshape(new.shape) + mean
+    assert_allclose(model.transform(new), codes, atol=1e-7)
+    assert_allclose(model.inverse_transform(codes), rebuilt, atol=1e-7)
+    residuals = np.linalg.norm(unfold(new - rebuilt, 0), axis=1)
+    assert_allclose(model.score_samples(new), -residuals, atol=1e-7)
+    assert model.score(new) == pytest.approx(-np.linalg.norm(residuals) / np.linalg.norm(new))
+
+
+@pytest.mark.parametrize(
+    "shape, rank, used",
+    [
+        ((40, 12, 10, 2), 11, (11, 11, 10, 2)),
+        ((40, 12, 10), (30, 2, 3), (6, 2, 3)),
+        ((40, 12, 10), (1, 2, 9), (1, 2, 2)),
+        ((2, 12, 10), (None, 12, 3), (None, 6, 3)),
+        ((40, 12), 30, (12, 12)),
+    ],
+)
+def test_ranks_are_clipped_and_lowered(shape, rank, used):
+    assert TuckerHOSVD(rank).fit(noisy(shape)).rank_ == used
+
+
+@each(EVERY)
+@pytest.mark.parametrize("share", [0.5, 0.9, 0.98])
+def test_share_is_kept_with_small_ranks(make, share):
+    X = noisy((40, 20, 20), 5, noise=0.05)
+    model = make(share).fit(X)
+    assert model.score(X) ** 2 <= 1 - share
+    assert getattr(model, "relative_error_", 0) ** 2 <= 1 - share
+    assert max(model.rank_[1:]) <= 5
+
+
+@each(MAIN)
+def test_flat_and_unflattened_layouts(make):
+    X = noisy()
+    flat = X.reshape(len(X), -1)
+    shaped = make((None, 4, 3), flatten=False).fit(X)
+    model = make((None, 4, 3), sample_shape=(12, 10)).fit(flat)
+    cores, codes = shaped.transform(X), model.transform(flat)
+    assert cores.shape == (40, 4, 3)
+    assert_allclose(codes, cores.reshape(40, 12))
+    assert_allclose(model.transform(X), codes)
+    assert_allclose(model.inverse_transform(cores), shaped.inverse_transform(codes).reshape(40, -1))
+
+
+@each(RANDOMIZED | SKETCHED)
+def test_seeds_repeat_and_no_global_generator_is_touched(make):
+    X = noisy()
+    before = np.random.get_state()[1:3], random.getstate()  # noqa: NPY002
+    first, again, other = (make(3, random_state=seed).fit(X) for seed in (1, 1, 2))
+    fresh = [make(3, random_state=None).fit(X).reconstruction_error_ for _ in range(2)]
+    assert_same_model(first, again, atol=0)
+    assert first.reconstruction_error_ != other.reconstruction_error_ and fresh[0] != fresh[1]
+    np.testing.assert_equal((np.random.get_state()[1:3], random.getstate()), before)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("kind", [TuckerHOSVD, TuckerHOOI])
+def test_defaults_give_the_same_answer_on_every_run(kind):
+    X = noisy((400, 40, 30), 15)
+    assert_same_model(kind().fit(X), kind().fit(X), atol=0)
+
+
+@each({"hooi": BATCH["hooi"]} | RANDOMIZED)
+@pytest.mark.parametrize("rank", [(4, 4, 4), (None, 4, 4)])
+def test_every_init_reaches_a_good_fit(make, rank):
+    X = noisy((60, 24, 20))
+    good = TuckerHOOI(rank).fit(X)
+    scaled = [None if factor is None else 3 * factor for factor in good.factors_]
+    for init in ("hosvd", "random", good.factors_, scaled):
+        assert make(rank, init=init).fit(X).relative_error_ < 1.6 * good.relative_error_
+
+
+def test_given_factors_are_the_start():
+    X = noisy(rank=8, noise=1)
+    settled = TuckerHOOI(4, tol=1e-12).fit(X)
+    assert TuckerHOOI(4, init=settled.factors_).fit(X).error_history_[0] == pytest.approx(
+        settled.reconstruction_error_, rel=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    "params, sizes",
+    [
+        ({"rank": 4}, (50, 15, 10)),
+        ({"rank": (None, 4, 20)}, (100, 30, 20)),
+        ({"rank": (None, 4, 4)}, (100, 15, 10)),
+        ({"rank": 4, "dr": (0.1, 1, 0.5)}, (10, 30, 10)),
+        ({"rank": 8, "dr": 0.2, "variant": "RE"}, (20, 16, 16)),
+        ({"rank": 8, "dr": 0.2, "variant": "RE", "oversample": 3}, (24, 24, 20)),
+    ],
+)
+def test_sketch_size(params, sizes):
+    model = RandomizedTuckerHOOI(**params, random_state=0).fit(noisy((100, 30, 20)))
+    assert model.sketch_size_ == sizes
+
+
+@each(MAIN)
+@pytest.mark.parametrize("rank", [3, (None, None, None)], ids=str)
+def test_input_is_neither_changed_nor_kept(make, rank):
+    X = noisy()
+    original, reference = X.copy(), weakref.ref(X if X.base is None else X.base)
+    model = make(rank).fit(X)
+    codes = model.transform(X)
+    assert not np.shares_memory(codes, X)
+    assert not np.shares_memory(model.inverse_transform(codes), codes)
+    assert_array_equal(X, original)
+    del X
+    gc.collect()
+    assert reference() is None
+
+
+@each(MAIN)
+def test_failed_fit_leaves_the_model_as_it_was(make):
+    X, bad = noisy(), np.full((30, 5, 5), np.inf)
+    model = make(3)
+    with pytest.raises(ValueError, match="infinity"):
+        model.fit(bad)
+    with pytest.raises(NotFittedError):
+        model.transform(X)
+    codes = model.fit_transform(X)
+    with pytest.raises(ValueError, match="infinity"):
+        model.fit(bad)
+    assert_array_equal(model.transform(X), codes)
+
+
+@each({name: BATCH[name] for name in ("hooi", "RE*-srht-redrawn", "RE-srht-once", "ts")})
+def test_progress_and_convergence_messages(make, capsys):
+    X = noisy()
+    make(3).fit(X)
+    assert capsys.readouterr() == ("", "")
+    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+        model = make(3, max_iter=1, verbose=1).fit(X)
+    printed = capsys.readouterr().out
+    assert model.n_iter_ == 1 and "sweep 1: relative error" in printed and "pass 1" in printed
+
+
+INDICES = [
+    ...,
+    3,
+    -1,
+    np.s_[2:9:3, ::-1],
+    np.s_[..., 4],
+    np.s_[1, 2, 3],
+    np.s_[[5, 1, 5]],
+    np.s_[[0, 2], :, [3, -1]],
+    np.s_[None, 2, ..., None, 1:3],
+    np.s_[4:4],
+    np.s_[np.arange(40) % 3 == 0, 2],
+]
+
+
+@pytest.mark.parametrize("rank", [4, (None, 4, None)], ids=str)
+@pytest.mark.parametrize("index", INDICES, ids=range(len(INDICES)))
+def test_reconstruct_indexes_like_numpy(rank, index):
+    model = TuckerHOSVD(rank, center=True).fit(noisy())
+    expected = (multiply(model.core_, model.factors_) + model.mean_)[index]
+    assert model.reconstruct(index).shape == expected.shape
+    assert_allclose(model.reconstruct(index), expected)
+
+
+@pytest.mark.parametrize("index", [40, (0, -13), (0, 0, 0, 0), 1.5, [True, False]])
+def test_reconstruct_refuses_a_bad_index(index):
+    with pytest.raises(IndexError, match=r"Axis \d has length|at most 3"):
+        TuckerHOSVD(4).fit(noisy()).reconstruct(index)
+
+
+def test_long_sample_axis_exports_without_a_square_matrix():
+    model = TuckerHOSVD((None, 2, 2)).fit(noisy((5000, 4, 4)))
+    assert peak_bytes(model.to_tensorly) < 1e6
+    assert_array_equal(model.to_tensorly().factors[0][1000:1003], np.eye(3, 5000, 1000))

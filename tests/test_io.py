@@ -1,0 +1,169 @@
+import json
+import pickle
+import warnings
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from sklearn.exceptions import NotFittedError
+from support import EVERY, each, noisy
+
+import sktucker
+from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI
+from sktucker.embeddings import CountSketchEmbedding, GaussianEmbedding
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.npz"
+
+
+def round_trip(model, path):
+    sktucker.save(model, path)
+    return sktucker.load(path)
+
+
+@each(EVERY)
+@pytest.mark.parametrize("rank, dtype", [(3, "f8"), ((None, 4, 3), "f4"), (0.9, "f8")], ids=str)
+def test_round_trip_keeps_everything(make, rank, dtype, path):
+    X = noisy(dtype=dtype)
+    model = make(rank, center=dtype == "f8").fit(X)
+    loaded = round_trip(model, path)
+    assert type(loaded) is type(model) and loaded.get_params() == model.get_params()
+    assert_equal(vars(loaded), vars(model))
+    assert_array_equal(loaded.transform(X), model.transform(X))
+
+
+def test_unusual_parameters_names_and_output_setting(path):
+    frame = pd.DataFrame(noisy().reshape(40, -1)).add_prefix("größe")
+    for state in (np.random.RandomState(0), np.random.default_rng(0)):
+        model = RandomizedTuckerHOOI(
+            np.array([3, 3, 3]),
+            dr=[0.5, 1, np.float32(0.5)],
+            embedding=CountSketchEmbedding(),
+            init=TuckerHOOI(3).fit(noisy()).factors_,
+            random_state=state,
+            sample_shape=(12, 10),
+        )
+        loaded = round_trip(model.set_output(transform="pandas").fit(frame), path)
+        pd.testing.assert_frame_equal(loaded.transform(frame), model.transform(frame))
+        assert_array_equal(loaded.fit(frame).core_, model.fit(frame).core_)
+
+
+def test_a_stream_goes_on_after_loading(path):
+    X = noisy()
+    model = IncrementalTucker(3, center=True).partial_fit(X[:20])
+    resumed = round_trip(model, path).partial_fit(X[20:])
+    assert_array_equal(resumed.transform(X), model.partial_fit(X[20:]).transform(X))
+
+
+def test_file_is_about_the_size_of_the_core_and_factors(path):
+    model = TuckerHOOI(20).fit(noisy((300, 60, 60), 20))
+    sktucker.save(model, path)
+    assert path.stat().st_size < 1.05 * sum(part.nbytes for part in (model.core_, *model.factors_))
+
+
+def test_failed_save_keeps_the_earlier_file(path, monkeypatch):
+    class Own(GaussianEmbedding):
+        pass
+
+    sktucker.save(TuckerHOOI(2).fit(noisy()), path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=r"Cannot save embedding.*Own.*joblib\.dump"):
+        sktucker.save(RandomizedTuckerHOOI(3, embedding=Own()).fit(noisy()), path)
+    with pytest.raises(NotFittedError):
+        sktucker.save(TuckerHOOI(), path)
+    with pytest.raises(TypeError, match="not a dict"):
+        sktucker.save({}, path)
+
+    def full_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        sktucker.save(TuckerHOOI(3).fit(noisy()), path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def edit_header(part, name, value):
+    def edit(arrays):
+        header = json.loads(arrays["sktucker"].item())
+        (header[part] if part else header)[name] = value
+        return {"sktucker": np.array(json.dumps(header).encode())}
+
+    return edit
+
+
+@pytest.mark.parametrize(
+    "edit, message",
+    [
+        (lambda arrays: {"format_version": 2}, "newer sktucker.*Upgrade"),
+        (lambda arrays: {"sktucker": None}, "not a sktucker model"),
+        (lambda arrays: {"core_": None}, "damaged.*core_"),
+        (lambda arrays: {"core_": arrays["core_"][:2]}, "core_ has shape"),
+        (lambda arrays: {"core_": arrays["core_"] * np.nan}, "core_ is not finite"),
+        (lambda arrays: {"core_": arrays["core_"] * 2}, "disagrees with core_"),
+        (lambda arrays: {"core_": arrays["core_"].astype(object)}, "allow_pickle"),
+        (lambda arrays: {"mean_": arrays["mean_"].T}, "mean_ has shape"),
+        (lambda arrays: {"factors_.1": arrays["factors_.2"]}, r"factors_\[1\] has shape"),
+        (lambda arrays: {"factors_.1": arrays["factors_.1"] * 2}, "not orthonormal"),
+        (edit_header(None, "estimator", "Pipeline"), "unknown estimator"),
+        (edit_header("state", "transform", 1), "missing or unknown"),
+        (edit_header("state", "reconstruction_error_", "small"), "reconstruction_error_"),
+        (edit_header("state", "feature_names_in_", {"objects": ["a"]}), "feature_names_in_"),
+    ],
+)
+def test_inconsistent_files(path, edit, message):
+    sktucker.save(TuckerHOOI(3, center=True).fit(noisy()), path)
+    with np.load(path) as file:
+        arrays = dict(file)
+    arrays |= edit(arrays)
+    np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
+    with pytest.raises(ValueError, match=message):
+        sktucker.load(path)
+
+
+def test_truncated_foreign_and_corrupted_files(path):
+    model = TuckerHOOI(2).fit(noisy((6, 4, 3)))
+    sktucker.save(model, path)
+    content = path.read_bytes()
+    for damaged in (b"", content[:-30], content[:100], b"a,b\n1,2\n", pickle.dumps(model)):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, or is not a sktucker model"):
+            sktucker.load(path)
+    for position in range(0, len(content), 13):
+        flipped = bytearray(content)
+        flipped[position] ^= 0x55
+        path.write_bytes(flipped)
+        try:
+            assert_equal(vars(sktucker.load(path)), vars(model))
+        except ValueError as error:
+            assert str(path) in str(error)
+
+
+@pytest.mark.parametrize("version", sorted(FIXTURES.glob("format-*")), ids=lambda each: each.name)
+def test_released_files_and_pickles_still_open(version):
+    """Never regenerate these fixtures: they stand for what users have stored."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        pickled = joblib.load(version / "estimators.joblib")
+    with np.load(version / "expected.npz") as expected:
+        X = expected["X"]
+        assert len(pickled) == 5
+        for name, from_pickle in pickled.items():
+            for model in (from_pickle, sktucker.load(version / f"{name}.npz")):
+                assert_allclose(model.transform(X), expected[name], atol=1e-12)
+                assert model.get_params().keys() == type(model)().get_params().keys()
+                assert model.score(X) == pytest.approx(expected[f"{name}.score"])
+                getattr(model, "partial_fit", model.fit)(X)
+
+
+@each(EVERY)
+def test_pickles_name_no_private_module(make):
+    assert b"sktucker._" not in pickle.dumps(make(3).fit(noisy()))

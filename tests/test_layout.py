@@ -1,0 +1,48 @@
+"""Imports point one way, and none of them loads an extra."""
+
+import ast
+import importlib.util
+import subprocess
+import sys
+from pathlib import Path
+
+import sktucker
+
+PACKAGE = Path(sktucker.__file__).parent
+LAYERS = ["_kernels", "_sources", "embeddings", "_solvers", "_estimators"]
+
+
+def level(module):
+    name = module.split(".")[1]
+    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+
+def imports():
+    for path in PACKAGE.rglob("*.py"):
+        parts = ("sktucker", *path.relative_to(PACKAGE).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module:
+                name = "." * node.level + node.module
+                yield ".".join(parts), importlib.util.resolve_name(name, ".".join(parts[:-1]))
+            elif isinstance(node, ast.Import):
+                yield from ((".".join(parts), alias.name) for alias in node.names)
+
+
+def test_imports_point_down():
+    internal = [pair for pair in imports() if pair[1].startswith("sktucker.")]
+    assert len(internal) > 100
+    assert [pair for pair in internal if level(pair[1]) > level(pair[0])] == []
+
+
+def test_solvers_and_kernels_do_not_import_scikit_learn():
+    users = {module.split(".")[1] for module, target in imports() if target.startswith("sklearn")}
+    assert "_estimators" in users and not users & {"_solvers", "_kernels"}
+
+
+def test_import_loads_no_extra():
+    script = """
+import sys, sktucker
+extras = {"dask", "distributed", "h5py", "jax", "matplotlib", "pyttb", "torch", "xarray", "zarr"}
+assert not extras & set(sys.modules), extras & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
