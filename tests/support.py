@@ -46,7 +46,7 @@ def each(estimators):
 
         return make
 
-    return pytest.mark.parametrize("make", map(maker, estimators.values()), ids=list(estimators))
+    return pytest.mark.parametrize("make", [*map(maker, estimators.values())], ids=list(estimators))
 
 
 def noisy(shape=(40, 12, 10), rank=4, noise=0.1, seed=0, **options):

@@ -43,13 +43,15 @@ def hard_tensor(kind, shape, seed):
 @pytest.mark.parametrize(
     "kind", ["plain", "strong samples", "strong entries", "more spikes than rank", "offset"]
 )
-def test_hooi_matches_converged_tensorly_and_beats_both_hosvds(kind, shape, seed):
-    X = hard_tensor(kind, shape, seed)
-    model = TuckerHOOI(6).fit(X)
-    converged = tucker(X, [6] * X.ndim, tol=1e-11, n_iter_max=200)
-    assert model.reconstruction_error_ <= 1.0005 * projection_error(X, converged.factors)
+@pytest.mark.parametrize("sample_rank", [6, None])
+def test_hooi_matches_converged_tensorly_and_beats_both_hosvds(kind, shape, seed, sample_rank):
+    X, rank = hard_tensor(kind, shape, seed), (sample_rank,) + (6,) * (len(shape) - 1)
+    model, modes = TuckerHOOI(rank).fit(X), list(range(sample_rank is None, X.ndim))
+    (_, factors), _ = partial_tucker(X, [6] * len(modes), modes, tol=1e-11, n_iter_max=200)
+    converged = projection_error(X, [None] * modes[0] + factors)
+    assert model.reconstruction_error_ <= 1.0005 * converged
     for sequential in (False, True):
-        rival = TuckerHOSVD(6, sequential=sequential).fit(X)
+        rival = TuckerHOSVD(rank, sequential=sequential).fit(X)
         assert model.reconstruction_error_ <= rival.reconstruction_error_ * (1 + 1e-9)
 
 
@@ -188,7 +190,7 @@ def test_algorithm_one_returns_its_best_iterate():
 
 
 @each(EXACT)
-@pytest.mark.parametrize("shape", [(80, 20), (20, 80), (900, 400), (2100, 2200)])
+@pytest.mark.parametrize("shape", [(80, 20), (20, 80), (900, 400), (4200, 4300)])
 @pytest.mark.parametrize("center", [False, True])
 def test_matrices_match_truncated_svd_and_pca(make, shape, center):
     X = noisy((shape[0] + 10, shape[1]), 15) + 1

@@ -105,6 +105,14 @@ def test_degenerate_data(make, case, center):
         assert_allclose(model.inverse_transform(model.transform(X)), X, atol=1e-8)
 
 
+@pytest.mark.parametrize("embedding", ["srht", "countsketch"])
+@pytest.mark.parametrize("resample", [True, False])
+def test_an_embedding_that_cancels_constant_data_does_no_harm(embedding, resample):
+    model = RandomizedTuckerHOOI(2, embedding=embedding, resample=resample)
+    for seed in range(20):
+        assert model.set_params(random_state=seed).fit(np.ones((60, 6, 4))).relative_error_ < 1e-12
+
+
 @pytest.mark.filterwarnings("error")
 @each(MAIN)
 @pytest.mark.parametrize("center", [False, True])

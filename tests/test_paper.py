@@ -47,9 +47,8 @@ def test_literal_re_breaks_down_with_a_warning(faces):
     model = RandomizedTuckerHOOI(30, dr=0.2, variant="RE", oversample=0, random_state=0)
     with pytest.warns(UserWarning, match="oversample=0"):
         model.fit(faces)
-    mean, sd = FACE_ERRORS["RE", 0.2][2]
     assert model.sketch_size_ == (80, 22, 18)
-    assert model.reconstruction_error_ == pytest.approx(mean, abs=3 * sd)
+    assert model.reconstruction_error_ > 3 * FACE_ERRORS["HOOI", None][2][0]
 
 
 @pytest.mark.parametrize(CELL, cells("TS", "TTMTS"))

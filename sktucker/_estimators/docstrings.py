@@ -25,7 +25,7 @@ verbose : int, default=0
     If positive, print a line per pass over the data and per sweep.""",
     "init": """\
 init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
-    The starting factors. "auto" decomposes a small sketch of the sample axis. A
+    The starting factors. "auto" works from a small sketch of the sample axis. A
     list has one entry per axis; the first may be None.""",
     "stopping": """\
 tol : float, default=1e-5

@@ -14,6 +14,7 @@ from .products import squared_norm
 
 _SHORTEST_PARTIAL_EIGH = 256
 _KRYLOV_BLOCKS = 4  # blocks kept before a restart
+_PATIENT_STEPS = 30  # after this an exact search settles for the energy alone
 _KRYLOV_STEPS = 200
 
 
@@ -139,14 +140,14 @@ def krylov_spectrum(
 
     They capture at least the energy of its first `rank` columns. The search stops
     when a step gains under `tol` of the squared error: what is left of the trace
-    `total`, plus what was `lost` before.
+    `total`, plus what was `lost` before. With `tol=0` it runs until the vectors settle.
     """
     length, width = start.shape
     most = min(_KRYLOV_BLOCKS, length // width) * width
     rounding = 4 * precision(start).eps * total
     basis, image = start, gram_times(start)
     captured = float((basis * image)[:, :rank].sum())
-    for _ in range(_KRYLOV_STEPS):
+    for step in range(_KRYLOV_STEPS):
         block = _next_block(basis, image[:, -width:])
         basis = concatenate([basis, block], 1)
         image = concatenate([image, gram_times(block)], 1)
@@ -154,10 +155,16 @@ def krylov_spectrum(
         energies = ritz.energies[:rank]
         gain, captured = energies.sum() - captured, energies.sum()
         vectors = basis @ ritz.vectors
-        if gain <= max(tol * (total - captured + lost), rounding):
+        image_of_vectors = image @ ritz.vectors
+        if tol or step >= _PATIENT_STEPS:
+            done = gain <= max((tol or 1e-9) * (total - captured + lost), rounding)
+        else:
+            misfit = image_of_vectors[:, :rank] - vectors[:, :rank] * like(energies, start)
+            done = math.sqrt(squared_norm(misfit)) <= 25 * rounding
+        if done:
             break
         if basis.shape[1] >= most:
-            basis, image = vectors, image @ ritz.vectors
+            basis, image = vectors, image_of_vectors
     return Spectrum(vectors[:, :rank], energies, max(total - captured, 0.0))
 
 

@@ -16,6 +16,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 import threadpoolctl
 
 Job = TypeVar("Job")
@@ -101,7 +102,7 @@ def share_out(work: Callable[[Sequence[Job]], Result], jobs: Sequence[Job]) -> l
         edges = [len(jobs) * thread // count for thread in range(count + 1)]
         runs = [jobs[edges[thread] : edges[thread + 1]] for thread in range(count)]
         pool = _pool(os.getpid(), free_threads() - 1)
-        futures = [pool.submit(_alone, work, run) for run in runs[1:]]
+        futures = [pool.submit(np.errstate(**np.geterr())(_alone), work, run) for run in runs[1:]]
         try:
             first = _alone(work, runs[0])
         finally:

@@ -24,7 +24,7 @@ from .ranks import Budget, projected_shape
 from .unfoldings import SampleUnfolding, Unfolding
 
 _SMALL_LENGTH = 64  # up to here `eigh` beats any search
-_LONGEST_EIGH = 2048
+_SHORT_GRAM = 512  # up to here a Gram matrix always has room
 _LONGEST_GRAM = 4096
 _LARGEST_COPY = 2**25  # entries
 _EXTRA_COLUMNS = 2  # random, so that a warm start cannot hide a strong direction
@@ -88,7 +88,7 @@ def _row_spectrum(
     length, width = source.shape[0], math.prod(source.shape[1:])
     if length <= width:
         return _solve(SampleUnfolding(source, 0, length), rank, previous, accuracy)
-    if previous is not None and _searches(width, rank, accuracy):
+    if previous is not None and _searches(source, width, rank, accuracy):
         image = flatten_samples(source.contract(DenseMap(previous.T)))
         previous = orthonormalize(image.T)
     right = _solve(Unfolding(source, 1, width, flatten_samples), rank, previous, accuracy)
@@ -96,12 +96,15 @@ def _row_spectrum(
     return Spectrum(normalize_orthogonal(left), right.energies, right.tail)
 
 
-def _searches(length: int, rank: int | Budget, accuracy: Accuracy) -> bool:
-    """Tell whether a Krylov search is cheaper than a full eigendecomposition."""
-    if isinstance(rank, Budget):
+def _has_room(source: Source, length: int) -> bool:
+    return length <= _SHORT_GRAM or (length <= _LONGEST_GRAM and source.has_room_for(length**2))
+
+
+def _searches(source: Source, length: int, rank: int | Budget, accuracy: Accuracy) -> bool:
+    """Tell whether to search by Krylov steps rather than decompose the Gram matrix."""
+    if isinstance(rank, Budget) or length <= max(_SMALL_LENGTH, 5 * (rank + _EXTRA_COLUMNS)):
         return False
-    longest = _SMALL_LENGTH if accuracy.tol else _LONGEST_EIGH
-    return length > max(longest, 5 * (rank + _EXTRA_COLUMNS))
+    return accuracy.tol > 0 or not _has_room(source, length)
 
 
 def _solve(
@@ -112,7 +115,7 @@ def _solve(
 
     if isinstance(rank, Budget):
         spectrum = truncated(gram_spectrum(unfolding.gram()))
-    elif _searches(unfolding.length, rank, accuracy):
+    elif _searches(unfolding.source, unfolding.length, rank, accuracy):
         spectrum = _search(unfolding, rank, previous, accuracy)
     else:
         spectrum = leading_gram_spectrum(unfolding.gram(), rank)
@@ -125,13 +128,13 @@ def _search(
     length, source = unfolding.length, unfolding.source
     cheap_passes = source.in_memory and unfolding.view in (None, flatten_samples)
     # Forming the Gram matrix costs about as much as multiplying by 18 * rank vectors.
-    longest = max(18 * rank, 256) if cheap_passes else _LONGEST_GRAM
-    if length > min(longest, _LONGEST_GRAM):
+    if not _has_room(source, length) or (cheap_passes and length > max(18 * rank, 256)):
         total, gram_times = unfolding.energy(), unfolding.gram_times
     else:
         gram = unfolding.gram()
         total, gram_times = float(backend_of(gram).trace(gram)), gram.__matmul__
-    width = rank + _EXTRA_COLUMNS
+    # Spare columns speed up a search that must go all the way.
+    width = rank + _EXTRA_COLUMNS if accuracy.tol else min(2 * rank + 10, length // 4)
     if previous is None:
         # A power step is cheaper than a Lanczos step, and gains as much at first.
         start = complete(like(np.empty((length, 0)), source.template), width)

@@ -41,6 +41,10 @@ class _Sketch:
             for axis, (axis_map, basis) in enumerate(zip(maps, bases, strict=True))
         ]
 
+    def projectors(self, factors: Factors, bases: Factors) -> Factors:
+        """Return the orthonormal factors of this sketch itself."""
+        return [bases[axis] if axis in self.embedded else f for axis, f in enumerate(factors)]
+
 
 def hooi_drawn_once(
     source: Source,
@@ -110,39 +114,47 @@ def _iterate(
     sketches: dict[int, _Sketch], ranks: Ranks, maps: Maps, start: Factors, stopping: Stopping
 ) -> tuple[Factors, History]:
     """Run HOOI in the embedded space, judging each sweep on the last sketch."""
-    first, *_, last = [*sketches.values(), *sketches.values()]
+    in_order = list(sketches.values())
+    first, last = in_order[0], in_order[-1]
     factors, accuracy = list(start), stopping.accuracy(last.source)
     bases = [_embedded_basis(*pair) for pair in zip(maps, factors, strict=True)]
     history, sample_basis = History(last.source, stopping), None
+    best, lowest = start, math.inf
+
+    def judge(reduced: Source) -> float:
+        projectors = last.projectors(factors, bases)
+        error = identity_error(
+            last.source, squared_norm(core := project_source(reduced, projectors))
+        )
+        return (
+            true_error(last.source, core, [sample_basis, *projectors[1:]])
+            if error is None
+            else error
+        )
+
     while history.running:
         if ranks[0] is not None and ranks[0] < first.source.shape[0]:
+            projectors = first.projectors(factors, bases)
             sample_basis = axis_spectrum(
-                first.source,
-                0,
-                ranks[0],
-                first.weights(maps, bases),
-                previous=sample_basis,
-                accuracy=accuracy,
+                first.source, 0, ranks[0], projectors, previous=sample_basis, accuracy=accuracy
             ).vectors
         reduce = functools.cache(functools.partial(_project_samples, basis=sample_basis))
+        if not history.errors and compressed_axes(maps, 1):
+            lowest = judge(reduce(last.source))  # an unlucky embedding can lose to the start
         for axis, sketch in sketches.items():
+            weights, previous = sketch.weights(maps, bases), factors[axis]
             factors[axis] = axis_spectrum(
                 reduce(sketch.source),
                 axis,
-                ranks[axis] or 0,
-                sketch.weights(maps, bases),
-                previous=factors[axis],
+                previous.shape[1],
+                weights,
+                previous=previous,
                 accuracy=accuracy,
             ).vectors
             bases[axis] = _embedded_basis(maps[axis], factors[axis])
-        judged = [bases[a] if a in last.embedded else f for a, f in enumerate(factors)]
-        core = project_source(reduce(last.source), judged)
-        error = identity_error(last.source, squared_norm(core))
-        if error is None:
-            error = true_error(last.source, core, [sample_basis, *judged[1:]])
-        if history.improves(error):
-            best = list(factors)
-        history.add(error)
+        history.add(judge(reduce(last.source)))
+        if history.errors[-1] < lowest:
+            best, lowest = list(factors), history.errors[-1]
     return best, history
 
 

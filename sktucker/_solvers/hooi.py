@@ -9,17 +9,18 @@ import numpy as np
 
 from .._kernels.backend import Array
 from .._kernels.maps import DenseMap
-from .._kernels.products import Factors, project, without
+from .._kernels.products import Factors, project, squared_norm, without
 from .._kernels.spectral import orthonormalize
-from .._sources import Source
+from .._sources import Source, computed_source
 from .bases import Accuracy, axis_spectrum
 from .hosvd import hosvd
 from .progress import History, Stopping, stage
-from .ranks import Ranks, compressed_axes
+from .ranks import Ranks, compressed_axes, lower_ranks, truncating
 from .residuals import identity_error, project_source, true_error
 from .result import Decomposition
-from .start import Init, make_start
+from .start import Init, hosvd_start, make_start, sketched_start
 
+_SPARE_COLUMNS = 6
 _SMALL_SIZE = 2**18  # entries; up to here a full HOSVD start costs next to nothing
 
 
@@ -29,7 +30,9 @@ class Sweep:
 
     factors: Factors
     reduced: Source
-    """The data projected on the sample factor."""
+    """The data projected on some of the factors."""
+    pending: Factors
+    """The others."""
     captured: float
     """The squared norm of the core."""
 
@@ -37,7 +40,7 @@ class Sweep:
     def core(self) -> Array:
         """The projection of the data."""
         with stage("core"):
-            return project_source(self.reduced, without(self.factors, 0))
+            return project_source(self.reduced, self.pending)
 
 
 def sweep(source: Source, ranks: Ranks, factors: Factors, accuracy: Accuracy) -> Sweep:
@@ -52,7 +55,9 @@ def sweep(source: Source, ranks: Ranks, factors: Factors, accuracy: Accuracy) ->
         source = source.sketch(DenseMap(spectrum.vectors.T))
     if axes := compressed_axes(ranks, 1):
         captured = _update_axes(source, axes, updated, accuracy)
-    return Sweep(updated, source, source.squared_norm if captured is None else captured)
+    return Sweep(
+        updated, source, without(updated, 0), source.squared_norm if captured is None else captured
+    )
 
 
 def _update_axes(
@@ -78,17 +83,20 @@ def _update_axes(
     return captured
 
 
-def iterate(source: Source, ranks: Ranks, factors: Factors, stopping: Stopping) -> Decomposition:
+def iterate(
+    source: Source, ranks: Ranks, factors: Factors, stopping: Stopping, first: Sweep | None = None
+) -> Decomposition:
     """Sweep from `factors` until the error settles.
 
     Each sweep starts a little beyond the last, along the way the factors just moved
-    (Nesterov's momentum). A sweep that does not improve is discarded.
+    (Nesterov's momentum). A sweep that does not improve is discarded. `first`, if
+    given, stands for the first sweep.
     """
     history = History(source, stopping)
     start, streak = factors, 0
     while history.running:
         with stage("factors"):
-            state = sweep(source, ranks, start, stopping.accuracy(source))
+            state, first = first or sweep(source, ranks, start, stopping.accuracy(source)), None
         error = identity_error(source, state.captured)
         if error is None:
             error = true_error(source, state.core, state.factors)
@@ -125,12 +133,46 @@ def hooi(
         history = History(source, stopping)
         history.add(exact.error)
         return replace(exact, history=tuple(history.errors))
-    thorough = isinstance(init, str) and init == "auto" and source.size <= _SMALL_SIZE
+    automatic = isinstance(init, str) and init == "auto"
+    if automatic and source.size <= _SMALL_SIZE:
+        return _from_hosvds(source, ranks, stopping)
+    if not automatic:
+        return iterate(source, ranks, make_start(source, ranks, init, rng).factors, stopping)
     with stage("start"):
-        start = make_start(source, ranks, "hosvd" if thorough else init, rng)
-    result = iterate(source, ranks, start.factors, stopping)
-    if thorough:
-        rival = hosvd(source, ranks, sequential=True)
-        if rival.error < result.error * (1 - 1e-9):
-            return iterate(source, ranks, rival.factors, stopping)
+        first = _wide_sweep(source, ranks, stopping, rng)
+    return iterate(source, ranks, first.factors, stopping, first)
+
+
+def _from_hosvds(source: Source, ranks: Ranks, stopping: Stopping) -> Decomposition:
+    """Iterate from the classic HOSVD, and from the sequential one if that is better still."""
+    result = iterate(source, ranks, hosvd_start(source, ranks).factors, stopping)
+    rival = hosvd(source, ranks, sequential=True)
+    if rival.error < result.error * (1 - 1e-9):
+        return iterate(source, ranks, rival.factors, stopping)
     return result
+
+
+def _wide_sweep(
+    source: Source, ranks: Ranks, stopping: Stopping, rng: np.random.Generator
+) -> Sweep:
+    """Sweep from a sketch with spare columns, then choose among them on the small core.
+
+    A sketch alone can misjudge which of two near-equal components to keep, and HOOI
+    then stays in a worse local minimum than it reaches from an HOSVD.
+    """
+    widened = tuple(
+        rank and min(rank + _SPARE_COLUMNS, n) for rank, n in zip(ranks, source.shape, strict=True)
+    )
+    wide = truncating(source.shape, lower_ranks(source.shape, widened))
+    factors = sketched_start(source, wide, rng).factors
+    if ranks[0] is None:
+        small = source.derive(functools.partial(project, factors=factors))
+    else:
+        state = sweep(source, wide, factors, stopping.accuracy(source))
+        factors, small = state.factors, computed_source(state.core)
+    inner = _from_hosvds(small, ranks, replace(stopping, report=None))
+    chosen = [
+        part if factor is None or part is None else factor @ part
+        for factor, part in zip(factors, inner.factors, strict=True)
+    ]
+    return Sweep(chosen, computed_source(inner.core), [None] * len(ranks), squared_norm(inner.core))

@@ -51,7 +51,7 @@ def hooi_observed(
     cannot raise that error. Where most entries are missing, longer steps converge
     several times faster, so they are tried and taken back if they overshoot.
     """
-    history = History(source, stopping)
+    history = History(source, stopping, negligible=stopping.tol / 100)
     longest = source.size / max(source.size - source.n_missing, 1)
     step, best = 1.0, None
     while history.running:

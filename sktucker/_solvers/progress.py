@@ -35,7 +35,9 @@ class Stopping:
 class History:
     """The error after each sweep, and whether to make another."""
 
-    def __init__(self, source: Source, stopping: Stopping) -> None:
+    def __init__(self, source: Source, stopping: Stopping, negligible: float = 0.0) -> None:
+        """Stop at a relative error of `negligible`, or at rounding."""
+        self._negligible = max(negligible, 8 * float(precision(source.template).eps))
         self._source = source
         self._stopping = stopping
         self.errors: list[float] = []
@@ -54,11 +56,10 @@ class History:
         """Record a sweep."""
         norm = math.sqrt(self._source.squared_norm)
         gain = min(self.errors, default=math.inf) - error
-        rounding = 8 * precision(self._source.template).eps * norm
         tol = self._stopping.tol
         # Against the norm alone, a close fit would stop while still improving fast.
         settled = gain <= tol * norm and self._still_to_gain(gain) <= 10 * tol * error
-        self.converged = bool(settled or error <= rounding)
+        self.converged = bool(settled or error <= self._negligible * norm)
         self.errors.append(error)
         if self._stopping.report is not None:
             relative = error / norm if norm else 0.0

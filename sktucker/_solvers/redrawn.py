@@ -55,20 +55,28 @@ def hooi_redrawn(
     with stage("mixing"):
         mixed = embedder.mix(source, coarse=start.dropped_share > _COARSE_SHARE)
         factors = embedder.mix_factors(start.factors, mixed.template)
-    history, core = History(source, stopping), None
+    with stage("start"):
+        factors, core = _complete_start(mixed, ranks, factors)
+    # RE owes a core from the sketch, so only RE* may fall back on its start.
+    best_factors, lowest = (
+        factors,
+        projection_error(mixed, core, factors) if plan.exact_core else math.inf,
+    )
+    history = History(source, stopping)
     while history.running:
         if history.errors:
             with stage("embedding"):
                 maps = embedder.draw()
-        factors, sketched_core = _sweep(mixed, ranks, maps, factors, core)
+        # The start has just solved the sample factor exactly.
+        factors, sketched_core = _sweep(mixed, ranks, maps, factors, core, bool(history.errors))
         with stage("core"):
             core = project_source(mixed, factors)
             error = projection_error(mixed, core, factors)
             if not plan.exact_core:
                 error = math.hypot(error, math.sqrt(squared_norm(sketched_core - core)))
                 core = sketched_core
-        if history.improves(error):
-            best_core, best_factors = core, factors
+        if error < lowest:
+            best_core, best_factors, lowest = core, factors, error
         history.add(error)
     del mixed
     with stage("finish"):
@@ -84,7 +92,7 @@ def hooi_redrawn(
 
 
 def _sweep(
-    source: Source, ranks: Ranks, maps: Maps, factors: Factors, core: Array | None
+    source: Source, ranks: Ranks, maps: Maps, factors: Factors, core: Array, update_samples: bool
 ) -> tuple[Factors, Array]:
     """Update each factor by Procrustes; also return the core solved from the sketch."""
     factors = list(factors)
@@ -92,10 +100,7 @@ def _sweep(
         reducers: list[AxisMap | None] = [None] * len(ranks)
         for axis in compressed_axes(ranks, 1):
             reducers[axis] = _reducer(maps[axis], factors[axis])
-    if core is None:
-        with stage("start"):
-            factors[0], core = _first_core(source, ranks[0], factors)
-    elif ranks[0] is not None:
+    if update_samples and ranks[0] is not None:
         with stage("embedding"):
             projected = source.derive(functools.partial(apply_maps, maps=reducers))
         with stage("factors"):
@@ -128,13 +133,13 @@ def _solve_core(reduced: Array, maps: Maps, factors: Factors) -> Array:
     return reduced
 
 
-def _first_core(source: Source, rank: int | None, factors: Factors) -> tuple[Array | None, Array]:
+def _complete_start(source: Source, ranks: Ranks, factors: Factors) -> tuple[Factors, Array]:
     """Supply the sample factor and the core, which a start leaves open."""
     projected = source.derive(functools.partial(project, factors=without(factors, 0)))
     basis = None
-    if rank is not None:
-        basis = axis_spectrum(projected, 0, rank, previous=factors[0], accuracy=ROUGH).vectors
-    return basis, project_source(projected, [basis])
+    if ranks[0] is not None:
+        basis = axis_spectrum(projected, 0, ranks[0], previous=factors[0], accuracy=ROUGH).vectors
+    return [basis, *factors[1:]], project_source(projected, [basis])
 
 
 def _procrustes_samples(projected: Source, core: Array) -> Array:

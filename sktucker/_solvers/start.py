@@ -40,7 +40,7 @@ def make_start(source: Source, ranks: Ranks, init: Init, rng: np.random.Generato
         if init == "auto":
             return sketched_start(source, ranks, rng)
         if init == "hosvd":
-            return Start(truncate_axes(source, features, sequential=False)[0])
+            return hosvd_start(source, ranks)
         init = [
             rank and rng.standard_normal((length, rank))
             for length, rank in zip(source.shape, features, strict=True)
@@ -53,6 +53,11 @@ def make_start(source: Source, ranks: Ranks, init: Init, rng: np.random.Generato
             for factor, rank in zip(init, ranks, strict=True)
         ]
     )
+
+
+def hosvd_start(source: Source, ranks: Ranks) -> Start:
+    """Take the feature factors of the classic HOSVD."""
+    return Start(truncate_axes(source, (None, *ranks[1:]), sequential=False)[0])
 
 
 def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator) -> Start:

@@ -64,7 +64,7 @@ def leading_factors(
     """Return each axis's factor and singular values, for ranks or a share to keep."""
     axes = compressed_axes(summary.roots)
     scale = max((peak(summary.roots[axis]) for axis in axes), default=0.0) or 1.0
-    spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}  # type: ignore[operator]
+    spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}
     if isinstance(ranks, float):
         budget = Budget((1 - ranks) * spectra[1].energies.sum() / len(axes))
         ranks = (None, *(budget.rank(spectra[axis].energies) for axis in axes))

@@ -17,6 +17,7 @@ import numpy as np
 from .._kernels.backend import Array, like, precision
 from .._kernels.maps import AxisMap
 from .preparation import Index, Preparation
+from .storage import working_bytes
 
 
 class Gather(enum.Enum):
@@ -125,6 +126,13 @@ class Source(ABC):
         """The number of NaN or masked entries."""
         return int(self._measured()[2])
 
+    def has_room_for(self, entries: int) -> bool:
+        """Tell whether a pass may sum results of this size; several exist at once."""
+        small = self.is_local or 8 * entries <= self.size
+        return self.in_memory or (
+            small and 16 * entries * self.template.itemsize <= working_bytes()
+        )
+
     def trusted(self) -> Source:
         """Skip the checks, for values that a solver computed."""
         self._trusted = self._in_range = True
@@ -209,7 +217,9 @@ class Source(ABC):
 
             def convert(raw: Array, index: Index) -> Sequence[Any]:
                 result, tally = task(raw, index)
-                if preparation.scale != 1:
+                if preparation.scale != 1 or math.prod(result.shape) == math.prod(
+                    raw.shape
+                ):  # this may be a view of X
                     result = result * preparation.scale
                 if offset is not None:
                     result = result + offset

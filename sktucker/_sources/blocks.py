@@ -132,11 +132,12 @@ class BlockSource(Source):
     def _is_clean(self) -> bool:
         """Tell whether pieces are views of the data, not copies."""
         unchanged = self.preparation.offset is None and self.scale == 1
-        return unchanged and self.data.dtype == self.template.dtype
+        unmasked = not isinstance(self.data, np.ma.MaskedArray)
+        return unchanged and unmasked and self.data.dtype == self.template.dtype
 
     def _is_plain_array(self) -> bool:
-        plain = self.in_memory and type(self.data) is np.ndarray
-        return plain and self.data.flags.c_contiguous and self._is_clean()
+        plain = self.in_memory and self.data.flags.c_contiguous
+        return plain and self._is_clean()
 
     def _tiles(self, block: np.ndarray, height: int, size: int) -> list[Index]:
         columns = max(self._piece_size(size) // height, 1)
@@ -149,7 +150,7 @@ class BlockSource(Source):
 
         def cut(block: np.ndarray) -> list[Index]:
             # Wide enough to outweigh merging an n x n result per tile.
-            size = max(2 * n_samples**2, _VIEW_TILE_SIZE)
+            size = max(n_samples**2 // 2, _VIEW_TILE_SIZE if self._is_plain_array() else PIECE_SIZE)
             every_row = slice(0, n_samples)
             return [(every_row, *tile) for tile in self._tiles(block, n_samples, size)]
 
@@ -201,7 +202,7 @@ class BlockSource(Source):
                 return total
 
             height = max(part_map.shape)
-            in_place = isinstance(part_map, DenseMap) and not is_column_major(block)
+            in_place = isinstance(part_map, DenseMap) and block.flags.c_contiguous
             size = _VIEW_TILE_SIZE if in_place and self._is_clean() else PIECE_SIZE
             tallies.extend(share_out(work, self._tiles(block, height, size)))
 

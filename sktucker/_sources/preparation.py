@@ -24,10 +24,7 @@ from .._kernels.products import flatten_samples, is_column_major, squared_norm
 Index: TypeAlias = tuple[slice, ...]
 """Where a piece lies in the tensor; the first slice is the samples."""
 
-IMPUTE_HINT = (
-    "To fit the observed entries alone, use TuckerHOOI(missing='impute'), which "
-    "takes NaN and masked arrays."
-)
+IMPUTE_HINT = "To fit the observed entries alone, use TuckerHOOI(missing='impute')."
 
 
 class BadValueError(ValueError):
@@ -121,4 +118,4 @@ class Preparation:
 
         refuse(abs(piece) == math.inf, "infinity", "Replace or clip these values.")
         if not self.allow_missing:
-            refuse(~is_observed(piece), "NaN", IMPUTE_HINT)
+            refuse(~is_observed(piece), "masked entries or NaN", IMPUTE_HINT)

@@ -25,6 +25,15 @@ _BATCH = (*_SHARED, "core_", "reconstruction_error_", "relative_error_")
 _ITERATIVE = (*_BATCH, "n_iter_", "error_history_")
 _OPTIONAL = ("feature_names_in_", "_sklearn_output_config")
 
+_TYPES: dict[str, type] = {
+    **dict.fromkeys(("compression_ratio_", "reconstruction_error_", "relative_error_"), float),
+    **dict.fromkeys(("n_features_in_", "n_iter_", "n_samples_seen_"), int),
+    **dict.fromkeys(("rank_", "sketch_size_", "_sample_shape"), tuple),
+    **dict.fromkeys(("factors_", "singular_values_", "error_history_", "_roots"), list),
+    "_flat_input": bool,
+    "_sklearn_output_config": dict,
+}
+
 REQUIRED: dict[type, tuple[str, ...]] = {
     TuckerHOSVD: _BATCH,
     TuckerHOOI: _ITERATIVE,
@@ -44,6 +53,8 @@ def restore(kind: type, params: dict[str, Any], state: dict[str, Any]) -> Any:
     """Build a fitted estimator, or raise ValueError if the state is inconsistent."""
     odd = (state.keys() ^ set(REQUIRED[kind])) - set(_OPTIONAL)
     _require(not odd, f"attributes {sorted(odd)} are missing or unknown")
+    for name, value in state.items():
+        _require(isinstance(value, _TYPES.get(name, object)), f"{name} has the wrong type")
     estimator = kind(**params)
     vars(estimator).update(state)
     _check_subspace(estimator)
@@ -90,6 +101,9 @@ def _check_subspace(model: Any) -> None:
         _check_array(values, (rank,), f"singular_values_[{axis}]")
         slack = rank * math.sqrt(precision(factor).eps)
         _require(is_orthonormal(factor, slack), f"factors_[{axis}] is not orthonormal")
+    if hasattr(model, "feature_names_in_"):
+        named = model.feature_names_in_.shape == (model.n_features_in_,)
+        _require(named, "feature_names_in_ disagrees with n_features_in_")
     if model.mean_ is not None:
         _check_array(model.mean_, shape[1:], "mean_")
 
