@@ -105,7 +105,8 @@ def test_empty_samples_and_slices(center):
 
 def test_share_flat_input_and_matrices():
     holed, _ = hide(noisy(), 0.2)
-    assert imputer(0.9).fit(holed).relative_error_ ** 2 <= 0.1
+    model = imputer(0.9).fit(holed)
+    assert model.relative_error_**2 <= 0.1 and max(model.rank_) <= 4
     flat = holed.reshape(40, -1)
     filled = imputer(4, sample_shape=(12, 10)).fit(flat).impute(flat)
     assert_allclose(filled, imputer(4).fit(holed).impute(holed).reshape(40, -1))

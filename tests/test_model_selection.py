@@ -55,7 +55,7 @@ def test_score_samples_finds_an_outlier():
 
 
 def test_plain_search_picks_the_largest_and_smallest_within_does_not():
-    X = make_tucker((100, 30, 30), 4, noise=0.3, random_state=0)
+    X = make_tucker((100, 50, 50), 4, noise=0.3, random_state=0)
     grid = {"rank": [(None, 12, 12), 2, (4, 4, 4), 8, 0.5], "dr": [1, 0.8]}
     model = RandomizedTuckerHOOI(random_state=0, tol=1e-3)
     assert GridSearchCV(model, grid, cv=2).fit(X).best_params_["rank"] == (None, 12, 12)

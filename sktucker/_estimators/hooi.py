@@ -8,7 +8,7 @@ from typing import Any
 from .._kernels.backend import Array
 from .._solvers.hooi import hooi
 from .._solvers.hosvd import hosvd
-from .._solvers.missing import empty_slices, fill_with_means, hooi_observed
+from .._solvers.missing import empty_slices, fill_with_means, fill_within_budget, hooi_observed
 from .._solvers.ranks import Ranks, truncating
 from .._solvers.result import Decomposition
 from .._solvers.start import make_start
@@ -110,8 +110,11 @@ class TuckerHOOI(TuckerDecomposition):
                 _warn_of_empty_slices(source)
                 complete = fill_with_means(source)
             if isinstance(chosen, float):
+                budget = share_budget(source, chosen)
+                if complete is not source:
+                    complete = fill_within_budget(source, complete, budget, stopping)
                 # HOOI never loses ground, so this start keeps the share.
-                pilot = hosvd(complete, share_budget(source, chosen), sequential=True)
+                pilot = hosvd(complete, budget, sequential=True)
                 init, chosen = pilot.factors, tuple(pilot.core.shape)
             chosen = truncating(source.shape, chosen)
             if complete is source:

@@ -10,7 +10,7 @@ from .._kernels.products import expand
 from .._solvers.ranks import Ranks, core_shape, lower_ranks
 from .._solvers.result import Decomposition
 from .._solvers.tensorsketch import entries_needed, sketch_dimensions, tucker_tensorsketch
-from .._sources import Source, working_bytes
+from .._sources import Source
 from .decomposition import Solver, TuckerDecomposition, with_share
 from .docstrings import shared_entries
 from .parameters import check_choice, check_number, make_rng
@@ -121,7 +121,7 @@ class TensorSketchTucker(TuckerDecomposition):
 
 def _check_room(source: Source, ranks: tuple[int, ...], factor: float) -> None:
     needed = entries_needed(source.shape, ranks, factor) * source.preparation.bits // 8
-    if needed > max(working_bytes(), 2**26):
+    if needed > max(source.memory.total_bytes, 2**26):
         raise ValueError(
             f"The TensorSketches for ranks {ranks} need {needed / 2**20:.0f} MiB, more than "
             "scikit-learn's working_memory. Lower rank or sketch_factor, raise "

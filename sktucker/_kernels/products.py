@@ -112,7 +112,7 @@ def squared_norms(tensor: Array) -> Array:
 def squared_norm(tensor: Array) -> float:
     """Return the squared Frobenius norm."""
     if is_column_major(tensor):
-        tensor = tensor.T
+        tensor = tensor.T.reshape(-1, tensor.shape[0])  # a view, also of a slab
     if isinstance(tensor, np.ndarray) and tensor.flags.c_contiguous:
         tensor = tensor.reshape(1, -1)
     return float(squared_norms(tensor).sum())

@@ -23,7 +23,7 @@ from .._sources import Gather, Source, computed_source
 from .ranks import Budget, projected_shape
 from .unfoldings import SampleUnfolding, Unfolding
 
-_SMALL_LENGTH = 64  # up to here `eigh` beats any search
+_SMALL_LENGTH = 64  # decomposing so short an axis costs next to nothing
 _SHORT_GRAM = 512  # up to here a Gram matrix always has room
 _LONGEST_GRAM = 4096
 _LARGEST_COPY = 2**25  # entries
@@ -40,7 +40,11 @@ class Accuracy:
 
 
 EXACT = Accuracy(0.0)
-ROUGH = Accuracy(1e-2)
+
+
+def rough(source: Source) -> Accuracy:
+    """Return an accuracy that is enough for a start, or beside a sketch's noise."""
+    return Accuracy(3e-2, source.squared_norm)
 
 
 def axis_spectrum(
@@ -102,7 +106,7 @@ def _has_room(source: Source, length: int) -> bool:
 
 def _searches(source: Source, length: int, rank: int | Budget, accuracy: Accuracy) -> bool:
     """Tell whether to search by Krylov steps rather than decompose the Gram matrix."""
-    if isinstance(rank, Budget) or length <= max(_SMALL_LENGTH, 5 * (rank + _EXTRA_COLUMNS)):
+    if isinstance(rank, Budget) or length <= max(2 * _SMALL_LENGTH, 5 * (rank + _EXTRA_COLUMNS)):
         return False
     return accuracy.tol > 0 or not _has_room(source, length)
 
@@ -127,8 +131,8 @@ def _search(
 ) -> Spectrum:
     length, source = unfolding.length, unfolding.source
     cheap_passes = source.in_memory and unfolding.view in (None, flatten_samples)
-    # Forming the Gram matrix costs about as much as multiplying by 18 * rank vectors.
-    if not _has_room(source, length) or (cheap_passes and length > max(18 * rank, 256)):
+    # Forming the Gram matrix costs about as much as multiplying by 10 * rank vectors.
+    if not _has_room(source, length) or (cheap_passes and length > max(10 * rank, 256)):
         total, gram_times = unfolding.energy(), unfolding.gram_times
     else:
         gram = unfolding.gram()

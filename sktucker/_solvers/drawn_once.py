@@ -14,7 +14,7 @@ from .._kernels.maps import AxisMap, DenseMap, apply_maps
 from .._kernels.products import Factors, squared_norm, without
 from .._kernels.spectral import orthonormalize, pseudo_inverse
 from .._sources import Gather, Source
-from .bases import ROUGH, axis_spectrum
+from .bases import axis_spectrum, rough
 from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
 from .residuals import identity_error, project_features, project_source, settle, true_error
@@ -100,7 +100,9 @@ def _start(
         return make_start(next(iter(sketches.values())).source, ranks, init, rng).factors
     factors: list[Array | None] = [None] * len(ranks)
     for axis, sketch in sketches.items():
-        factors[axis] = axis_spectrum(sketch.source, axis, ranks[axis] or 0, accuracy=ROUGH).vectors
+        factors[axis] = axis_spectrum(
+            sketch.source, axis, ranks[axis] or 0, accuracy=rough(sketch.source)
+        ).vectors
     return factors
 
 

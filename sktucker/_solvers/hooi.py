@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +13,10 @@ from .._kernels.maps import DenseMap
 from .._kernels.products import Factors, project, squared_norm, without
 from .._kernels.spectral import orthonormalize
 from .._sources import Source, computed_source
-from .bases import Accuracy, axis_spectrum
+from .bases import Accuracy, axis_spectrum, rough
 from .hosvd import hosvd
 from .progress import History, Stopping, stage
-from .ranks import Ranks, compressed_axes, lower_ranks, truncating
+from .ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
 from .residuals import identity_error, project_source, true_error
 from .result import Decomposition
 from .start import Init, hosvd_start, make_start, sketched_start
@@ -138,8 +139,15 @@ def hooi(
         return _from_hosvds(source, ranks, stopping)
     if not automatic:
         return iterate(source, ranks, make_start(source, ranks, init, rng).factors, stopping)
+    spare = tuple(
+        r and min(r + _SPARE_COLUMNS, n) for r, n in zip(ranks, source.shape, strict=True)
+    )
+    wide = truncating(source.shape, lower_ranks(source.shape, spare))
+    if 4 * math.prod(core_shape(source.shape, wide)) > source.size:
+        # The wide core would not be small; with axes this short, an HOSVD is cheap.
+        return _from_hosvds(source, ranks, stopping)
     with stage("start"):
-        first = _wide_sweep(source, ranks, stopping, rng)
+        first = _wide_sweep(source, ranks, wide, stopping, rng)
     return iterate(source, ranks, first.factors, stopping, first)
 
 
@@ -153,22 +161,18 @@ def _from_hosvds(source: Source, ranks: Ranks, stopping: Stopping) -> Decomposit
 
 
 def _wide_sweep(
-    source: Source, ranks: Ranks, stopping: Stopping, rng: np.random.Generator
+    source: Source, ranks: Ranks, wide: Ranks, stopping: Stopping, rng: np.random.Generator
 ) -> Sweep:
     """Sweep from a sketch with spare columns, then choose among them on the small core.
 
     A sketch alone can misjudge which of two near-equal components to keep, and HOOI
     then stays in a worse local minimum than it reaches from an HOSVD.
     """
-    widened = tuple(
-        rank and min(rank + _SPARE_COLUMNS, n) for rank, n in zip(ranks, source.shape, strict=True)
-    )
-    wide = truncating(source.shape, lower_ranks(source.shape, widened))
     factors = sketched_start(source, wide, rng).factors
     if ranks[0] is None:
         small = source.derive(functools.partial(project, factors=factors))
     else:
-        state = sweep(source, wide, factors, stopping.accuracy(source))
+        state = sweep(source, wide, factors, rough(source))
         factors, small = state.factors, computed_source(state.core)
     inner = _from_hosvds(small, ranks, replace(stopping, report=None))
     chosen = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from .._kernels.products import Factors, expand, fibres, flatten_samples, square
 from .._sources import Gather, Source
 from .centering import observed_mean
 from .hooi import sweep
+from .hosvd import hosvd
 from .progress import History, Stopping
-from .ranks import Ranks
+from .ranks import Budget, Ranks, truncating
 from .residuals import sample_cores
 from .result import Decomposition
+
+_PILOT_SWEEPS = 5
 
 
 def empty_slices(source: Source) -> list[np.ndarray]:
@@ -72,6 +76,25 @@ def hooi_observed(
     return Decomposition(
         best.core, best.factors, best.error, tuple(history.errors), history.converged
     )
+
+
+def fill_within_budget(
+    source: Source, filled: Source, budget: Budget, stopping: Stopping
+) -> Source:
+    """Improve the fill until the ranks that `budget` needs stop shrinking.
+
+    A crude fill is noise, which takes far higher ranks to fit than the data does.
+    """
+    brief, size = replace(stopping, max_iter=_PILOT_SWEEPS, report=None), math.inf
+    while True:
+        pilot = hosvd(filled, budget, sequential=True)
+        ranks = tuple(pilot.core.shape)
+        if math.prod(ranks) >= size:
+            return filled
+        size, ranks = math.prod(ranks), truncating(source.shape, ranks)
+        start = [None if rank is None else f for rank, f in zip(ranks, pilot.factors, strict=True)]
+        model = hooi_observed(source, filled, ranks, start, brief)
+        filled, _ = _refill(source, model.core, model.factors, 1.0)
 
 
 def _refill(source: Source, core: Array, factors: Factors, step: float) -> tuple[Source, float]:

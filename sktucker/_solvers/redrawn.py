@@ -24,7 +24,7 @@ from .._kernels.products import (
 from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
 from .._sources import Gather, Source
 from ..embeddings._srht import draw_mixer, draw_subset, is_mixable
-from .bases import ROUGH, axis_spectrum
+from .bases import axis_spectrum, rough
 from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
 from .residuals import project_features, project_source, projection_error, settle, true_error
@@ -138,7 +138,9 @@ def _complete_start(source: Source, ranks: Ranks, factors: Factors) -> tuple[Fac
     projected = source.derive(functools.partial(project, factors=without(factors, 0)))
     basis = None
     if ranks[0] is not None:
-        basis = axis_spectrum(projected, 0, ranks[0], previous=factors[0], accuracy=ROUGH).vectors
+        basis = axis_spectrum(
+            projected, 0, ranks[0], previous=factors[0], accuracy=rough(source)
+        ).vectors
     return [basis, *factors[1:]], project_source(projected, [basis])
 
 

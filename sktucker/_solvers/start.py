@@ -14,7 +14,7 @@ from .._kernels.products import Factors
 from .._kernels.spectral import orthonormalize
 from .._sources import Source
 from ..embeddings._base import random_signs
-from .bases import ROUGH
+from .bases import rough
 from .hosvd import truncate_axes
 from .ranks import Ranks, core_shape
 
@@ -69,5 +69,7 @@ def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator) -> St
     if source.shape[0] > 2 * rows:
         signs = random_signs(rows * source.shape[0], rng).reshape(-1, rows)
         source = source.sketch(DenseMap(like(signs, source.template).T / math.sqrt(rows)))
-    factors, _, _, dropped = truncate_axes(source, features, sequential=True, accuracy=ROUGH)
+    factors, _, _, dropped = truncate_axes(
+        source, features, sequential=True, accuracy=rough(source)
+    )
     return Start(factors, dropped / source.squared_norm if dropped else 0.0)

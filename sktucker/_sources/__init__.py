@@ -3,7 +3,6 @@
 from .base import Gather, Source
 from .blocks import computed_source
 from .opening import is_dask_array, is_stored, open_source
-from .storage import working_bytes
 
 __all__ = [
     "Gather",
@@ -12,5 +11,4 @@ __all__ = [
     "is_dask_array",
     "is_stored",
     "open_source",
-    "working_bytes",
 ]

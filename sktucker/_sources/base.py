@@ -17,7 +17,7 @@ import numpy as np
 from .._kernels.backend import Array, like, precision
 from .._kernels.maps import AxisMap
 from .preparation import Index, Preparation
-from .storage import working_bytes
+from .storage import WorkingMemory
 
 
 class Gather(enum.Enum):
@@ -76,6 +76,7 @@ class Source(ABC):
         self.layout = shape
         """The shape that the caller gave, which may be flat."""
         self.preparation = preparation
+        self.memory = WorkingMemory()
         self.report: Callable[[str], None] | None = None
         self._passes = [0]  # shared with centred views
         self._tally: np.ndarray | None = None
@@ -130,7 +131,7 @@ class Source(ABC):
         """Tell whether a pass may sum results of this size; several exist at once."""
         small = self.is_local or 8 * entries <= self.size
         return self.in_memory or (
-            small and 16 * entries * self.template.itemsize <= working_bytes()
+            small and 16 * entries * self.template.itemsize <= self.memory.total_bytes
         )
 
     def trusted(self) -> Source:

@@ -18,7 +18,6 @@ from .._kernels.transforms import hash_matrix
 from .base import Combine, Gather, Source, Task, is_summable
 from .collecting import Collector
 from .preparation import Index, Preparation, naming_block, read_error
-from .storage import block_bytes, scratch_zeros
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeSource
 
@@ -61,7 +60,7 @@ class BlockSource(Source):
         if self.in_memory:
             return self.shape[0]
         itemsize = max(self.data.dtype.itemsize, self.template.itemsize)
-        rows = max(block_bytes() // (self._sample_size * itemsize), 1)
+        rows = max(self.memory.block_bytes // (self._sample_size * itemsize), 1)
         chunk = (getattr(self.data, "chunks", None) or (1,))[0]
         if chunk > 4 * rows:
             return rows  # a split chunk is decoded again, but the budget comes first
@@ -89,13 +88,13 @@ class BlockSource(Source):
         """Shrink a piece so that those of all threads together fit in a block."""
         if self.in_memory:
             return size
-        return max(min(size, block_bytes() // (8 * free_threads())), 1)
+        return max(min(size, self.memory.block_bytes // (8 * free_threads())), 1)
 
     def _run(
         self, task: Task, combines: Sequence[Combine], cut: Callable[[np.ndarray], list[Index]]
     ) -> list[Any]:
         collector = Collector(
-            combines, self.shape[0], np.empty if self.in_memory else scratch_zeros
+            combines, self.shape[0], np.empty if self.in_memory else self.memory.zeros
         )
         merged = None
 
@@ -160,7 +159,7 @@ class BlockSource(Source):
         """Map the data whole; a chunked store is first copied to scratch space."""
         data = self.data
         if not isinstance(data, np.ndarray):
-            data = scratch_zeros(self.shape, self.template.dtype)
+            data = self.memory.zeros(self.shape, self.template.dtype)
             self._each_block(lambda block, rows: data.__setitem__(rows, block))
         return _MappedSource(data, self.shape, self.preparation)
 
@@ -178,7 +177,7 @@ class BlockSource(Source):
                 order: Any = "F" if is_column_major(self.data) else "C"
                 result = np.zeros(shape, self.template.dtype, order)
             else:
-                result = scratch_zeros(shape, self.template.dtype)
+                result = self.memory.zeros(shape, self.template.dtype)
             tally = self._add_tiles(prepare, axis_map, np.asarray(result))
         return [computed_source(result) if gather is Gather.STORE else result, tally]
 

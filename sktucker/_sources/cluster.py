@@ -19,7 +19,7 @@ from .base import Combine, Gather, PreparedTask, Source, Task, is_summable
 from .blocks import computed_source
 from .collecting import Collector, merge_outputs
 from .preparation import BadValueError, Preparation, naming_block, read_error
-from .storage import block_bytes, fits_in_memory, scratch_zeros
+from .storage import WorkingMemory
 
 _FAN_IN = 4  # partial results merged by one task
 _SMALL_SHARE = 1 / 8  # of the data; a larger result stays with the workers
@@ -76,7 +76,7 @@ class DaskSource(Source):
 
     def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
         sample_bytes = math.prod(shape[1:]) * preparation.bits // 8
-        longest = max(block_bytes() // sample_bytes, 1)
+        longest = max(WorkingMemory().block_bytes // sample_bytes, 1)
         lengths = [
             min(longest, length - start)
             for length in data.chunks[0]
@@ -113,7 +113,7 @@ class DaskSource(Source):
 
     def _stays_with_workers(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         small = math.prod(shape) <= _SMALL_SHARE * self.size
-        return not (small and fits_in_memory(shape, dtype))
+        return not (small and self.memory.holds(shape, dtype))
 
     def _scan(self, task: Task, combines: Sequence[Combine], width: int) -> list[Any]:
         outputs = _outputs(task, self.data)
@@ -123,7 +123,7 @@ class DaskSource(Source):
         shapes = {slot: (self.shape[0], *probe[slot].shape[1:]) for slot in stored}
         large = [s for s in stored if self._stays_with_workers(shapes[s], probe[s].dtype)]
         with self._naming_failed_reads():
-            fits = all(fits_in_memory(shapes[slot], probe[slot].dtype) for slot in large)
+            fits = all(self.memory.holds(shapes[slot], probe[slot].dtype) for slot in large)
             if not (fits or _has_workers()):
                 return self._collect(outputs, combines, wave=_FAN_IN)
             if not large:
@@ -141,7 +141,7 @@ class DaskSource(Source):
 
     def _collect(self, outputs: list[Any], combines: Sequence[Combine], wave: int) -> list[Any]:
         """Compute the outputs of `wave` blocks at a time and combine them here."""
-        collector = Collector(combines, self.shape[0], scratch_zeros)
+        collector = Collector(combines, self.shape[0], self.memory.zeros)
         gathered = [slot for slot, way in enumerate(combines) if isinstance(way, Gather)]
         merged = None
         for first in range(0, len(outputs), wave):
@@ -178,9 +178,9 @@ class DaskSource(Source):
             apply = functools.partial(segment.apply, axis=0)
             parts.append(tall.map_blocks(apply, chunks=chunks, meta=tall._meta))
         with self._naming_failed_reads():
-            if large and (_has_workers() or fits_in_memory(shape, dtype)):
+            if large and (_has_workers() or self.memory.holds(shape, dtype)):
                 return [_kept_on_workers(da.concatenate(parts)), None]
-            result = scratch_zeros(shape, dtype)
+            result = self.memory.zeros(shape, dtype)
             for (target, _, _), part in zip(axis_map.segments(), parts, strict=True):
                 result[target] = part.compute()
         return [computed_source(result) if gather is Gather.STORE else result, None]

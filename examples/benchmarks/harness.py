@@ -1,0 +1,103 @@
+"""Timing, memory, tables and test tensors for the benchmarks."""
+
+from __future__ import annotations
+
+import functools
+import importlib.metadata
+import os
+import platform
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from sktucker.datasets import load_orl_faces, make_tucker
+
+OUTPUT = Path("build/benchmarks")
+PAUSE = 0.15  # seconds for the previous contender's BLAS threads to stop spinning
+
+
+@functools.lru_cache(maxsize=1)
+def load_tensor(name: str, faces: str | None = None) -> np.ndarray:
+    """Return a test tensor. "large" stands in for the paper's restricted hippocampus data."""
+    if name == "faces":
+        assert faces is not None
+        return load_orl_faces(faces).images
+    if name == "pines":
+        return tl.datasets.load_indian_pines().tensor
+    shape = {"large": (824, 100, 150, 2, 4), "tall": (50000, 28, 28)}[name]
+    return make_tucker(shape, 100, decay=0.75, noise=0.3, random_state=0)
+
+
+@dataclass
+class Measurement:
+    """One contender's figures."""
+
+    summary: Any
+    peak_bytes: int
+    warm_up_seconds: float
+    runs: list[float] = field(default_factory=list)
+
+    @property
+    def seconds(self) -> float:
+        return statistics.median(self.runs or [self.warm_up_seconds])
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """Run once; return the result and the seconds."""
+    time.sleep(PAUSE)
+    started = time.perf_counter()
+    result = function()
+    return result, time.perf_counter() - started
+
+
+def race(
+    contenders: Mapping[str, Callable[[], Any]],
+    repeats: int,
+    summarize: Callable[[Any], Any] = lambda result: None,
+    worth_repeating: Callable[[str, Mapping[str, Measurement]], bool] = lambda name, all_: True,
+) -> dict[str, Measurement]:
+    """Warm each contender up while tracing memory, then time them in interleaved rounds."""
+    measured = {}
+    for name, function in contenders.items():
+        tracemalloc.start()
+        result, seconds = timed(function)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        measured[name] = Measurement(summarize(result), peak, seconds)
+        del result
+    repeated = [name for name in contenders if worth_repeating(name, measured)]
+    for _ in range(repeats):
+        for name in repeated:
+            measured[name].runs.append(timed(contenders[name])[1])
+    return measured
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Format a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+
+
+def publish(name: str, text: str) -> None:
+    """Print a result and keep it under the output folder."""
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    (OUTPUT / f"{name}.md").write_text(text)
+    print(text, flush=True)
+
+
+def machine(*packages: str) -> str:
+    """Describe the hardware and the versions."""
+    cpu, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists():
+        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
+        cpu = names[0].split(": ")[1] if names else cpu
+    names = ["numpy", "scipy", "tensorly", *packages]
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
+    return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}\n"

@@ -1,0 +1,158 @@
+"""Time what surrounds the main fit: growth, small data, layouts, transforms and holes."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from contenders import TOL, fastest_setting, multiply, multiply_all, tensorly_peers
+from harness import load_tensor, publish, race, table
+from sklearn.datasets import load_digits
+from tensorly.decomposition import tucker
+
+from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
+
+
+def estimators(rank: int, n_axes: int) -> dict[str, Any]:
+    return {
+        "TuckerHOOI": TuckerHOOI(rank),
+        "TuckerHOSVD": TuckerHOSVD(rank),
+        "TuckerHOSVD sequential": TuckerHOSVD(rank, sequential=True),
+        "Randomized default": RandomizedTuckerHOOI(rank, random_state=0),
+        "Randomized fastest": fastest_setting(rank, n_axes),
+    }
+
+
+def per_estimator() -> str:
+    columns: dict[str, dict[str, str]] = {}
+    tall = load_tensor("tall")
+    growth = {
+        name: race({n: functools.partial(model.fit, tall[:n]) for n in (5000, 50000)}, 5)
+        for name, model in estimators(15, 3).items()
+    }
+    columns["time for 10x the samples"] = {
+        name: f"{both[50000].seconds / both[5000].seconds:.1f}x" for name, both in growth.items()
+    }
+    digits = load_digits().images
+    peers = tensorly_peers(digits, (5, 5, 5))
+    fits = {name: functools.partial(model.fit, digits) for name, model in estimators(5, 3).items()}
+    small = race(fits | peers, 15)
+    best = min(small[name].seconds for name in peers)
+    columns["speed-up on digits"] = {name: f"{best / small[name].seconds:.1f}x" for name in fits}
+    large = load_tensor("large")
+    layouts = {
+        "float64": lambda: large,
+        "int16": lambda: (1000 * large).astype(np.int16),
+        "Fortran": lambda: np.asfortranarray(large),
+        "strided": lambda: large[::-1, :, ::-1],
+    }
+    for layout, make in layouts.items():
+        X = make()
+        fits = {name: functools.partial(each.fit, X) for name, each in estimators(30, 5).items()}
+        columns[f"memory, {layout}"] = {
+            name: f"{measured.peak_bytes / large.nbytes:.2f}"
+            for name, measured in race(fits, 0).items()
+        }
+    rows = [[name, *(column[name] for column in columns.values())] for name in fits]
+    return table(["estimator", *columns], rows)
+
+
+def transforms(name: str, X: np.ndarray, rank: Any) -> list[str]:
+    model = TuckerHOOI(rank).fit(X)
+    codes, features = model.transform(X), [None, *model.factors_[1:3]]
+    backward = [None if factor is None else factor.T for factor in features]
+    shape = model.core_.shape[1:]
+    basis = None if model.rank_[0] is None else model.core_.reshape(model.rank_[0], -1)
+
+    def encode() -> np.ndarray:
+        cores = multiply_all(X, backward).reshape(len(X), -1)
+        return cores if basis is None else cores @ basis.T
+
+    def decode() -> np.ndarray:
+        cores = (codes if basis is None else codes @ basis).reshape(-1, *shape)
+        return multiply(multiply(cores, features[2], 2), features[1], 1)
+
+    contenders = {
+        "encode": encode,
+        "decode": decode,
+        "transform": lambda: model.transform(X),
+        "inverse": lambda: model.inverse_transform(codes),
+        "score": lambda: model.score(X),
+    }
+    measured = race(contenders, 9)
+    pairs = [("transform", "encode"), ("inverse", "decode"), ("score", "encode")]
+    ratios = [f"{measured[ours].seconds / measured[bare].seconds:.2f}" for ours, bare in pairs]
+    return [name, str(rank), *ratios, f"{measured['score'].peak_bytes / X.nbytes:.3f}"]
+
+
+def holes(name: str, X: np.ndarray, absent: np.ndarray, rank: int) -> list[str]:
+    hidden = (np.random.default_rng(0).random(X.shape) < 0.3) & ~absent
+    seen = ~(hidden | absent)
+    holed, zeroed, mask = np.where(seen, X, np.nan), X * seen, seen.astype(float)
+    theirs = functools.partial(tucker, zeroed, [rank] * X.ndim, mask=mask, tol=TOL, random_state=0)
+
+    def error(model: Any) -> float:
+        rebuilt = (
+            model.reconstruct() if hasattr(model, "reconstruct") else tl.tucker_to_tensor(model)
+        )
+        return float(np.linalg.norm((rebuilt - X)[hidden]) / np.linalg.norm(X[hidden]))
+
+    contenders = {
+        "ours": lambda: TuckerHOOI(rank, missing="impute").fit(holed),
+        "default": theirs,
+        "random": functools.partial(theirs, init="random"),
+    }
+    ours, *peers = race(contenders, 5, error, lambda who, all_: all_[who].seconds < 5).values()
+    cells = [f"{peer.seconds / ours.seconds:.1f}x, {peer.summary:.6f}" for peer in peers]
+    return [name, str(rank), f"{1000 * ours.seconds:.0f} ms, {ours.summary:.6f}", *cells]
+
+
+def tensorsketch(faces: np.ndarray) -> Iterator[list[str]]:
+    for rank in (15, 30):
+        model = TensorSketchTucker(rank, random_state=0)
+        peer = tensorly_peers(faces, (rank,) * 3)["TensorLy default"]
+        ours, theirs = race({"ours": functools.partial(model.fit, faces), "peer": peer}, 3).values()
+        ratio, peak = ours.seconds / theirs.seconds, ours.peak_bytes / 1e6
+        yield [str(rank), f"{ours.seconds:.2f}", f"{ratio:.2f}", f"{peak:.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
+    path = parser.parse_args().faces
+    publish("overheads", per_estimator())
+    tensors = {"large": load_tensor("large")} | (
+        {"faces": load_tensor("faces", path)} if path else {}
+    )
+    rows = [
+        transforms(name, X, rank)
+        for name, X in tensors.items()
+        for rank in (5, 30, (None, 15, 15, *[None] * (X.ndim - 3)))
+    ]
+    header = [
+        "tensor",
+        "rank",
+        "`transform`",
+        "`inverse_transform`",
+        "`score`",
+        "memory of `score`",
+    ]
+    publish("transforms", table(header, rows))
+    kinetic = tl.datasets.load_kinetic()
+    X = np.ascontiguousarray(kinetic.tensor)
+    rows = [holes("kinetic", X, kinetic.missing_values_position, rank) for rank in (3, 4, 6)]
+    if path:
+        faces = tensors["faces"]
+        rows += [holes("faces", faces, np.zeros(faces.shape, bool), rank) for rank in (5, 15, 30)]
+        header = ["rank", "seconds", "time / TensorLy default", "peak MB"]
+        publish("tensorsketch", table(header, tensorsketch(faces)))
+    header = ["tensor", "rank", "sktucker", "TensorLy default", "TensorLy random start"]
+    publish("missing", table(header, rows))
+
+
+if __name__ == "__main__":
+    main()
