@@ -98,7 +98,7 @@ def draw(rows: list[Row]) -> None:
         for (who, row), marker in zip(case.items(), "osD^vosDosD^", strict=False):
             color = {"Tens": "tab:orange", "pytt": "tab:green"}.get(who[:4], "tab:blue")
             excess = 100 * (row["error"] / best - 1)
-            ax.scatter(row["seconds"], excess, 55, color, marker, alpha=0.8, label=who)
+            ax.scatter(row["seconds"], excess, s=55, c=color, marker=marker, alpha=0.8, label=who)
         ax.set(xscale="log", xlabel="seconds to fit", title=f"{tensor}, rank 30")
         ax.set_yscale("symlog", linthresh=0.1)
         ax.set_ylim(-0.02, 40)

@@ -29,8 +29,8 @@ init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
     list has one entry per axis; the first may be None.""",
     "stopping": """\
 tol : float, default=1e-5
-    Stop when a sweep lowers the error by less than ``tol`` times the norm of the
-    data, or ``5 * tol`` times the error if that is smaller.
+    Stop when a sweep gains less than ``tol`` times the norm of the data, and the
+    gains still to come are estimated below ``10 * tol`` times the error.
 max_iter : int, default=100
     The most sweeps. Reaching it gives a ``ConvergenceWarning``.""",
     "subspace": """\

@@ -33,8 +33,7 @@ class TensorSketchTucker(TuckerDecomposition):
         K in the sketch sizes ``J1 = K * prod(R) / min(R)`` and ``J2 = K * prod(R)``.
         An axis left alone counts with its largest useful rank.
     tol : float, default=1e-3
-        Stop when a sweep lowers the sketched error by less than ``tol`` times the
-        norm of the data, or ``5 * tol`` times that error if this is smaller.
+        As in `TuckerHOOI`, on the sketched error.
     max_iter : int, default=50
         The most sweeps. Reaching it gives a ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=None

@@ -12,9 +12,9 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -85,26 +85,60 @@ def own_threads() -> Iterator[None]:
         _hold.release()
 
 
-def _alone(work: Callable[[Sequence[Job]], Result], jobs: Sequence[Job]) -> Result:
-    previous, _local.threads = free_threads(), 1
-    try:
-        return work(jobs)
-    finally:
+class _Queue(Generic[Job, Result]):
+    """Hands out jobs as threads fall free, but merges results in the jobs' order."""
+
+    def __init__(
+        self,
+        work: Callable[[Job], Result],
+        jobs: Sequence[Job],
+        merge: Callable[[Result, Result], Result],
+    ) -> None:
+        self._work, self._merge = work, merge
+        self._jobs = enumerate(jobs)
+        self._claiming, self._merging = threading.Lock(), threading.Lock()
+        self._waiting: dict[int, Result] = {}
+        self._merged_count = 0
+        self.errors: dict[int, BaseException] = {}
+        self.total: Result
+
+    def drain(self) -> None:
+        """Work until the jobs run out or one fails."""
+        previous, _local.threads = free_threads(), 1
+        while not self.errors:
+            with self._claiming:
+                claimed = next(self._jobs, None)
+            if claimed is None:
+                break
+            try:
+                self._deliver(claimed[0], self._work(claimed[1]))
+            except BaseException as error:
+                self.errors[claimed[0]] = error
         _local.threads = previous
 
+    def _deliver(self, number: int, result: Result) -> None:
+        with self._merging:
+            self._waiting[number] = result
+            while self._merged_count in self._waiting:
+                due = self._waiting.pop(self._merged_count)
+                self.total = self._merge(self.total, due) if self._merged_count else due
+                self._merged_count += 1
 
-def share_out(work: Callable[[Sequence[Job]], Result], jobs: Sequence[Job]) -> list[Result]:
-    """Call `work` on one run of `jobs` per thread; fixed runs keep sums repeatable."""
+
+def share_out(
+    work: Callable[[Job], Result], jobs: Sequence[Job], merge: Callable[[Result, Result], Result]
+) -> Result:
+    """Run `work` on one or more jobs across threads; the sum is the same on every run."""
+    queue = _Queue(work, jobs, merge)
     with own_threads():
-        count = min(free_threads(), len(jobs))
-        if count <= 1:
-            return [work(jobs)]
-        edges = [len(jobs) * thread // count for thread in range(count + 1)]
-        runs = [jobs[edges[thread] : edges[thread + 1]] for thread in range(count)]
-        pool = _pool(os.getpid(), free_threads() - 1)
-        futures = [pool.submit(np.errstate(**np.geterr())(_alone), work, run) for run in runs[1:]]
-        try:
-            first = _alone(work, runs[0])
-        finally:
-            wait(futures)
-        return [first, *(future.result() for future in futures)]
+        helpers = [
+            _pool(os.getpid(), free_threads() - 1).submit(np.errstate(**np.geterr())(queue.drain))
+            for _ in range(min(free_threads(), len(jobs)) - 1)
+        ]
+        queue.drain()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if queue.errors:
+        raise queue.errors[min(queue.errors)]
+    return queue.total

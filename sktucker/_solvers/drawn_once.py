@@ -20,9 +20,11 @@ from .ranks import Ranks, compressed_axes
 from .residuals import identity_error, project_features, project_source, settle, true_error
 from .result import Decomposition
 from .sketch_plan import SketchPlan
-from .start import Init, make_start
+from .start import Init, make_start, sketched_start
 
 Maps = Sequence["AxisMap | None"]
+
+_START_ROWS = 48  # generous, since a good start often saves all but one sweep
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def _start(
     if not (isinstance(init, str) and init == "auto"):
         return without(make_start(source, ranks, init, rng).factors, 0)
     if not any(sketch.embedded for sketch in sketches.values()):
-        return make_start(next(iter(sketches.values())).source, ranks, init, rng).factors
+        shared = next(iter(sketches.values())).source
+        return sketched_start(shared, ranks, rng, rows=_START_ROWS).factors
     factors: list[Array | None] = [None] * len(ranks)
     for axis, sketch in sketches.items():
         factors[axis] = axis_spectrum(
@@ -141,8 +144,8 @@ def _iterate(
                 first.source, 0, ranks[0], projectors, previous=sample_basis, accuracy=accuracy
             ).vectors
         reduce = functools.cache(functools.partial(_project_samples, basis=sample_basis))
-        if not history.errors and compressed_axes(maps, 1):
-            lowest = judge(reduce(last.source))  # an unlucky embedding can lose to the start
+        if not history.errors:
+            lowest = history.start_error = judge(reduce(last.source))
         for axis, sketch in sketches.items():
             weights, previous = sketch.weights(maps, bases), factors[axis]
             factors[axis] = axis_spectrum(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,21 +45,32 @@ class Sweep:
             return project_source(self.reduced, self.pending)
 
 
-def sweep(source: Source, ranks: Ranks, factors: Factors, accuracy: Accuracy) -> Sweep:
-    """Update the sample factor in one pass, and all the others from a second."""
-    updated = list(factors)
-    captured = None
+def sweep(
+    source: Source,
+    ranks: Ranks,
+    factors: Factors,
+    accuracy: Accuracy,
+    is_final: Callable[[float], bool] = lambda captured: False,
+) -> Sweep:
+    """Update the sample factor in one pass, and all the others from a second.
+
+    The second is skipped if `is_final` says so of the energy after the first.
+    """
+    updated, axes = list(factors), compressed_axes(ranks, 1)
     if ranks[0] is not None:
-        spectrum = axis_spectrum(
-            source, 0, ranks[0], updated, previous=updated[0], accuracy=accuracy
+        projected = (
+            source.derive(functools.partial(project, factors=without(factors, 0)))
+            if axes
+            else source
         )
+        spectrum = axis_spectrum(projected, 0, ranks[0], previous=updated[0], accuracy=accuracy)
         updated[0], captured = spectrum.vectors, float(spectrum.energies.sum())
+        if not axes or is_final(captured):
+            return Sweep(updated, projected, updated[:1], captured)
+        del projected
         source = source.sketch(DenseMap(spectrum.vectors.T))
-    if axes := compressed_axes(ranks, 1):
-        captured = _update_axes(source, axes, updated, accuracy)
-    return Sweep(
-        updated, source, without(updated, 0), source.squared_norm if captured is None else captured
-    )
+    captured = _update_axes(source, axes, updated, accuracy) if axes else source.squared_norm
+    return Sweep(updated, source, without(updated, 0), captured)
 
 
 def _update_axes(
@@ -89,30 +101,42 @@ def iterate(
 ) -> Decomposition:
     """Sweep from `factors` until the error settles.
 
-    Each sweep starts a little beyond the last, along the way the factors just moved
-    (Nesterov's momentum). A sweep that does not improve is discarded. `first`, if
+    Where convergence is slow, a sweep starts a little beyond the last, along the way
+    the factors just moved. A sweep that does not improve is discarded. `first`, if
     given, stands for the first sweep.
     """
-    history = History(source, stopping)
-    start, streak = factors, 0
+    history, accuracy = History(source, stopping), stopping.accuracy(source)
+
+    def is_final(captured: float) -> bool:
+        # If the sample factor hardly gains, the others were already fitted to it.
+        error = identity_error(source, captured)
+        return error is not None and history.improves(error) and history.would_settle(error, 3)
+
+    start, momentum = factors, 0.0
     while history.running:
         with stage("factors"):
-            state, first = first or sweep(source, ranks, start, stopping.accuracy(source)), None
+            state, first = first or sweep(source, ranks, start, accuracy, is_final), None
         error = identity_error(source, state.captured)
         if error is None:
             error = true_error(source, state.core, state.factors)
         if history.improves(error):
             history.add(error)
-            best, start = state, state.factors
-            if streak:
-                start = _extrapolate(factors, start, streak / (streak + 2))
-            factors, streak = state.factors, streak + 1
-        elif streak > 1:
-            start, streak = factors, 0  # overshot: go on without momentum
+            momentum = _momentum(history.errors)
+            start = _extrapolate(factors, state.factors, momentum) if momentum else state.factors
+            best, factors = state, state.factors
+        elif momentum:
+            start, momentum = factors, 0.0  # overshot
         else:
             history.add(history.errors[-1])  # a plain sweep loses only to rounding
     errors = tuple(history.errors)
     return Decomposition(best.core, best.factors, errors[-1], errors, history.converged)
+
+
+def _momentum(errors: Sequence[float]) -> float:
+    """Return the rate at which the factors converge, from the last two gains."""
+    if len(errors) < 3:
+        return 0.0
+    return min(math.sqrt((errors[-2] - errors[-1]) / (errors[-3] - errors[-2])), 0.9)
 
 
 def _extrapolate(old: Factors, new: Factors, weight: float) -> Factors:

@@ -41,6 +41,8 @@ class History:
         self._source = source
         self._stopping = stopping
         self.errors: list[float] = []
+        self.start_error = math.inf
+        """What the first sweep's gain is measured from."""
         self.converged = False
 
     @property
@@ -52,17 +54,20 @@ class History:
         """Tell whether `error` would be the lowest so far."""
         return not self.errors or error < min(self.errors)
 
-    def add(self, error: float) -> None:
-        """Record a sweep."""
-        norm = math.sqrt(self._source.squared_norm)
-        gain = min(self.errors, default=math.inf) - error
-        tol = self._stopping.tol
+    def would_settle(self, error: float, multiple: float = 1.0) -> bool:
+        """Tell whether `multiple` times the gain down to `error` is too small to go on."""
+        norm, tol = math.sqrt(self._source.squared_norm), self._stopping.tol
+        gain = multiple * (min(self.errors, default=self.start_error) - error)
         # Against the norm alone, a close fit would stop while still improving fast.
         settled = gain <= tol * norm and self._still_to_gain(gain) <= 10 * tol * error
-        self.converged = bool(settled or error <= self._negligible * norm)
+        return bool(settled or error <= self._negligible * norm)
+
+    def add(self, error: float) -> None:
+        """Record a sweep."""
+        self.converged = self.would_settle(error)
         self.errors.append(error)
         if self._stopping.report is not None:
-            relative = error / norm if norm else 0.0
+            relative = error / (math.sqrt(self._source.squared_norm) or 1.0)
             self._stopping.report(f"sweep {len(self.errors)}: relative error {relative:.6g}")
 
     def _still_to_gain(self, gain: float) -> float:

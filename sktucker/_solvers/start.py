@@ -21,8 +21,6 @@ from .ranks import Ranks, core_shape
 Init: TypeAlias = "str | Factors"
 """"auto", "hosvd", "random" or the factors themselves."""
 
-_START_ROWS = 16
-
 
 @dataclass(frozen=True)
 class Start:
@@ -60,12 +58,12 @@ def hosvd_start(source: Source, ranks: Ranks) -> Start:
     return Start(truncate_axes(source, (None, *ranks[1:]), sequential=False)[0])
 
 
-def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator) -> Start:
+def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator, rows: int = 16) -> Start:
     """Decompose a few random sums of the samples; a subsample could miss strong ones."""
     features = (None, *ranks[1:])
     core = core_shape(source.shape, features)[1:]
     # Each factor needs about twice its rank in fibres to learn from.
-    rows = max(_START_ROWS, math.ceil(2 * max(core) ** 2 / math.prod(core)))
+    rows = max(rows, math.ceil(2 * max(core) ** 2 / math.prod(core)))
     if source.shape[0] > 2 * rows:
         signs = random_signs(rows * source.shape[0], rng).reshape(-1, rows)
         source = source.sketch(DenseMap(like(signs, source.template).T / math.sqrt(rows)))

@@ -101,17 +101,11 @@ class BlockSource(Source):
         def visit(block: np.ndarray, rows: slice) -> None:
             nonlocal merged
 
-            def work(indices: Sequence[Index]) -> Any:
-                partial = None
-                for index in indices:
-                    place = (shifted(index[0], rows.start), *index[1:])
-                    outputs = task(block[index], place)
-                    collector.write(outputs, place[0])
-                    partial = collector.merge(partial, outputs)
-                return partial
+            def work(index: Index) -> Sequence[Any]:
+                place = (shifted(index[0], rows.start), *index[1:])
+                return collector.write(task(block[index], place), place[0])
 
-            for partial in share_out(work, cut(block)):
-                merged = collector.merge(merged, partial)
+            merged = collector.merge(merged, share_out(work, cut(block), collector.merge))
 
         self._each_block(visit)
         assert merged is not None
@@ -192,18 +186,16 @@ class BlockSource(Source):
             task = prepare(lambda piece, _: (part_map.apply(piece, 0),))
             local = shifted(rows, -first)
 
-            def work(some_tiles: Sequence[Index]) -> Any:
-                total = 0
-                for tile in some_tiles:
-                    product, tally = task(block[(local, *tile)], (rows, *tile))
-                    result[(target, *tile)] += product
-                    total = total + tally
-                return total
+            def work(tile: Index) -> Any:
+                product, tally = task(block[(local, *tile)], (rows, *tile))
+                result[(target, *tile)] += product
+                return tally
 
             height = max(part_map.shape)
-            in_place = isinstance(part_map, DenseMap) and block.flags.c_contiguous
-            size = _VIEW_TILE_SIZE if in_place and self._is_clean() else PIECE_SIZE
-            tallies.extend(share_out(work, self._tiles(block, height, size)))
+            size = PIECE_SIZE
+            if isinstance(part_map, DenseMap) and self._is_clean():
+                size = _VIEW_TILE_SIZE if block.flags.c_contiguous else PIECE_SIZE // 2
+            tallies.append(share_out(work, self._tiles(block, height, size), operator.add))
 
         def visit(block: np.ndarray, rows: slice) -> None:
             for part in _parts(axis_map, rows):
@@ -226,12 +218,11 @@ def _hash_samples(data: np.ndarray, hashing: HashMap) -> np.ndarray:
     matrix = hash_matrix(hashing.buckets, like(hashing.signs, rows), hashing.size).tocsr()
     result = np.empty((hashing.size, rows.shape[1]), rows.dtype)
 
-    def work(some_spans: Sequence[slice]) -> None:
-        for span in some_spans:
-            result[span] = matrix[span] @ rows
+    def work(span: slice) -> None:
+        result[span] = matrix[span] @ rows
 
-    with own_threads():
-        share_out(work, even_spans(hashing.size, PIECE_SIZE // rows.shape[1], free_threads()))
+    groups = even_spans(hashing.size, PIECE_SIZE // 4 // rows.shape[1])
+    share_out(work, groups, lambda *_: None)
     return result
 
 

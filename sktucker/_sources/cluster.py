@@ -146,7 +146,9 @@ class DaskSource(Source):
         merged = None
         for first in range(0, len(outputs), wave):
             some = outputs[first : first + wave]
-            wanted = [{slot: output[slot] for slot in gathered} for output in some]
+            wanted = [
+                [out[s] if s in gathered else None for s in range(len(combines))] for out in some
+            ]
             partial, parts = dask.compute(_merge_tree(combines, some), wanted)
             for rows, part in zip(self._rows[first:], parts, strict=False):
                 collector.write(part, rows)

@@ -26,11 +26,12 @@ class Collector:
         self._lock = threading.Lock()
         self._arrays: dict[int, np.ndarray] = {}
 
-    def write(self, outputs: Sequence[Any], rows: slice) -> None:
-        """Copy the gathered outputs of one piece into their rows."""
+    def write(self, outputs: Sequence[Any], rows: slice) -> list[Any]:
+        """Copy the gathered outputs of one piece into their rows; return the rest."""
         for slot, combine in enumerate(self._combines):
             if isinstance(combine, Gather):
                 self._array(slot, outputs[slot])[rows] = outputs[slot]
+        return self.merge(None, outputs)
 
     def merge(self, merged: Sequence[Any] | None, outputs: Sequence[Any]) -> list[Any]:
         """Fold the other outputs of one piece into those `merged` so far."""
