@@ -128,8 +128,10 @@ def iterate(
             start, momentum = factors, 0.0  # overshot
         else:
             history.add(history.errors[-1])  # a plain sweep loses only to rounding
-    errors = tuple(history.errors)
-    return Decomposition(best.core, best.factors, errors[-1], errors, history.converged)
+    # A search reports a lower bound on its energy; the core tells the true one.
+    error = identity_error(source, squared_norm(best.core)) or history.errors[-1]
+    errors = (*history.errors[:-1], min(error, history.errors[-1]))
+    return Decomposition(best.core, best.factors, error, errors, history.converged)
 
 
 def _momentum(errors: Sequence[float]) -> float:

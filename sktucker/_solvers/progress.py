@@ -94,8 +94,12 @@ def timing_stages() -> Iterator[dict[str, float]]:
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Book the time inside to `name`, if anyone is timing."""
-    started = time.perf_counter()
-    yield
-    if (seconds := _stage_seconds.get()) is not None:
+    """Book the time inside to `name`, if anyone is timing; an outer stage takes all."""
+    seconds, started = _stage_seconds.get(), time.perf_counter()
+    token = _stage_seconds.set(None)
+    try:
+        yield
+    finally:
+        _stage_seconds.reset(token)
+    if seconds is not None:
         seconds[name] += time.perf_counter() - started

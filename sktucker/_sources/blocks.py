@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
-from .._kernels.backend import Array, like, precision
+from .._kernels.backend import Array, precision
 from .._kernels.maps import AxisMap, DenseMap, HashMap
-from .._kernels.products import flatten_samples, is_column_major
+from .._kernels.products import is_column_major
 from .._kernels.threads import free_threads, own_threads, share_out
-from .._kernels.transforms import hash_matrix
 from .base import Combine, Gather, Source, Task, is_summable
 from .collecting import Collector
 from .preparation import Index, Preparation, naming_block, read_error
+from .sample_maps import Part, hash_samples, split_map
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeSource
 
 PIECE_SIZE = 2**18  # entries; a piece and its products stay in cache
 _VIEW_TILE_SIZE = 2**21  # BLAS blocks a view for the cache itself
-_TILE_ROWS = 2048  # keeps the tiles of a tall tensor wide
 _COLUMN_MAJOR_ROWS = 128  # a thinner slab of such an array wastes cache lines
 
 
@@ -163,9 +162,9 @@ class BlockSource(Source):
         shape = (axis_map.shape[0], *self.shape[1:])
         if 8 * math.prod(shape) <= PIECE_SIZE and is_summable(axis_map):
             result, tally = self._sum_products(prepare, axis_map)
-        elif isinstance(axis_map, HashMap) and self._is_plain_array():
+        elif isinstance(axis_map.segments()[0][2], HashMap) and self._is_plain_array():
             (tally,) = self._scan(prepare(lambda piece, _: ()), [operator.add], 0)
-            result = _hash_samples(self.data, axis_map).reshape(shape)
+            result = hash_samples(self.data, axis_map).reshape(shape)
         else:
             if self.in_memory or gather is Gather.STACK:
                 order: Any = "F" if is_column_major(self.data) else "C"
@@ -181,7 +180,7 @@ class BlockSource(Source):
         """Sum the product into `result` tile by tile, with no large temporary."""
         tallies = []
 
-        def add_part(block: np.ndarray, first: int, part: _Part) -> None:
+        def add_part(block: np.ndarray, first: int, part: Part) -> None:
             target, rows, part_map = part
             task = prepare(lambda piece, _: (part_map.apply(piece, 0),))
             local = shifted(rows, -first)
@@ -198,7 +197,7 @@ class BlockSource(Source):
             tallies.append(share_out(work, self._tiles(block, height, size), operator.add))
 
         def visit(block: np.ndarray, rows: slice) -> None:
-            for part in _parts(axis_map, rows):
+            for part in split_map(axis_map, rows):
                 add_part(block, rows.start, part)
 
         self._each_block(visit)
@@ -210,29 +209,3 @@ class _MappedSource(BlockSource):
 
     def _block_rows(self) -> int:
         return self.shape[0]
-
-
-def _hash_samples(data: np.ndarray, hashing: HashMap) -> np.ndarray:
-    """Share out the buckets, which reads whole samples and copies none."""
-    rows = flatten_samples(data)
-    matrix = hash_matrix(hashing.buckets, like(hashing.signs, rows), hashing.size).tocsr()
-    result = np.empty((hashing.size, rows.shape[1]), rows.dtype)
-
-    def work(span: slice) -> None:
-        result[span] = matrix[span] @ rows
-
-    groups = even_spans(hashing.size, PIECE_SIZE // 4 // rows.shape[1])
-    share_out(work, groups, lambda *_: None)
-    return result
-
-
-_Part = tuple[slice, slice, AxisMap]
-
-
-def _parts(axis_map: AxisMap, rows: slice) -> Iterator[_Part]:
-    """Yield (rows of the result, samples, map) for the samples in `rows`."""
-    for target, columns, segment in axis_map.segments():
-        start, stop = max(columns.start, rows.start), min(columns.stop, rows.stop)
-        whole = segment.needs_whole_axis and stop - start == segment.shape[1]
-        for span in spans(start, stop, stop - start if whole else _TILE_ROWS):
-            yield target, span, segment.columns(shifted(span, -columns.start))

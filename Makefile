@@ -1,0 +1,58 @@
+# Every target sets up its own environment under $(VENV); only Python and make are needed.
+PYTHON ?= python3
+VENV ?= .venv
+FACES ?= $(SKTUCKER_FACES)
+BIN := $(VENV)/bin
+FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
+
+.PHONY: demo test lint docs bench bench-files reproduce backends test-oldest test-package clean
+
+demo: $(VENV)/installed
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/installed-test
+	SKTUCKER_FACES="$(FACES)" $(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build -q -W --keep-going -E -b html docs build/docs
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/speed.py $(FACES_OPTION) $(ARGS)
+	$(BIN)/python examples/benchmarks/overheads.py $(FACES_OPTION)
+
+bench-files: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/out_of_core.py $(ARGS)
+
+reproduce: $(VENV)/installed-bench
+	$(if $(FACES),,$(error Give the ORL faces as in: make reproduce FACES=path/to/orl_faces.zip))
+	$(BIN)/python examples/benchmarks/reproduce.py $(FACES_OPTION) $(ARGS)
+
+# With these installed, `make test` no longer skips the PyTorch and JAX tests.
+backends: $(VENV)/installed
+	$(BIN)/python -m pip install -q torch==2.13.0 jax
+
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(PYTHON) .ci/lower_bounds.py > $(VENV)-oldest/constraints.txt
+	$(VENV)-oldest/bin/python -m pip install -q -c $(VENV)-oldest/constraints.txt -e ".[test]"
+	SKTUCKER_FACES="$(FACES)" $(VENV)-oldest/bin/python -m pytest -q -n 2 $(ARGS)
+
+test-package: $(VENV)/installed-dev
+	$(BIN)/python .ci/check_package.py
+
+clean:
+	rm -rf $(VENV) $(VENV)-oldest build dist *.egg-info
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

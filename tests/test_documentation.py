@@ -1,0 +1,67 @@
+"""Every example script, docstring example and Python block of the manual runs."""
+
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sktucker
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run(*arguments, cwd):
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    return done.stdout
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def public_objects(module=sktucker):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield from public_objects(member) if inspect.ismodule(member) else [member]
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_example_scripts(script, tmp_path):
+    assert run(script, cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    run("page.py", cwd=tmp_path)
+
+
+def test_make_targets_in_the_manual_exist():
+    targets = {
+        name
+        for page in PAGES
+        for name in re.findall(r"(?:`|^)make ([a-z-]+)", page.read_text(), re.M)
+    }
+    assert {"demo", "test"} <= targets
+    assert targets <= set(re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.M))
+
+
+@pytest.mark.parametrize("member", list(public_objects()), ids=lambda member: member.__name__)
+def test_docstrings(member, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(member.__doc__, {}, member.__name__, None, None)
+    assert doctest.DocTestRunner().run(example).failed == 0
+    for parameter in inspect.signature(member).parameters:
+        assert re.search(rf"^\s*{parameter} : ", member.__doc__, re.MULTILINE)
+    assert member.__name__ in (ROOT / "docs/api.md").read_text()
+
+
+def test_speed_benchmark_runs(tmp_path):
+    options = ["--tensors", "pines", "--ranks", "5", "--dtypes", "float32", "--repeats", "1"]
+    assert "| pines | 5 |" in run(ROOT / "examples/benchmarks/speed.py", *options, cwd=tmp_path)
