@@ -13,7 +13,7 @@ from ._estimators.inputs import as_data, tensor_shape
 from ._estimators.parameters import check_number, make_rng
 from ._estimators.transformer import TuckerTransformer
 from ._estimators.transformer import relative as _relative
-from ._kernels.backend import is_observed, like, to_numpy, where
+from ._kernels.backend import backend_name, is_observed, like, to_numpy, where
 from ._sources import Source, open_source
 
 __all__ = ["holdout_scorer", "reconstruction_error", "reconstruction_scorer"]
@@ -23,10 +23,6 @@ def _open(X: Any, name: str, allow_missing: bool) -> Source:
     data = as_data(X, name)
     data = data[None] if len(data.shape) == 1 else data
     return open_source(data, tensor_shape(data, None), allow_missing=allow_missing)
-
-
-def _norm(source: Source) -> float:
-    return math.sqrt(source.squared_norm) * source.scale
 
 
 def reconstruction_error(X: Any, X_hat: Any, relative: bool = False) -> float:
@@ -58,14 +54,14 @@ def reconstruction_error(X: Any, X_hat: Any, relative: bool = False) -> float:
             f"X has shape {data.shape} but X_hat has shape {model.shape}. Reshape one to match."
         )
     given, rebuilt = data.to_callers_array(), model.to_callers_array()
-    if data.is_local and model.is_local:
-        rebuilt = like(rebuilt, given)
+    if backend_name(given) != backend_name(rebuilt):
+        given, rebuilt = to_numpy(given), to_numpy(rebuilt)
     difference = open_source(given - rebuilt, allow_missing=True)
     if difference.n_missing > data.n_missing:
         raise ValueError(
             "X_hat is NaN or masked where X is observed. Pass a complete reconstruction."
         )
-    return _relative(_norm(difference), _norm(data)) if relative else _norm(difference)
+    return _relative(difference.norm, data.norm) if relative else difference.norm
 
 
 def reconstruction_scorer(estimator: Any, X: Any, y: Any = None) -> float:

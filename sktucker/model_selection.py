@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ._estimators.decomposition import compression_ratio
-from ._estimators.parameters import check_number, check_rank, check_shape
+from ._estimators.parameters import check_number
 
 __all__ = ["fastest_within", "smallest_within"]
 
 _Results = Mapping[str, Any]
+
+_LONG_AXIS = 1e6  # stands for the unknown length of an axis left alone
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,14 @@ class _Within:
     tolerance: float
     metric: str
 
-    def _scores(self, results: _Results) -> np.ndarray:
-        key = f"mean_test_{self.metric}"
-        if key not in results:
+    def _scores(self, results: _Results, metric: str | None = None) -> np.ndarray:
+        metric = metric or self.metric
+        if f"mean_test_{metric}" not in results:
             names = [
-                name.removeprefix("mean_test_") for name in results if name.startswith("mean_test_")
+                key.removeprefix("mean_test_") for key in results if key.startswith("mean_test_")
             ]
-            raise ValueError(
-                f"The search has no metric {self.metric!r}. Pass metric= one of {names}."
-            )
-        return np.asarray(results[key], dtype=float)
+            raise ValueError(f"The search has no metric {metric!r}. Name one of {names}.")
+        return np.asarray(results[f"mean_test_{metric}"], dtype=float)
 
     def _good_enough(self, results: _Results) -> list[int]:
         scores = self._scores(results)
@@ -45,7 +44,7 @@ class _Within:
         if not usable.any():
             raise ValueError("No candidate has a finite score. Set error_score='raise' to see why.")
         best = scores[usable].max()
-        close = scores >= best - self.tolerance * abs(best)
+        close = scores >= best - self.tolerance * abs(best) - 1e-12  # exact fits tie
         return [int(index) for index in np.flatnonzero(usable & close)]
 
 
@@ -62,15 +61,18 @@ def _values_of(name: str, params: Mapping[str, Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class _Smallest(_Within):
-    shape: tuple[int, ...] | None
+    compression: str | None
 
     def __call__(self, results: _Results) -> int:
         scores, params = self._scores(results), results["params"]
+        if self.compression is not None:
+            ratios = self._scores(results, self.compression)
+            return max(self._good_enough(results), key=lambda at: (ratios[at], scores[at]))
         ranks = [_values_of("rank", each) for each in params]
         n_axes = max((np.size(rank) for each in ranks for rank in each), default=1)
 
         def size(index: int) -> tuple[float, ...]:
-            entries = sum(self._entries(rank, n_axes) for rank in ranks[index])
+            entries = sum(_core_entries(rank, n_axes) for rank in ranks[index])
             share = sum(
                 float(np.prod(dr)) ** (1 / np.size(dr)) for dr in _values_of("dr", params[index])
             )
@@ -82,18 +84,13 @@ class _Smallest(_Within):
         # A share does not tell its size; of two models, the worse fit is the smaller.
         return min((min(kind, key=size) for kind in kinds.values()), key=scores.__getitem__)
 
-    def _entries(self, rank: Any, n_axes: int) -> float:
-        if _is_share(rank):
-            return float(rank)
-        if self.shape is not None:
-            ranks = check_rank(rank, self.shape)
-            assert not isinstance(ranks, float)
-            return math.prod(self.shape) / compression_ratio(self.shape, ranks, center=False)
-        entries = list(rank) if np.ndim(rank) else [rank] * n_axes
-        return math.prod(_LONG_AXIS if entry is None else float(entry) for entry in entries)
 
-
-_LONG_AXIS = 1e6  # stands for the unknown length of an axis left alone
+def _core_entries(rank: Any, n_axes: int) -> float:
+    """Order ranks of one kind by size; a share stands for itself."""
+    if _is_share(rank):
+        return float(rank)
+    entries = list(rank) if np.ndim(rank) else [rank] * n_axes
+    return math.prod(_LONG_AXIS if entry is None else float(entry) for entry in entries)
 
 
 def _is_share(rank: Any) -> bool:
@@ -101,13 +98,14 @@ def _is_share(rank: Any) -> bool:
 
 
 def smallest_within(
-    tolerance: float = 0.05, *, metric: str = "score", shape: Any = None
+    tolerance: float = 0.05, *, metric: str = "score", compression: str | None = None
 ) -> Callable[[_Results], int]:
     """Refit the smallest model whose error is within `tolerance` of the best.
 
-    A search reports parameters, not sizes. So models are ordered by the entries of
-    their core, then by `dr`, and an axis left alone counts as very long. Between a
-    float rank and a fixed one, the model that scores worse counts as the smaller.
+    A search reports parameters, not sizes. So by default models are ordered by the
+    entries of their core, then by `dr`, and an axis left alone counts as very long.
+    Between a float rank and a fixed one, the model that scores worse counts as the
+    smaller.
 
     Parameters
     ----------
@@ -115,9 +113,9 @@ def smallest_within(
         The allowed shortfall, as a share of the best score's magnitude.
     metric : str, default="score"
         The scorer to go by, in a search with several.
-    shape : tuple of int, default=None
-        The shape of the tensor. With it, fixed ranks are ordered exactly, by the
-        entries of their core and factors.
+    compression : str, default=None
+        The name of a second scorer that returns ``compression_ratio_``. With it,
+        models are ordered by their true size, whatever forms of rank the grid mixes.
 
     Returns
     -------
@@ -135,8 +133,7 @@ def smallest_within(
     >>> GridSearchCV(TuckerHOSVD(), grid, refit=smallest_within(0.05)).fit(X).best_params_
     {'rank': 4}
     """
-    lengths = None if shape is None else check_shape("shape", shape)
-    return _Smallest(check_number("tolerance", tolerance, 0), metric, lengths)
+    return _Smallest(check_number("tolerance", tolerance, 0), metric, compression)
 
 
 def fastest_within(tolerance: float = 0.05, *, metric: str = "score") -> Callable[[_Results], int]:

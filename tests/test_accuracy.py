@@ -39,7 +39,7 @@ def hard_tensor(kind, shape, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("shape", [(50, 20, 16), (300, 40, 30), (120, 20, 16, 12)])
+@pytest.mark.parametrize("shape", [(50, 20, 16), (300, 64, 56), (120, 24, 20, 20)])
 @pytest.mark.parametrize(
     "kind", ["plain", "strong samples", "strong entries", "more spikes than rank", "offset"]
 )
@@ -209,3 +209,10 @@ def test_matrices_match_truncated_svd_and_pca(make, shape, center):
 def test_share_picks_the_rank_that_pca_picks(make, share, shape):
     X = noisy(shape, 15)
     assert make(share, center=True).fit(X).rank_ == (PCA(share).fit(X).n_components_,) * 2
+
+
+@each(RANDOMIZED)
+@pytest.mark.parametrize("rank", [(None, 4, 4), (16, 4, 4)], ids=str)
+def test_sparse_factors_are_recovered_despite_collisions(make, rank):
+    X = np.pad(np.random.default_rng(0).standard_normal((40, 4, 4)), ((0, 0), (10, 16), (5, 11)))
+    assert max(make(rank, random_state=seed).fit(X).relative_error_ for seed in range(10)) < 1e-11

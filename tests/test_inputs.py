@@ -43,6 +43,7 @@ FORMS = {
     "read-only": read_only,
     "nested-lists": np.ndarray.tolist,
     "list-of-arrays": list,
+    "series-of-arrays": lambda X: pd.Series(list(X)),
     "nothing-masked": np.ma.masked_invalid,
     "xarray": xr.DataArray,
 }
@@ -198,6 +199,8 @@ BAD_DATA = {
     "list of masked": (list(np.ma.masked_equal(with_value(99), 99)), "masked"),
     "complex": (with_value(0) + 0j, "Complex"),
     "complex objects": ((with_value(0) + 1j).astype(object), "[Cc]omplex"),
+    "numpy complex objects": (np.array([[np.complex64(1j)] * 2] * 2, object), "Complex"),
+    "dates": (pd.DataFrame({"day": pd.date_range("2020", periods=3)}), "real numbers"),
     "text": (np.full((3, 4, 5), "a"), "real numbers"),
     "sparse": (scipy.sparse.eye(5, format="csr"), "Sparse.*dense"),
 }
@@ -221,3 +224,24 @@ def test_other_sample_shapes_are_never_reshaped(make):
             model.transform(np.ones((3, *shape)))
     with pytest.raises(ValueError, match=r"\(6,\) or \(2, 3\)"):
         model.inverse_transform(np.ones((3, 3, 2)))
+
+
+@each(MAIN)
+@pytest.mark.parametrize("dtype, fill", [("f4", 9.97e36), ("f8", 1e200)])
+def test_centering_removes_a_huge_constant_feature(make, dtype, fill):
+    X, filled = noisy(dtype=dtype), noisy(dtype=dtype)
+    X[:, 0, 0], filled[:, 0, 0] = 0, fill
+    model, expected = make(3, center=True).fit(filled), make(3, center=True).fit(X)
+    assert_allclose(model.score_samples(filled), expected.score_samples(X), rtol=1e-3)
+    assert_allclose(model.singular_values_[1], expected.singular_values_[1], rtol=1e-3)
+
+
+def test_overflow_changed_sample_shape_and_unflattened_frames_are_refused():
+    with pytest.raises(ValueError, match="overflows its dtype"):
+        TuckerHOOI(2).fit(np.full((9, 9, 9), 3e38, np.float32))
+    model = TuckerHOOI((None, 2, 2), sample_shape=(4, 5)).fit(with_value(0))
+    with pytest.raises(ValueError, match="Set it back"):
+        model.set_params(sample_shape=(5, 4)).transform(np.ones((3, 20)))
+    model.set_params(sample_shape=None, flatten=False).set_output(transform="pandas")
+    with pytest.raises(ValueError, match="flatten=True"):
+        model.transform(with_value(0))

@@ -203,8 +203,9 @@ def test_progress_and_convergence_messages(make, capsys):
     X = noisy()
     make(3).fit(X)
     assert capsys.readouterr() == ("", "")
+    start = {"init": "random"} if "init" in make(3).get_params() else {}
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
-        model = make(3, max_iter=1, tol=0, verbose=1).fit(X)
+        model = make(3, max_iter=1, verbose=1, **start).fit(X)
     printed = capsys.readouterr().out
     assert model.n_iter_ == 1 and "sweep 1: relative error" in printed and "pass 1" in printed
 

@@ -121,3 +121,12 @@ def test_complete_data_infinity_and_tags():
         imputer(4).fit(hide(noisy(), 0.2)[0] * np.inf)
     assert get_tags(imputer(4)).input_tags.allow_nan
     assert not get_tags(TuckerHOOI()).input_tags.allow_nan
+
+
+@pytest.mark.parametrize("share", [0.95, 0.98, 0.995])
+@pytest.mark.parametrize("fraction", [0.3, 0.7])
+def test_share_finds_the_rank_of_the_complete_data(share, fraction):
+    X = make_tucker((60, 20, 15), 3, noise=0.05, random_state=0)
+    holed, hidden = hide(X, fraction)
+    model = imputer(share).fit(holed)
+    assert model.rank_ == (3, 3, 3) and error_on(hidden, X, model.impute(holed)) < 0.06

@@ -31,6 +31,7 @@ def test_reconstruction_error_edge_cases():
     assert reconstruction_error(np.uint8([[0, 0]]), np.uint8([[3, 4]])) == 5
     assert reconstruction_error([1, np.nan], [3, 100]) == 2
     assert reconstruction_error([[0]], [[0]], relative=True) == 0
+    assert reconstruction_error(np.float32([1]), [1 + 1e-9]) == pytest.approx(1e-9, rel=1e-3)
     with pytest.raises(ValueError, match="shape"):
         reconstruction_error(np.ones((3, 4)), np.ones((1, 4)))
     with pytest.raises(ValueError, match="X_hat is NaN"):
@@ -78,9 +79,10 @@ def test_refit_rules():
     assert smallest_within()(results([2, 3, 4], [0.8, 0.96, 1.0])) == 1
     assert smallest_within()(results([2, 3, 4], [-1, -2, -2], iter=[0, 1, 1])) == 1
     assert smallest_within()(results([0.99, 0.9, 8], [-1, -1.03, -1.01])) == 1
-    mixed = results([(None, 2, 2), 6], [-1, -1])
-    assert [smallest_within(shape=shape)(mixed) for shape in (None, (50, 9, 9))] == [1, 0]
-    with pytest.raises(ValueError, match=r"metric= one of \['score'\]"):
+    assert smallest_within()(results([2, 3], [-9e-16, -3e-16])) == 0
+    mixed = results([(None, 2, 2), 6], [-1, -1], mean_test_ratio=[9, 4])
+    assert [smallest_within(compression=name)(mixed) for name in (None, "ratio")] == [1, 0]
+    with pytest.raises(ValueError, match=r"one of \['score'\]"):
         smallest_within(metric="error")(table)
     with pytest.raises(ValueError, match="finite score"):
         smallest_within()(results([2], [np.nan]))

@@ -52,6 +52,7 @@ def test_reported_error_is_true_and_round_trip_is_a_projection(make, problem):
     assert model.reconstruction_error_ == pytest.approx(model_error(model, X), abs=slack(X))
     assert np.linalg.norm(X - rebuilt) <= model.reconstruction_error_ + slack(X)
     if isinstance(rank, float):
+        assert max(model.rank_) ** 2 <= np.prod(model.rank_)
         assert model.relative_error_**2 <= 1 - rank + 1e-5
 
 

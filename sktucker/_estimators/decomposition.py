@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from .._kernels.backend import Array, like
+from .._kernels.backend import Array, like, precision
 from .._kernels.threads import own_threads
 from .._solvers.canonical import canonical_form
 from .._solvers.centering import mean_sample
 from .._solvers.coding import sample_basis
 from .._solvers.hosvd import hosvd
 from .._solvers.progress import Stopping
-from .._solvers.ranks import Budget, Ranks, core_shape
+from .._solvers.ranks import Budget, Ranks, core_shape, lower_ranks
 from .._solvers.result import Decomposition
 from .._solvers.slicing import reconstruct_slices
 from .._sources import Source
@@ -67,14 +67,17 @@ class TuckerDecomposition(TuckerTransformer):
                     self.mean_ = like(mean_sample(source), source.template)
                     source = source.centered(self.mean_)
                 result = solve(source)
-                self._keep(
-                    source, result, tuple(result.core.shape) if isinstance(ranks, float) else ranks
-                )
+                if isinstance(ranks, float):
+                    ranks = lower_ranks(source.shape, tuple(result.core.shape))
+                self._keep(source, result, ranks)
         return self
 
     def _keep(self, source: Source, result: Decomposition, ranks: Ranks) -> None:
         result, values = canonical_form(result, ranks)
         norm, scale = math.sqrt(source.squared_norm), source.scale
+        strongest = max((each[0] for each in values if each is not None), default=0.0)
+        if float(strongest) * scale > float(precision(result.core).max):
+            raise ValueError("The core of X overflows its dtype. Scale X down, or use float64.")
         self.core_ = result.core * scale  # also makes sure that it is no view of X
         self.factors_ = list(result.factors)
         self.rank_ = ranks

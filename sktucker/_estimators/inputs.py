@@ -20,7 +20,7 @@ def as_data(X: Any, name: str = "X") -> Any:
     if (
         scipy.sparse.issparse(X)
         or type(X).__module__.startswith("sparse")
-        or getattr(X, "is_sparse", False) is True
+        or (backend_name(X) == "pytorch" and "sparse" in str(X.layout))
     ):
         raise TypeError(
             f"Sparse input is not supported: a Tucker model is dense. Convert {name} "
@@ -29,6 +29,10 @@ def as_data(X: Any, name: str = "X") -> Any:
     if isinstance(X, (list, tuple)):
         X = _stack(X, name)
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
+        if any(getattr(dtype, "kind", "f") in "mM" for dtype in X.dtypes):
+            raise ValueError(
+                f"{name} must hold real numbers, but has dates or durations. Drop them."
+            )
         X = check_array(
             X,
             dtype=[np.float64, np.float32],
@@ -40,7 +44,7 @@ def as_data(X: Any, name: str = "X") -> Any:
         X = X.detach()
     elif backend_name(X) == "numpy" and not (is_stored(X) or is_dask_array(X)):
         X = X if isinstance(X, np.ma.MaskedArray) else np.asarray(X)
-        X = X.astype(np.float64) if X.dtype == object else X
+        X = _from_objects(X, name) if X.dtype == object else X
     if "complex" in str(X.dtype) or getattr(X.dtype, "kind", "") == "c":
         raise ValueError(
             f"Complex data not supported. Pass abs({name}), or stack the real and "
@@ -55,6 +59,14 @@ def as_data(X: Any, name: str = "X") -> Any:
             f"{name} has unknown chunk sizes. Call {name}.compute_chunk_sizes() first."
         )
     return X
+
+
+def _from_objects(objects: np.ndarray, name: str) -> Any:
+    """Convert an object array of numbers, or a column that holds one array per sample."""
+    if objects.ndim == 1 and any(np.ndim(item) for item in objects):
+        return _stack(list(objects), name)
+    imaginary = any(isinstance(item, (complex, np.complexfloating)) for item in objects.flat)
+    return objects.astype(complex if imaginary else np.float64)
 
 
 def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:

@@ -42,7 +42,8 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         The share m_j / n_j of each axis that its embedding keeps; 1 means no
         embedding. Axes that are not compressed are not embedded.
     variant : {"RE*", "RE"}, default="RE*"
-        "RE" solves the core from the sketch. "RE*" projects the full data.
+        "RE" solves the core from the sketch. "RE*" projects the full data, and
+        so does "RE" if its embedding happens to cancel part of a factor.
     embedding : {"srht", "gaussian", "countsketch"} or Embedding, default="srht"
         The family of embeddings; see :mod:`sktucker.embeddings`.
     resample : bool or "auto", default="auto"

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -56,6 +57,9 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         codec = self._codec(source)
         unflattened = codec.basis is None and not self.flatten
         shape = codec.core_shape if unflattened else (codec.width,)
+        output = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if len(shape) > 1 and (output or get_config()["transform_output"]) != "default":
+            raise ValueError("A DataFrame cannot hold unflattened cores. Set flatten=True.")
         self._warn_of_empty_samples(source)
         return source.emit(lambda piece: codec.encode(piece).reshape((-1, *shape)), shape)
 
@@ -104,10 +108,11 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         float
             ``-norm(X - inverse_transform(transform(X))) / norm(X)``.
         """
-        source = self._open_new(X)
+        given = self._open_like_training(X)
+        source = self._centered(given)
         codec = self._codec(source)
         lost = source.reduce(lambda piece: float(codec.squared_residuals(piece).sum()))
-        return -relative(math.sqrt(lost), math.sqrt(source.uncentered_squared_norm))
+        return -relative(math.sqrt(lost) * source.scale, given.norm)
 
     def score_samples(self, X: Any) -> Array:
         """Return minus each sample's residual norm; outliers score lowest.
@@ -170,15 +175,15 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         name = type(self).__name__
         return (lambda message: print(f"[{name}] {message}", flush=True)) if verbose else None
 
+    def _checked_sample_shape(self) -> tuple[int, ...] | None:
+        return None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
+
     def _open_training(self, X: Any) -> Source:
         """Check the shared parameters, and record the layout of `X`."""
         check_flag("center", self.center)
         check_flag("flatten", self.flatten)
-        wanted = (
-            None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
-        )
         data = as_data(X)
-        shape = tensor_shape(data, wanted)
+        shape = tensor_shape(data, self._checked_sample_shape())
         validate_data(self, X, skip_check_array=True, ensure_2d=False)
         self.n_features_in_ = math.prod(shape[1:])
         self._sample_shape = shape[1:]
@@ -191,12 +196,19 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         check_is_fitted(self)
         data = as_data(X)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        if self._checked_sample_shape() not in (None, self._sample_shape):
+            raise ValueError(
+                f"sample_shape is {self.sample_shape}, but the model was fitted on samples of "
+                f"shape {self._sample_shape}. Set it back, or call fit again."
+            )
         takes_flat = self._flat_input or self.sample_shape is not None
         shape = check_same_samples(data, self._sample_shape, takes_flat, type(self).__name__)
         return open_source(data, shape, allow_missing=allow_missing or self._allows_missing())
 
     def _open_new(self, X: Any, allow_missing: bool = False) -> Source:
-        source = self._open_like_training(X, allow_missing)
+        return self._centered(self._open_like_training(X, allow_missing))
+
+    def _centered(self, source: Source) -> Source:
         return source if self.mean_ is None else source.centered(self.mean_)
 
     def _codec(self, source: Source) -> Codec:

@@ -94,7 +94,7 @@ class _Queue(Generic[Job, Result]):
         jobs: Sequence[Job],
         merge: Callable[[Result, Result], Result],
     ) -> None:
-        self._work, self._merge = work, merge
+        self.work, self._merge = work, merge
         self._jobs = enumerate(jobs)
         self._claiming, self._merging = threading.Lock(), threading.Lock()
         self._waiting: dict[int, Result] = {}
@@ -111,7 +111,7 @@ class _Queue(Generic[Job, Result]):
             if claimed is None:
                 break
             try:
-                self._deliver(claimed[0], self._work(claimed[1]))
+                self._deliver(claimed[0], self.work(claimed[1]))
             except BaseException as error:
                 self.errors[claimed[0]] = error
         _local.threads = previous
@@ -139,6 +139,7 @@ def share_out(
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+    del queue.work  # a cancelled helper lingers in the pool, and must not pin the data
     if queue.errors:
         raise queue.errors[min(queue.errors)]
     return queue.total

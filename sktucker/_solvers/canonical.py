@@ -27,7 +27,7 @@ def canonical_form(
     rotations: list[Array | None] = [None] * len(ranks)
     values: list[np.ndarray | None] = [None] * len(ranks)
     for axis in compressed_axes(ranks):
-        spectrum = axis_spectrum(core, axis, core.shape[axis])
+        spectrum = axis_spectrum(core, axis, ranks[axis] or 0)
         rotation, factor = spectrum.vectors, factors[axis]
         factor = rotation if factor is None else factor @ rotation
         signs = column_signs(factor)

@@ -19,7 +19,7 @@ from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
 from .residuals import identity_error, project_features, project_source, settle, true_error
 from .result import Decomposition
-from .sketch_plan import SketchPlan
+from .sketch_plan import SketchPlan, hides_a_direction
 from .start import Init, make_start, sketched_start
 
 Maps = Sequence["AxisMap | None"]
@@ -69,7 +69,7 @@ def hooi_drawn_once(
     with stage("finish"):
         projected, lost = project_features(source, factors)
         result = settle(projected, lost, ranks, factors, stopping.accuracy(source))
-    if not plan.exact_core:
+    if not (plan.exact_core or hides_a_direction(maps, result.factors)):
         with stage("core"):
             core = _solve_core(last, maps, result.factors)
             error = math.hypot(result.error, math.sqrt(squared_norm(core - result.core)))

@@ -23,7 +23,7 @@ from .result import Decomposition
 from .start import Init, hosvd_start, make_start, sketched_start
 
 _SPARE_COLUMNS = 6
-_SMALL_SIZE = 2**18  # entries; up to here a full HOSVD start costs next to nothing
+_SMALL_SIZE = 2**20  # entries; up to here both HOSVDs take only milliseconds
 
 
 @dataclass(frozen=True)

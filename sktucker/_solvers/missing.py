@@ -81,20 +81,22 @@ def hooi_observed(
 def fill_within_budget(
     source: Source, filled: Source, budget: Budget, stopping: Stopping
 ) -> Source:
-    """Improve the fill until the ranks that `budget` needs stop shrinking.
+    """Fill from models that grow until one is within `budget` on the observed entries.
 
-    A crude fill is noise, which takes far higher ranks to fit than the data does.
+    Ranks chosen on a crude fill would be too high, and would keep that fill in place.
     """
-    brief, size = replace(stopping, max_iter=_PILOT_SWEEPS, report=None), math.inf
-    while True:
-        pilot = hosvd(filled, budget, sequential=True)
-        ranks = tuple(pilot.core.shape)
-        if math.prod(ranks) >= size:
-            return filled
-        size, ranks = math.prod(ranks), truncating(source.shape, ranks)
+    brief = replace(stopping, max_iter=_PILOT_SWEEPS, report=None)
+    # Only about the observed share of a residual shows as structure; ask for half of that.
+    progress = 1 - (1 - source.n_missing / source.size) / 2
+    allowed = math.inf
+    while allowed > budget.allowed:
+        pilot = hosvd(filled, Budget(allowed), sequential=True)
+        ranks = truncating(source.shape, tuple(pilot.core.shape))
         start = [None if rank is None else f for rank, f in zip(ranks, pilot.factors, strict=True)]
         model = hooi_observed(source, filled, ranks, start, brief)
-        filled, _ = _refill(source, model.core, model.factors, 1.0)
+        filled, error = _refill(source, model.core, model.factors, 1.0)
+        allowed = progress * min(error**2, allowed)
+    return filled
 
 
 def _refill(source: Source, core: Array, factors: Factors, step: float) -> tuple[Source, float]:

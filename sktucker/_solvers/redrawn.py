@@ -29,7 +29,7 @@ from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
 from .residuals import project_features, project_source, projection_error, settle, true_error
 from .result import Decomposition
-from .sketch_plan import SketchPlan
+from .sketch_plan import SketchPlan, hides_a_direction
 from .start import Init, make_start
 
 Maps = Sequence["AxisMap | None"]
@@ -72,7 +72,7 @@ def hooi_redrawn(
         with stage("core"):
             core = project_source(mixed, factors)
             error = projection_error(mixed, core, factors)
-            if not plan.exact_core:
+            if not (plan.exact_core or hides_a_direction(maps, factors)):
                 error = math.hypot(error, math.sqrt(squared_norm(sketched_core - core)))
                 core = sketched_core
         if error < lowest:

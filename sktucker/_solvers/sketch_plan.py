@@ -9,8 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.maps import AxisMap
+from .._kernels.products import Factors
+from .._kernels.spectral import thin_svd
 from ..embeddings._base import Embedding, draw_map
 from .ranks import Ranks, compressed_axes, core_shape
+
+_FAINTEST = 1e-3  # of a unit vector's length
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,22 @@ class SketchPlan:
             None if size is None else draw_map(self.embedding, length, size, rng)
             for length, size in zip(shape, self.sizes, strict=True)
         ]
+
+
+def hides_a_direction(maps: Sequence[AxisMap | None], factors: Factors) -> bool:
+    """Tell whether an embedding with enough rows all but cancels part of a factor.
+
+    Hash collisions do this to sparse factors, and RE's core is then undetermined.
+    """
+    for axis_map, factor in zip(maps, factors, strict=True):
+        enough_rows = axis_map is not None and axis_map.shape[0] >= factor.shape[1]
+        if (
+            axis_map
+            and enough_rows
+            and float(thin_svd(axis_map.apply(factor, 0))[1][-1]) < _FAINTEST
+        ):
+            return True
+    return False
 
 
 def rows_kept(length: int, share: float) -> int:

@@ -81,7 +81,8 @@ class Source(ABC):
         self._passes = [0]  # shared with centred views
         self._tally: np.ndarray | None = None
         self._trusted = False
-        self._in_range = False
+        self._checked = False
+        self._scale_fixed = False
 
     @abstractmethod
     def _scan(self, task: Task, combines: Sequence[Combine], width: int) -> list[Any]:
@@ -115,17 +116,17 @@ class Source(ABC):
     @property
     def squared_norm(self) -> float:
         """The squared norm of the observed entries, as solvers see them."""
-        return float(self._measured()[1])
+        return float(self._measured()[0])
 
     @property
-    def uncentered_squared_norm(self) -> float:
-        """`squared_norm` without the offset taken off."""
-        return float(self._measured()[0])
+    def norm(self) -> float:
+        """The norm of the observed entries, in the caller's units."""
+        return math.sqrt(self.squared_norm) * self.scale
 
     @property
     def n_missing(self) -> int:
         """The number of NaN or masked entries."""
-        return int(self._measured()[2])
+        return int(self._measured()[1])
 
     def has_room_for(self, entries: int) -> bool:
         """Tell whether a pass may sum results of this size; several exist at once."""
@@ -136,14 +137,14 @@ class Source(ABC):
 
     def trusted(self) -> Source:
         """Skip the checks, for values that a solver computed."""
-        self._trusted = self._in_range = True
+        self._trusted = self._checked = self._scale_fixed = True
         return self
 
     def centered(self, offset: Array) -> Source:
         """Return this source minus `offset`, one sample in the caller's units."""
         view = copy.copy(self)
         view.preparation = replace(self.preparation, offset=like(offset, self.template))
-        view._tally = None
+        view._tally, view._scale_fixed = None, False
         return view
 
     def scan(
@@ -266,17 +267,17 @@ class Source(ABC):
         if inspecting and tally is not None:
             if self._rescale(tally):
                 return self._pass(run)
-            self._tally = tally
+            self._tally, self._checked = tally, True
         return results
 
     def _rescale(self, tally: np.ndarray) -> bool:
         """Choose a scale if squares left the safe range; tell whether it changed."""
         limits = precision(self.template)
-        settled, self._in_range = self._in_range, True
-        if settled or limits.tiny ** (1 / 3) < tally[:2].max() < limits.max**0.5:
+        settled, self._scale_fixed = self._scale_fixed, True
+        if settled or limits.tiny ** (1 / 3) < tally[0] < limits.max**0.5:
             return False
         preparation = self.preparation
-        (largest,) = self._scan(lambda raw, _: (preparation.largest(raw),), [max], 0)
+        (largest,) = self._scan(lambda raw, at: (preparation.largest(raw, at),), [max], 0)
         exponent = min(max(math.frexp(largest)[1], limits.minexp), limits.maxexp - 2)
         self.preparation = replace(preparation, scale=math.ldexp(1.0, exponent))
-        return exponent != 0
+        return self.scale != preparation.scale

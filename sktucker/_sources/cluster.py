@@ -169,8 +169,9 @@ class DaskSource(Source):
         if not large and is_summable(axis_map):
             result, tally = self._sum_products(prepare, axis_map)
             return [computed_source(result) if gather is Gather.STORE else result, tally]
-        if not self._in_range:
+        if not self._checked:
             self._measured()  # the graph below cannot return a tally
+        self._scale_fixed = True
         unchanged = PreparedTask(self.preparation, lambda piece, _: (piece,), False)
         prepared = self._lazily(unchanged, self.shape[1:])
         parts = []

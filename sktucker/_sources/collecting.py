@@ -63,6 +63,7 @@ def merge_outputs(combines: Sequence[Combine], *parts: Sequence[Any]) -> list[An
         if not isinstance(combine, Gather):
             total = parts[0][slot]
             for part in parts[1:]:
-                total = combine(total, part[slot])
+                with np.errstate(over="ignore", invalid="ignore"):  # the tally shows overflow
+                    total = combine(total, part[slot])
         merged.append(total)
     return merged

@@ -77,38 +77,26 @@ class Preparation:
 
     def prepare(self, raw: Array, index: Index) -> Array:
         """Return the piece that solvers see."""
-        return self._center(self._scaled(self.cast(raw)), index)
+        piece = self._centered(raw, index)
+        return piece if self.scale == 1 else piece * (1 / self.scale)
 
     def inspect(self, raw: Array, index: Index) -> tuple[Array, np.ndarray]:
-        """Prepare and check a piece.
-
-        Also returns its squared norms before and after centring, and how many of
-        its entries are missing.
-        """
-        uncentered = self._scaled(self.cast(raw))
-        piece = self._center(uncentered, index)
-        before, missing = squared_norm(uncentered), 0
-        if not math.isfinite(before):
-            self._refuse_bad_values(uncentered, index[0].start)
+        """Prepare and check a piece; also tally its squared norm and missing entries."""
+        piece = self.prepare(raw, index)
+        total, missing = squared_norm(piece), 0
+        if not math.isfinite(total):
+            self._refuse_bad_values(self.cast(raw), index[0].start)
             missing = int(backend_of(piece).count_nonzero(~is_observed(piece)))
-            before = squared_norm(zero_missing(uncentered))
-        after = before
-        if self.offset is not None:
-            after = squared_norm(zero_missing(piece) if missing else piece)
-        return piece, np.array([before, after, missing])
+            total = squared_norm(zero_missing(piece))
+        return piece, np.array([total, missing])
 
-    def largest(self, raw: Array) -> float:
-        """Return the largest observed magnitude in a raw piece or the offset."""
-        largest = peak(zero_missing(self.cast(raw)))
-        return largest if self.offset is None else max(largest, peak(self.offset))
+    def largest(self, raw: Array, index: Index) -> float:
+        """Return the largest observed magnitude in a piece, before scaling."""
+        return peak(zero_missing(self._centered(raw, index)))
 
-    def _scaled(self, values: Array) -> Array:
-        return values if self.scale == 1 else values * (1 / self.scale)
-
-    def _center(self, piece: Array, index: Index) -> Array:
-        if self.offset is None:
-            return piece
-        return piece - self._scaled(self.offset[index[1:]])
+    def _centered(self, raw: Array, index: Index) -> Array:
+        piece = self.cast(raw)
+        return piece if self.offset is None else piece - self.offset[index[1:]]
 
     def _refuse_bad_values(self, piece: Array, first_sample: int) -> None:
         def refuse(bad: Array, what: str, cure: str) -> None:
