@@ -20,6 +20,7 @@ import tensorly as tl
 from sktucker.datasets import load_orl_faces, make_tucker
 
 OUTPUT = Path("build/benchmarks")
+LONG_RUN = 4  # seconds; so long a run needs no warm-up, and is timed twice in all
 PAUSE = 0.15  # seconds for the previous contender's BLAS threads to stop spinning
 
 
@@ -73,9 +74,13 @@ def race(
         measured[name] = Measurement(summarize(result), peak, seconds)
         del result
     repeated = [name for name in contenders if worth_repeating(name, measured)]
-    for _ in range(repeats):
+    for round_number in range(repeats):
         for name in repeated:
-            measured[name].runs.append(timed(contenders[name])[1])
+            each = measured[name]
+            if each.warm_up_seconds < LONG_RUN:
+                each.runs.append(timed(contenders[name])[1])
+            elif round_number == 0:
+                each.runs += [each.warm_up_seconds, timed(contenders[name])[1]]
     return measured
 
 

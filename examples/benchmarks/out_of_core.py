@@ -89,7 +89,7 @@ def file_against_memory(path: Path, repeats: int) -> str:
     ):
         for name in ESTIMATORS:
             runs: list[tuple[Any, Any]] = []
-            while len(runs) < repeats and sum(run[0]["seconds"] for run in runs) < 30:
+            while len(runs) < repeats and sum(run[0]["seconds"] for run in runs) < 20:
                 in_memory = free.submit(fit, name, path, None).result()
                 runs.append((capped.submit(fit, name, path, "r").result(), in_memory))
             file, memory = (

@@ -17,7 +17,7 @@ from study_figures import DRS, STAGES, Results
 from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
 from sktucker._solvers.progress import timing_stages
 
-SECONDS_PER_CELL = 30  # a slow cell stops repeating after this, and three runs
+SECONDS_PER_CELL = 10  # a slow cell stops repeating after this, and three runs
 
 
 def methods(rank: int) -> Iterator[tuple[str, float | None, Any]]:
@@ -89,7 +89,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", required=True, help="the ORL zip file or folder")
     parser.add_argument("--repeats", type=int, default=20, help="runs per cell on the faces")
-    parser.add_argument("--large-repeats", type=int, default=3, help="0 skips the five-way tensor")
+    parser.add_argument("--large-repeats", type=int, default=2, help="0 skips the five-way tensor")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*oversample=0")
     publish("machine", machine("pyttb"))

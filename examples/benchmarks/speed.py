@@ -20,6 +20,7 @@ LIKE_FOR_LIKE = {
     "TuckerHOSVD": ("pyttb hosvd classic",),
     "TuckerHOSVD sequential": ("pyttb hosvd sequential",),
 }
+BIG = 10**7  # entries
 Row = dict[str, Any]
 
 
@@ -29,7 +30,7 @@ def worth_repeating(name: str, measured: Mapping[str, Measurement]) -> bool:
     for kind in LIKE_FOR_LIKE.values():
         if name.startswith(kind):
             best = min(each.seconds for other, each in measured.items() if other.startswith(kind))
-            return seconds < max(5, 1.3 * best)
+            return seconds < max(1, 1.3 * best)
     return True
 
 
@@ -37,6 +38,8 @@ def run_case(name: str, X: np.ndarray, ranks: tuple[Any, ...], repeats: int) -> 
     entries = contenders.ours(X, ranks)
     entries["floor"] = contenders.floor(X, entries["TuckerHOOI"]())
     entries |= contenders.tensorly_peers(X, ranks) | contenders.pyttb_peers(X, ranks)
+    if X.size > BIG and (ranks[1] < min(30, X.shape[1]) or X.dtype == np.float32):
+        del entries["TensorLy default"]  # its full SVDs take minutes at any rank; once is enough
 
     def summarize(model: contenders.Model | None) -> tuple[Any, Any]:
         return (None, None) if model is None else (contenders.true_error(X, model), model.sweeps)
@@ -115,7 +118,7 @@ def main() -> None:
     parser.add_argument("--tensors", nargs="+", default=["faces", "pines", "large", "tall"])
     parser.add_argument("--ranks", nargs="+", type=int, default=[5, 15, 30])
     parser.add_argument("--dtypes", nargs="+", default=["float64", "float32"])
-    parser.add_argument("--repeats", type=int, help="default: 9, and 3 on the two big tensors")
+    parser.add_argument("--repeats", type=int, help="default: 7, and 3 on the two big tensors")
     arguments = parser.parse_args()
     publish("machine", machine("pyttb"))
     rows: list[Row] = []
@@ -125,7 +128,7 @@ def main() -> None:
             settings: list[Any] = [tuple(min(r, n) for n in X.shape) for r in arguments.ranks]
             settings.append((None, 15, 15, *X.shape[3:]))
             for ranks in settings:
-                repeats = arguments.repeats or (9 if X.size < 1e7 else 3)
+                repeats = arguments.repeats or (3 if X.size > BIG else 7)
                 for row in run_case(name, X, ranks, repeats):
                     print(*row.values(), flush=True)
                     rows.append(row)

@@ -68,6 +68,25 @@ def _all_samples(array: Any) -> Any:
     return array.rechunk(chunks, block_size_limit=max(largest, 2**20))
 
 
+def _mapped(samples: Any, axis_map: AxisMap) -> Any:
+    """Apply a map of the sample axis lazily."""
+    size = axis_map.shape[0]
+
+    def apply(array: Any, part: AxisMap) -> Any:
+        chunks = ((size,), *array.chunks[1:])
+        function = functools.partial(part.apply, axis=0)
+        return array.map_blocks(function, chunks=chunks, meta=array._meta)
+
+    if axis_map.needs_whole_axis or size > max(samples.chunks[0]):
+        return apply(_all_samples(samples), axis_map)
+    # Each product is smaller than its chunk, so summing them moves the least data.
+    products = [
+        apply(samples.blocks[number], axis_map.columns(rows))
+        for number, rows in enumerate(_edges(samples.chunks[0]))
+    ]
+    return da.stack(products).sum(0)
+
+
 class DaskSource(Source):
     """Sends functions to the chunks, and brings only small results back."""
 
@@ -174,12 +193,7 @@ class DaskSource(Source):
         self._scale_fixed = True
         unchanged = PreparedTask(self.preparation, lambda piece, _: (piece,), False)
         prepared = self._lazily(unchanged, self.shape[1:])
-        parts = []
-        for _, columns, segment in axis_map.segments():
-            tall = _all_samples(prepared[columns])
-            chunks = ((segment.shape[0],), *tall.chunks[1:])
-            apply = functools.partial(segment.apply, axis=0)
-            parts.append(tall.map_blocks(apply, chunks=chunks, meta=tall._meta))
+        parts = [_mapped(prepared[columns], part) for _, columns, part in axis_map.segments()]
         with self._naming_failed_reads():
             if large and (_has_workers() or self.memory.holds(shape, dtype)):
                 return [_kept_on_workers(da.concatenate(parts)), None]
