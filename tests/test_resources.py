@@ -101,3 +101,9 @@ with multiprocessing.get_context("fork").Pool(1) as pool:
     assert abs(pool.apply_async(fit).get(60) - expected) < 1e-12
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@each(EXACT)
+def test_fortran_order_of_moderate_size_is_not_copied(make):
+    X = np.asfortranarray(noisy((145, 145, 200), 8))
+    assert peak_bytes(lambda: make(5).fit(X)) < 0.5 * X.nbytes

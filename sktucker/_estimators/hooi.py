@@ -135,8 +135,7 @@ def _warn_of_empty_slices(source: Source) -> None:
     ]
     if places:
         warnings.warn(
-            f"Some samples or slices have no observed entry: {', '.join(places)}. They "
-            "are rebuilt as mean_, or as zero where nothing of a feature is observed "
-            "or center is off.",
+            f"Some samples or slices have no observed entry: {', '.join(places)}. An empty "
+            "sample is rebuilt as mean_ (zero without center), any other empty slice as zero.",
             stacklevel=4,
         )

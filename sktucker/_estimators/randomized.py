@@ -49,7 +49,8 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
     resample : bool or "auto", default="auto"
         True draws new embeddings in every sweep: the paper's Algorithm 1. False
         draws once, iterates on the sketch and reads the data twice in all. "auto"
-        is True for SRHT on data in memory, and False otherwise.
+        is True for SRHT on data in memory, and False otherwise: on a file, True
+        would write a mixed copy to scratch space.
     oversample : float, default=2.0
         "RE" keeps at least ``oversample * R_j`` rows per axis, since its core solve
         breaks down when m_j is near R_j. 0 gives the paper's literal method, with a

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -33,9 +34,9 @@ class AxisMap(ABC):
     def adjoint(self, matrix: Array) -> Array:
         """Return A' @ matrix."""
 
-    @abstractmethod
     def _columns(self, span: slice) -> AxisMap:
-        """Return A[:, span] for a proper part of the columns."""
+        """Return A[:, span] for a proper part; only maps of the sample axis need it."""
+        raise NotImplementedError
 
     def columns(self, span: slice) -> AxisMap:
         """Return A[:, span]."""
@@ -95,19 +96,14 @@ class HashMap(AxisMap):
 
 @dataclass(frozen=True)
 class SubsetMap(AxisMap):
-    """`weights` times the sorted `rows` of the identity.
-
-    Without weights it is the row sampling S, scaled so that E[S'S] = I.
-    """
+    """The row sampling S, scaled so that E[S'S] = I."""
 
     rows: np.ndarray
     length: int
-    weights: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        size = len(self.rows) if self.weights is None else self.weights.shape[0]
-        return size, self.length
+        return len(self.rows), self.length
 
     @property
     def scale(self) -> float:
@@ -115,31 +111,32 @@ class SubsetMap(AxisMap):
         return math.sqrt(self.length / len(self.rows))
 
     def apply(self, tensor: Array, axis: int) -> Array:
-        subset = take(tensor, self.rows, axis)
-        if self.weights is None:
-            return subset * self.scale
-        return mode_product(subset, like(self.weights, tensor), axis)
+        return take(tensor, self.rows, axis) * self.scale
 
     def adjoint(self, matrix: Array) -> Array:
-        if self.weights is None:
-            matrix = matrix * self.scale
-        else:
-            matrix = like(self.weights, matrix).T @ matrix
-        return hash_axis(matrix, self.rows, np.ones(len(self.rows)), self.length, 0)
-
-    def _columns(self, span: slice) -> AxisMap:
-        first, last = np.searchsorted(self.rows, [span.start, span.stop])
-        weights = self.weights
-        if weights is None:
-            weights = np.eye(len(self.rows)) * self.scale
-        return SubsetMap(
-            self.rows[first:last] - span.start, span.stop - span.start, weights[:, first:last]
-        )
+        return hash_axis(matrix, self.rows, np.full(len(self.rows), self.scale), self.length, 0)
 
     def then_project(self, basis: Array) -> AxisMap:
-        if self.weights is None:
-            return SubsetMap(self.rows, self.length, basis.T * self.scale)
-        return SubsetMap(self.rows, self.length, basis.T @ self.weights)
+        return _ProjectedSubsetMap(self, basis)
+
+
+@dataclass(frozen=True)
+class _ProjectedSubsetMap(AxisMap):
+    """basis' S, which multiplies only the rows that S keeps."""
+
+    subset: SubsetMap
+    basis: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.basis.shape[1], self.subset.length
+
+    def apply(self, tensor: Array, axis: int) -> Array:
+        kept = take(tensor, self.subset.rows, axis)
+        return mode_product(kept, self.basis.T * self.subset.scale, axis)
+
+    def adjoint(self, matrix: Array) -> Array:
+        return self.subset.adjoint(self.basis @ matrix)
 
 
 @dataclass(frozen=True)
@@ -211,12 +208,13 @@ class BlockDiagonalMap(AxisMap):
     def adjoint(self, matrix: Array) -> Array:
         return concatenate([block.adjoint(matrix[rows]) for rows, _, block in self.segments()])
 
-    def _columns(self, span: slice) -> AxisMap:
-        raise NotImplementedError("Take columns from the segments.")
+
+Maps: TypeAlias = Sequence[AxisMap | None]
+"""One map per axis, `None` for an axis that is not embedded."""
 
 
-def apply_maps(tensor: Array, maps: Sequence[AxisMap | None]) -> Array:
-    """Apply one map per axis, skipping `None`."""
+def apply_maps(tensor: Array, maps: Maps) -> Array:
+    """Apply one map per axis."""
     for axis, axis_map in enumerate(maps):
         if axis_map is not None:
             tensor = axis_map.apply(tensor, axis)

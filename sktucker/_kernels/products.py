@@ -13,6 +13,7 @@ from .backend import Array, as_float, move_axis, precision
 Factors: TypeAlias = Sequence[Array]
 """One matrix per axis, `None` for an axis left alone."""
 
+_LARGEST_UNFOLDED = 2**19  # entries
 _FLOAT32_RUN = 4096  # terms that one float32 dot product may add up
 
 
@@ -85,6 +86,11 @@ def fibres(tensor: Array, axis: int) -> Array:
 
 def gram(tensor: Array, axis: int) -> Array:
     """Return the Gram matrix of the slices along `axis`."""
+    if is_column_major(tensor) and tensor.size > _LARGEST_UNFOLDED:
+        # Slabs of such arrays are thick, and unfolding copies them.
+        across = max((a for a in range(tensor.ndim) if a != axis), key=tensor.shape.__getitem__)
+        if tensor.shape[across] > 1 and tensor.shape[axis] ** 2 <= _LARGEST_UNFOLDED // 4:
+            return sum(gram(half, axis) for half in np.array_split(tensor, 2, across))
     matrix = fibres(tensor, axis)
     return matrix @ matrix.T
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._kernels.backend import Array
-from .._kernels.maps import AxisMap, DenseMap, apply_maps
+from .._kernels.maps import AxisMap, DenseMap, Maps, apply_maps
 from .._kernels.products import Factors, squared_norm, without
 from .._kernels.spectral import orthonormalize, pseudo_inverse
 from .._sources import Gather, Source
@@ -21,8 +20,6 @@ from .residuals import identity_error, project_features, project_source, settle,
 from .result import Decomposition
 from .sketch_plan import SketchPlan, hides_a_direction
 from .start import Init, make_start, sketched_start
-
-Maps = Sequence["AxisMap | None"]
 
 _START_ROWS = 48  # generous, since a good start often saves all but one sweep
 

@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.backend import Array, as_float, like
-from .._kernels.maps import AxisMap, DenseMap, MixedSubsetMap, apply_maps
+from .._kernels.backend import Array, like
+from .._kernels.maps import AxisMap, DenseMap, Maps, apply_maps
 from .._kernels.products import (
     Factors,
     flatten_samples,
@@ -21,21 +20,16 @@ from .._kernels.products import (
     unfold,
     without,
 )
-from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
+from .._kernels.spectral import polar, pseudo_inverse
 from .._sources import Gather, Source
-from ..embeddings._srht import draw_mixer, draw_subset, is_mixable
 from .bases import axis_spectrum, rough
+from .mixing import Embedder
 from .progress import History, Stopping, stage
 from .ranks import Ranks, compressed_axes
 from .residuals import project_features, project_source, projection_error, settle, true_error
 from .result import Decomposition
 from .sketch_plan import SketchPlan, hides_a_direction
 from .start import Init, make_start
-
-Maps = Sequence["AxisMap | None"]
-
-_SMALLEST_NARROWED = 2**21  # entries; below this float32 saves next to nothing
-_COARSE_SHARE = 1e-4  # above this squared relative error, float32 rounding is unseen
 
 
 def hooi_redrawn(
@@ -48,12 +42,12 @@ def hooi_redrawn(
 ) -> Decomposition:
     """Mix, iterate on fresh sketches, unmix the best iterate and measure it."""
     with stage("embedding"):
-        embedder = _Embedder(source.shape, ranks, plan, rng)
+        embedder = Embedder(source.shape, ranks, plan, rng)
         maps = embedder.draw()
     with stage("start"):
         start = make_start(source, ranks, init, rng)
     with stage("mixing"):
-        mixed = embedder.mix(source, coarse=start.dropped_share > _COARSE_SHARE)
+        mixed = embedder.mix(source, start.dropped_share)
         factors = embedder.mix_factors(start.factors, mixed.template)
     with stage("start"):
         factors, core = _complete_start(mixed, ranks, factors)
@@ -154,52 +148,3 @@ def _procrustes(source: Source, reducers: Maps, core: Array, axis: int) -> Array
         return (unfold(apply_maps(piece, reducers), axis) @ unfold(core[rows], axis).T,)
 
     return polar(source.scan(cross, operator.add)[0])
-
-
-class _Embedder:
-    """Draws each sweep's maps, and mixes the data where that makes them cheap.
-
-    Only the first compressed feature axis is mixed in the data, in the pass that
-    copies it. Every other axis has its F D folded into its small factor, which gives
-    the same iterates and costs far less than transforming the data.
-    """
-
-    def __init__(
-        self, shape: Sequence[int], ranks: Ranks, plan: SketchPlan, rng: np.random.Generator
-    ) -> None:
-        self._shape, self._plan, self._rng = shape, plan, rng
-        embedded = compressed_axes(plan.sizes) if is_mixable(plan.embedding) else []
-        self._mixers = {axis: draw_mixer(shape[axis], rng) for axis in embedded}
-        self._axis = compressed_axes(ranks, 1)[0]
-        self._mixer = self._mixers.get(self._axis)
-
-    def draw(self) -> Maps:
-        if not self._mixers:
-            return self._plan.draw(self._shape, self._rng)
-        maps: list[AxisMap | None] = [None] * len(self._shape)
-        for axis, mixer in self._mixers.items():
-            subset = draw_subset(self._shape[axis], self._plan.sizes[axis] or 0, self._rng)
-            maps[axis] = subset if axis == self._axis else MixedSubsetMap(mixer, subset)
-        return maps
-
-    def mix(self, source: Source, coarse: bool) -> Source:
-        mixer, axis = self._mixer, self._axis
-        if mixer is None:
-            return source
-        in_range = 1e-10 < source.squared_norm < 1e18
-        if coarse and in_range and source.size > _SMALLEST_NARROWED:
-            return source.derive(lambda piece: mixer.mix(as_float(piece, 32), axis))
-        return source.derive(lambda piece: mixer.mix(piece, axis))
-
-    def mix_factors(self, factors: Factors, template: Array) -> Factors:
-        mixed = [None if factor is None else like(factor, template) for factor in factors]
-        if self._mixer is not None:
-            mixed[self._axis] = self._mixer.mix(mixed[self._axis], 0)
-        return mixed
-
-    def unmix_factors(self, factors: Factors, template: Array) -> Factors:
-        # Factors from a float32 sketch are orthonormal to float32 only.
-        plain = [f if f is None else orthonormalize(like(f, template)) for f in factors]
-        if self._mixer is not None:
-            plain[self._axis] = self._mixer.unmix(plain[self._axis])
-        return plain

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.maps import AxisMap
+from .._kernels.maps import AxisMap, Maps
 from .._kernels.products import Factors
 from .._kernels.spectral import thin_svd
 from ..embeddings._base import Embedding, draw_map
@@ -35,20 +35,16 @@ class SketchPlan:
         ]
 
 
-def hides_a_direction(maps: Sequence[AxisMap | None], factors: Factors) -> bool:
+def hides_a_direction(maps: Maps, factors: Factors) -> bool:
     """Tell whether an embedding with enough rows all but cancels part of a factor.
 
     Hash collisions do this to sparse factors, and RE's core is then undetermined.
     """
-    for axis_map, factor in zip(maps, factors, strict=True):
-        enough_rows = axis_map is not None and axis_map.shape[0] >= factor.shape[1]
-        if (
-            axis_map
-            and enough_rows
-            and float(thin_svd(axis_map.apply(factor, 0))[1][-1]) < _FAINTEST
-        ):
-            return True
-    return False
+    return any(
+        float(thin_svd(axis_map.apply(factor, 0))[1][-1]) < _FAINTEST
+        for axis_map, factor in zip(maps, factors, strict=True)
+        if axis_map is not None and axis_map.shape[0] >= factor.shape[1]
+    )
 
 
 def rows_kept(length: int, share: float) -> int:
