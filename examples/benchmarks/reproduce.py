@@ -88,7 +88,7 @@ def tables(name: str, results: Results) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", required=True, help="the ORL zip file or folder")
-    parser.add_argument("--repeats", type=int, default=20, help="runs per cell on the faces")
+    parser.add_argument("--repeats", type=int, default=10, help="runs per cell on the faces")
     parser.add_argument("--large-repeats", type=int, default=2, help="0 skips the five-way tensor")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*oversample=0")

@@ -21,7 +21,7 @@ Results = dict[tuple[str, float | None, int], list[dict[str, float]]]
 
 
 def save(figure: Any, name: str) -> None:
-    figure.savefig(OUTPUT / f"{name}.png", dpi=80)
+    figure.savefig(OUTPUT / f"{name}.png", dpi=80, bbox_inches="tight")
     plt.close(figure)
 
 
