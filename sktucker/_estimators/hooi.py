@@ -52,7 +52,7 @@ class TuckerHOOI(TuckerDecomposition):
     >>> model.transform(images[:5]).shape
     (5, 20)
     >>> round(model.relative_error_, 2)
-    0.21
+    0.19
     """
 
     def __init__(
