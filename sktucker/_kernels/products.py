@@ -84,14 +84,14 @@ def fibres(tensor: Array, axis: int) -> Array:
     return unfold(tensor, axis)
 
 
-def gram(tensor: Array, axis: int) -> Array:
-    """Return the Gram matrix of the slices along `axis`."""
+def gram(tensor: Array, axis: int, widen: bool = False) -> Array:
+    """Return the Gram matrix of the slices along `axis`, in float64 if `widen`."""
     if is_column_major(tensor) and tensor.size > _LARGEST_UNFOLDED:
         # Slabs of such arrays are thick, and unfolding copies them.
         across = max((a for a in range(tensor.ndim) if a != axis), key=tensor.shape.__getitem__)
         if tensor.shape[across] > 1 and tensor.shape[axis] ** 2 <= _LARGEST_UNFOLDED // 4:
-            return sum(gram(half, axis) for half in np.array_split(tensor, 2, across))
-    matrix = fibres(tensor, axis)
+            return sum(gram(half, axis, widen) for half in np.array_split(tensor, 2, across))
+    matrix = fibres(as_float(tensor, 64) if widen else tensor, axis)
     return matrix @ matrix.T
 
 

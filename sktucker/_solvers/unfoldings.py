@@ -52,7 +52,7 @@ class Unfolding:
         wide = as_float(backend_of(template).zeros(1), 64)
         if precision(wide).bits > precision(template).bits:
             # A float64 Gram matrix resolves all that float32 holds.
-            spectrum = gram_spectrum(self._reduce(lambda piece: gram(as_float(piece, 64), axis)))
+            spectrum = gram_spectrum(self._reduce(lambda piece: gram(piece, axis, widen=True)))
             return Spectrum(as_float(spectrum.vectors, 32), spectrum.energies)
         return root_spectrum(
             self._reduce(lambda piece: triangular_root(fibres(piece, axis).T), triangular_root)
