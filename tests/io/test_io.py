@@ -15,7 +15,7 @@ import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.embeddings import CountSketchEmbedding, GaussianEmbedding
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture
