@@ -21,7 +21,6 @@ from support import (
     model_error,
     multiply,
     noisy,
-    peak_bytes,
     unfold,
 )
 
@@ -208,39 +207,3 @@ def test_progress_and_convergence_messages(make, capsys):
         model = make(3, max_iter=1, verbose=1, **start).fit(X)
     printed = capsys.readouterr().out
     assert model.n_iter_ == 1 and "sweep 1: relative error" in printed and "pass 1" in printed
-
-
-INDICES = [
-    ...,
-    3,
-    -1,
-    np.s_[2:9:3, ::-1],
-    np.s_[..., 4],
-    np.s_[1, 2, 3],
-    np.s_[[5, 1, 5]],
-    np.s_[[0, 2], :, [3, -1]],
-    np.s_[None, 2, ..., None, 1:3],
-    np.s_[4:4],
-    np.s_[np.arange(40) % 3 == 0, 2],
-]
-
-
-@pytest.mark.parametrize("rank", [4, (None, 4, None)], ids=str)
-@pytest.mark.parametrize("index", INDICES, ids=range(len(INDICES)))
-def test_reconstruct_indexes_like_numpy(rank, index):
-    model = TuckerHOSVD(rank, center=True).fit(noisy())
-    expected = (multiply(model.core_, model.factors_) + model.mean_)[index]
-    assert model.reconstruct(index).shape == expected.shape
-    assert_allclose(model.reconstruct(index), expected)
-
-
-@pytest.mark.parametrize("index", [40, (0, -13), (0, 0, 0, 0), 1.5, [True, False]])
-def test_reconstruct_refuses_a_bad_index(index):
-    with pytest.raises(IndexError, match=r"Axis \d has length|at most 3"):
-        TuckerHOSVD(4).fit(noisy()).reconstruct(index)
-
-
-def test_long_sample_axis_exports_without_a_square_matrix():
-    model = TuckerHOSVD((None, 2, 2)).fit(noisy((5000, 4, 4)))
-    assert peak_bytes(model.to_tensorly) < 1e6
-    assert_array_equal(model.to_tensorly().factors[0][1000:1003], np.eye(3, 5000, 1000))

@@ -1,0 +1,52 @@
+"""Randomized HOOI against exact HOOI."""
+
+import numpy as np
+import pytest
+from support import (
+    RANDOMIZED,
+    each,
+    model_error,
+    noisy,
+)
+
+from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+
+
+@each(RANDOMIZED)
+def test_dr_of_one_reaches_hooi(make):
+    X = noisy(rank=8)
+    expected = TuckerHOOI(4).fit(X).reconstruction_error_
+    assert make(4, dr=1).fit(X).reconstruction_error_ == pytest.approx(expected, rel=1e-6)
+
+
+@each(RANDOMIZED)
+@pytest.mark.parametrize("rank", [4, (None, 4, 4)])
+@pytest.mark.parametrize("dr", [0.5, (0.3, 1, 1), (1, 0.6, 0.6), (1, 1, 0.6)])
+def test_sketched_error_is_true_and_near_hooi(make, rank, dr):
+    X = noisy((200, 40, 40))
+    model, best = make(rank, dr=dr).fit(X), TuckerHOOI(rank).fit(X).reconstruction_error_
+    assert model.reconstruction_error_ == pytest.approx(model_error(model, X), rel=1e-9)
+    assert model.reconstruction_error_ < (1.1 if model.variant == "RE*" else 1.25) * best
+
+
+@each(RANDOMIZED)
+def test_refinement_closes_the_gap_to_hooi(make):
+    X = noisy((100, 30, 30), noise=0.5)
+    rough, refined = (make(4, dr=0.3, n_refine=n).fit(X) for n in (0, 3))
+    best = TuckerHOOI(4).fit(X).reconstruction_error_
+    assert refined.reconstruction_error_ < 1.0005 * best < rough.reconstruction_error_
+    assert rough.n_iter_ < refined.n_iter_ <= rough.n_iter_ + 3
+
+
+def test_algorithm_one_returns_its_best_iterate():
+    X = noisy((100, 30, 30), noise=0.5)
+    model = RandomizedTuckerHOOI(4, dr=0.3, variant="RE", random_state=0).fit(X)
+    assert model.error_history_[-1] > min(model.error_history_)
+    assert model.reconstruction_error_ == pytest.approx(min(model.error_history_))
+
+
+@each(RANDOMIZED)
+@pytest.mark.parametrize("rank", [(None, 4, 4), (16, 4, 4)], ids=str)
+def test_sparse_factors_are_recovered_despite_collisions(make, rank):
+    X = np.pad(np.random.default_rng(0).standard_normal((40, 4, 4)), ((0, 0), (10, 16), (5, 11)))
+    assert max(make(rank, random_state=seed).fit(X).relative_error_ for seed in range(10)) < 1e-11
