@@ -19,7 +19,8 @@ from sktucker.metrics import holdout_scorer, reconstruction_error
 X = noisy((20, 12, 10), 3)
 
 
-@pytest.fixture(params=["torch", "jax"])
+# JAX compiles each operation once per process, so its tests share a worker.
+@pytest.fixture(params=["torch", pytest.param("jax", marks=pytest.mark.xdist_group("jax"))])
 def library(request):
     module = pytest.importorskip(request.param)
     if request.param == "jax":
