@@ -4,13 +4,17 @@ VENV ?= .venv
 FACES ?= $(SKTUCKER_FACES)
 BIN := $(VENV)/bin
 FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
+QUICK := -m "not exhaustive"
 
-.PHONY: demo test lint docs bench bench-files reproduce backends test-oldest test-package clean
+.PHONY: demo test test-all lint docs bench bench-files reproduce backends test-oldest test-package clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test
+	SKTUCKER_FACES="$(FACES)" $(BIN)/python -m pytest -q -n 2 $(QUICK) $(ARGS)
+
+test-all: $(VENV)/installed-test
 	SKTUCKER_FACES="$(FACES)" $(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: $(VENV)/installed-dev
@@ -40,7 +44,7 @@ test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	$(PYTHON) .ci/lower_bounds.py > $(VENV)-oldest/constraints.txt
 	$(VENV)-oldest/bin/python -m pip install -q -c $(VENV)-oldest/constraints.txt -e ".[test]"
-	SKTUCKER_FACES="$(FACES)" $(VENV)-oldest/bin/python -m pytest -q -n 2 $(ARGS)
+	SKTUCKER_FACES="$(FACES)" $(VENV)-oldest/bin/python -m pytest -q -n 2 $(QUICK) $(ARGS)
 
 test-package: $(VENV)/installed-dev
 	$(BIN)/python .ci/check_package.py

@@ -1,5 +1,7 @@
 import gc
 import os
+import random
+from collections import Counter, defaultdict
 
 import pytest
 
@@ -9,6 +11,35 @@ os.environ["MPLBACKEND"] = "Agg"
 # Idle OpenBLAS threads spin, and starve the other xdist worker. This makes them sleep
 # instead. A limit of one thread would also switch off the package's own threads.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
+
+
+def covering(cases):
+    """Pick a few cases, the same on every run, that take each value of each parameter."""
+    # Values are told apart by identity, as lists and arrays cannot be hashed.
+    values = {
+        case: [(name, id(value)) for name, value in case.callspec.params.items()] for case in cases
+    }
+    # In their own order, the parameters would advance in step and always pair up alike.
+    shuffled = random.Random(cases[0].originalname).sample(cases, len(cases))
+    uses, picked = Counter(), set()
+    while True:
+        case = min(shuffled, key=lambda case: sorted(uses[value] for value in values[case]))
+        if all(uses[value] for value in values[case]):
+            return picked
+        picked.add(case)
+        uses.update(values[case])
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` reads the markers
+def pytest_collection_modifyitems(items):
+    """Mark the cases of each `matrix` test as `exhaustive`, except for a covering few."""
+    matrices = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("matrix") and not item.get_closest_marker("exhaustive"):
+            matrices[item.parent, item.originalname].append(item)
+    for cases in matrices.values():
+        for case in set(cases) - covering(cases):
+            case.add_marker("exhaustive")
 
 
 def pytest_collection_finish():

@@ -13,6 +13,11 @@ import sktucker
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW_SCRIPTS = {"fit_a_large_file", "search_rank_and_dr"}
+SCRIPTS = [
+    pytest.param(path, marks=pytest.mark.exhaustive) if path.stem in SLOW_SCRIPTS else path
+    for path in sorted(ROOT.glob("examples/*.py"))
+]
 
 
 def run(*arguments, cwd):
@@ -31,7 +36,7 @@ def public_objects(module=sktucker):
         yield from public_objects(member) if inspect.ismodule(member) else [member]
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example_scripts(script, tmp_path):
     assert run(script, cwd=tmp_path)
 
@@ -62,6 +67,7 @@ def test_docstrings(member, tmp_path, monkeypatch):
     assert member.__name__ in (ROOT / "docs/api.md").read_text()
 
 
+@pytest.mark.exhaustive
 def test_speed_benchmark_runs(tmp_path):
     options = ["--tensors", "pines", "--ranks", "5", "--dtypes", "float32", "--repeats", "1"]
     assert "| pines | 5 |" in run(ROOT / "examples/benchmarks/speed.py", *options, cwd=tmp_path)

@@ -49,9 +49,17 @@ def test_refit_rules():
     "planted, grid",
     [
         ((None, 4, 4), [(None, r, r) for r in (2, 3, 4, 5, 6, 12)]),
-        ((None, 3, 5), [(None, a, b) for a in (2, 3, 4, 5) for b in (3, 4, 5, 6)]),
+        pytest.param(
+            (None, 3, 5),
+            [(None, a, b) for a in (2, 3, 4, 5) for b in (3, 4, 5, 6)],
+            marks=pytest.mark.exhaustive,
+        ),
         (4, [2, 3, 4, 5, 6, 12]),
-        ((6, 4, 3), [(a, b, c) for a in (5, 6, 7) for b in (3, 4, 5) for c in (2, 3, 4)]),
+        pytest.param(
+            (6, 4, 3),
+            [(a, b, c) for a in (5, 6, 7) for b in (3, 4, 5) for c in (2, 3, 4)],
+            marks=pytest.mark.exhaustive,
+        ),
     ],
     ids=["equal", "unequal", "equal-compressed", "unequal-compressed"],
 )

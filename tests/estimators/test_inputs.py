@@ -92,6 +92,7 @@ DEGENERATE = {
 }
 
 
+@pytest.mark.matrix
 @pytest.mark.filterwarnings("error")
 @each(EVERY)
 @pytest.mark.parametrize("case", DEGENERATE)

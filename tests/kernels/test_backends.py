@@ -17,10 +17,11 @@ from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.metrics import holdout_scorer, reconstruction_error
 
 X = noisy((20, 12, 10), 3)
+# JAX compiles each operation anew for each process and dtype, so its tests share a worker.
+JAX_WORKER = pytest.mark.xdist_group("jax")
 
 
-# JAX compiles each operation once per process, so its tests share a worker.
-@pytest.fixture(params=["torch", pytest.param("jax", marks=pytest.mark.xdist_group("jax"))])
+@pytest.fixture(params=["torch", pytest.param("jax", marks=JAX_WORKER)])
 def library(request):
     module = pytest.importorskip(request.param)
     if request.param == "jax":
@@ -55,8 +56,18 @@ def assert_like(outputs, data):
         assert (type(output), output.dtype, output.device) == (type(data), data.dtype, data.device)
 
 
+@pytest.mark.matrix
 @each(EVERY)
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "library, dtype",
+    [
+        ("torch", "float32"),
+        ("torch", "float64"),
+        pytest.param("jax", "float32", marks=[JAX_WORKER, pytest.mark.exhaustive]),
+        pytest.param("jax", "float64", marks=JAX_WORKER),
+    ],
+    indirect=["library"],
+)
 def test_same_type_out_and_same_result_as_numpy(make, library, dtype):
     data, expected = convert(library, X.astype(dtype)), make(3, center=True).fit(X)
     with no_trip_through_numpy(data):
@@ -116,6 +127,9 @@ def test_bad_values_are_named(library):
             TuckerHOOI(3).fit(convert(library, bad))
 
 
+@pytest.mark.parametrize(
+    "library", ["torch", pytest.param("jax", marks=pytest.mark.exhaustive)], indirect=True
+)
 def test_inside_joblib_workers(library):
     data = convert(library, X.astype("float32"))
     fit = joblib.delayed(RandomizedTuckerHOOI(3, random_state=0).fit_transform)

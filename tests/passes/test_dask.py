@@ -28,6 +28,7 @@ def assert_matches_memory(make, rank, lazy, data=X, **params):
     assert model.score(lazy) == pytest.approx(expected.score(data))
 
 
+@pytest.mark.matrix
 @each(EVERY)
 @pytest.mark.parametrize("rank", [4, (None, 4, 3)], ids=str)
 @pytest.mark.parametrize("mebibytes", [0.1, 1024])

@@ -55,6 +55,7 @@ class Spy:
         return sum(rows.stop - rows.start for rows in self.reads) / len(self.array)
 
 
+@pytest.mark.matrix
 @each(EVERY)
 @pytest.mark.parametrize("rank, center", [(4, True), ((None, 4, 3), False)], ids=str)
 def test_files_match_memory(make, store, rank, center):
@@ -66,6 +67,7 @@ def test_files_match_memory(make, store, rank, center):
         assert model.score(stored) == pytest.approx(expected.score(X))
 
 
+@pytest.mark.matrix
 @each(EVERY)
 @pytest.mark.parametrize("mebibytes", [0.001, 0.03, 1024])
 @pytest.mark.parametrize("rank", [4, 0.9])
@@ -108,6 +110,7 @@ def test_auto_sketches_once_in_two_passes_and_one_for_the_mean(
     assert error == pytest.approx(model.set_params(resample=False).fit(data).relative_error_)
 
 
+@pytest.mark.matrix
 @each(EXACT | {name: RANDOMIZED[name] for name in ("RE*-srht-once", "RE*-srht-redrawn")})
 def test_memory_stays_within_the_budget(make, store):
     data = noisy((3000, 50, 40))

@@ -30,6 +30,7 @@ FORMS = {
 }
 
 
+@pytest.mark.matrix
 @each(EXACT | {"once": FASTEST})
 @pytest.mark.parametrize("form", FORMS)
 def test_fit_makes_no_full_copy(make, form, large):

@@ -67,6 +67,7 @@ def test_float32_reaches_float32_accuracy(make):
     assert model.reconstruction_error_ == pytest.approx(values[-1], rel=0.02)
 
 
+@pytest.mark.matrix
 @each(EXACT)
 @pytest.mark.parametrize("shape", [(80, 20), (20, 80), (900, 400), (4200, 4300)])
 @pytest.mark.parametrize("center", [False, True])

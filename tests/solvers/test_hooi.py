@@ -29,6 +29,7 @@ def hard_tensor(kind, shape, seed):
     return X
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("shape", [(50, 20, 16), (300, 64, 56), (120, 24, 20, 20)])
 @pytest.mark.parametrize(
@@ -46,6 +47,7 @@ def test_hooi_matches_converged_tensorly_and_beats_both_hosvds(kind, shape, seed
         assert model.reconstruction_error_ <= rival.reconstruction_error_ * (1 + 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_hooi_on_indian_pines_is_near_converged_tensorly():
     X = tl.datasets.load_indian_pines().tensor
     converged = tucker(X, [15] * 3, init="random", random_state=0, tol=1e-8)

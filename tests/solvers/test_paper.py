@@ -8,9 +8,10 @@ from support import model_error, peak_bytes
 from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
 
 
-def cells(*methods):
+def cells(*methods, quick=RANKS):
+    marks = {rank: () if rank in quick else pytest.mark.exhaustive for rank in RANKS}
     return [
-        pytest.param(method, dr, rank, *figures, id=f"{method}-{dr}-{rank}")
+        pytest.param(method, dr, rank, *figures, id=f"{method}-{dr}-{rank}", marks=marks[rank])
         for (method, dr), row in FACE_ERRORS.items()
         for rank, figures in zip(RANKS, row, strict=True)
         if method in methods and figures
@@ -32,7 +33,7 @@ def test_hooi(faces, method, dr, rank, mean, sd):
     assert model.reconstruction_error_ <= mean + 0.05
 
 
-@pytest.mark.parametrize(CELL, cells("RE", "RE*"))
+@pytest.mark.parametrize(CELL, cells("RE", "RE*", quick=[15]))
 def test_random_embeddings(faces, method, dr, rank, mean, sd):
     models = [
         RandomizedTuckerHOOI(rank, dr=dr, variant=method, random_state=seed).fit(faces)
@@ -51,7 +52,7 @@ def test_literal_re_breaks_down_with_a_warning(faces):
     assert model.reconstruction_error_ > 3 * FACE_ERRORS["HOOI", None][2][0]
 
 
-@pytest.mark.parametrize(CELL, cells("TS", "TTMTS"))
+@pytest.mark.parametrize(CELL, cells("TS", "TTMTS", quick=[5]))
 def test_tensorsketch(faces, method, dr, rank, mean, sd):
     errors = [
         TensorSketchTucker(rank, method=method, random_state=seed).fit(faces).reconstruction_error_
@@ -60,6 +61,7 @@ def test_tensorsketch(faces, method, dr, rank, mean, sd):
     assert np.mean(errors) <= mean + 3 * sd
 
 
+@pytest.mark.exhaustive
 def test_ts_finishes_where_the_published_code_ran_out_of_memory(faces):
     model = TensorSketchTucker(30, random_state=0)
     assert peak_bytes(lambda: model.fit(faces)) < 2e9

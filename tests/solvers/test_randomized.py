@@ -19,6 +19,7 @@ def test_dr_of_one_reaches_hooi(make):
     assert make(4, dr=1).fit(X).reconstruction_error_ == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.matrix
 @each(RANDOMIZED)
 @pytest.mark.parametrize("rank", [4, (None, 4, 4)])
 @pytest.mark.parametrize("dr", [0.5, (0.3, 1, 1), (1, 0.6, 0.6), (1, 1, 0.6)])
