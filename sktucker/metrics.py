@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 
 from ._estimators.inputs import as_data, tensor_shape
@@ -14,18 +15,19 @@ from ._estimators.parameters import check_number, make_rng
 from ._estimators.transformer import TuckerTransformer
 from ._estimators.transformer import relative as _relative
 from ._kernels.backend import backend_name, is_observed, like, to_numpy, where
-from ._sources import Source, open_source
+from ._passes import Reader, open_reader
+from ._types import RandomStateLike, TensorLike
 
 __all__ = ["holdout_scorer", "reconstruction_error", "reconstruction_scorer"]
 
 
-def _open(X: Any, name: str, allow_missing: bool) -> Source:
+def _open(X: Any, name: str, allow_missing: bool) -> Reader:
     data = as_data(X, name)
     data = data[None] if len(data.shape) == 1 else data
-    return open_source(data, tensor_shape(data, None), allow_missing=allow_missing)
+    return open_reader(data, tensor_shape(data, None), allow_missing=allow_missing)
 
 
-def reconstruction_error(X: Any, X_hat: Any, relative: bool = False) -> float:
+def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = False) -> float:
     """Return the Frobenius norm of ``X - X_hat``.
 
     Parameters
@@ -56,15 +58,15 @@ def reconstruction_error(X: Any, X_hat: Any, relative: bool = False) -> float:
     given, rebuilt = data.to_callers_array(), model.to_callers_array()
     if backend_name(given) != backend_name(rebuilt):
         given, rebuilt = to_numpy(given), to_numpy(rebuilt)
-    difference = open_source(given - rebuilt, allow_missing=True)
-    if difference.n_missing > data.n_missing:
+    difference = open_reader(given - rebuilt, allow_missing=True)
+    if difference.survey.n_missing > data.survey.n_missing:
         raise ValueError(
             "X_hat is NaN or masked where X is observed. Pass a complete reconstruction."
         )
     return _relative(difference.norm, data.norm) if relative else difference.norm
 
 
-def reconstruction_scorer(estimator: Any, X: Any, y: Any = None) -> float:
+def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
     """Score by minus the relative reconstruction error; pass it as ``scoring=``.
 
     Parameters
@@ -108,11 +110,11 @@ class _HoldoutScorer:
     fraction: float
     seed: int
 
-    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
-        source = _open(X, "X", True)
-        data = source.to_callers_array()
-        data = data if source.is_local else data.compute()
-        drawn = np.random.default_rng(self.seed).random(source.shape) < self.fraction
+    def __call__(self, estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
+        reader = _open(X, "X", True)
+        data = reader.to_callers_array()
+        data = data if reader.is_local else data.compute()
+        drawn = np.random.default_rng(self.seed).random(reader.shape) < self.fraction
         hidden = (like(drawn, data) > 0) & is_observed(data)
         if not bool(hidden.any()):
             raise ValueError(
@@ -120,7 +122,8 @@ class _HoldoutScorer:
             )
         holed = where(~hidden, data, math.nan)
         if hasattr(X, "columns") and hasattr(X, "index"):
-            holed = type(X)(holed, index=X.index, columns=X.columns)
+            frame: Any = X
+            holed = type(frame)(holed, index=frame.index, columns=frame.columns)
         filled = _fill(estimator, holed)
         return -reconstruction_error(where(hidden, data, math.nan), filled, relative=True)
 
@@ -139,7 +142,7 @@ def _fill(estimator: Any, holed: Any) -> Any:
     return front.inverse_transform(to_numpy(_fill(estimator[-1], front.transform(holed))))
 
 
-def holdout_scorer(fraction: float = 0.2, random_state: Any = 0) -> Any:
+def holdout_scorer(fraction: float = 0.2, random_state: RandomStateLike = 0) -> _HoldoutScorer:
     """Make a scorer that hides entries of each sample and scores their prediction.
 
     Each validation sample is inferred from its other entries. A rank that fits noise

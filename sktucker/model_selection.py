@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._estimators.parameters import check_number
+from ._estimators.parameters import check_number, values_of
 
 __all__ = ["fastest_within", "smallest_within"]
 
@@ -53,12 +53,6 @@ class _Fastest(_Within):
         return min(self._good_enough(results), key=lambda index: results["mean_fit_time"][index])
 
 
-def _values_of(name: str, params: Mapping[str, Any]) -> list[Any]:
-    """Find a parameter at any depth of a Pipeline, or in a step that the grid swaps."""
-    found = [value for key, value in params.items() if key.split("__")[-1] == name]
-    return found or [getattr(step, name) for step in params.values() if hasattr(step, name)]
-
-
 @dataclass(frozen=True)
 class _Smallest(_Within):
     compression: str | None
@@ -68,13 +62,13 @@ class _Smallest(_Within):
         if self.compression is not None:
             ratios = self._scores(results, self.compression)
             return max(self._good_enough(results), key=lambda at: (ratios[at], scores[at]))
-        ranks = [_values_of("rank", each) for each in params]
+        ranks = [values_of("rank", each) for each in params]
         n_axes = max((np.size(rank) for each in ranks for rank in each), default=1)
 
         def size(index: int) -> tuple[float, ...]:
             entries = sum(_core_entries(rank, n_axes) for rank in ranks[index])
             share = sum(
-                float(np.prod(dr)) ** (1 / np.size(dr)) for dr in _values_of("dr", params[index])
+                float(np.prod(dr)) ** (1 / np.size(dr)) for dr in values_of("dr", params[index])
             )
             return entries, share, -scores[index]
 

@@ -6,15 +6,24 @@ Each function draws on `ax`, or on a new figure, and returns the axes it drew on
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ._estimators.inputs import as_data
-from ._estimators.parameters import check_integer
+from ._estimators.parameters import check_integer, values_of
+from ._estimators.transformer import TuckerTransformer
 from ._kernels.backend import to_numpy
-from ._sources import open_source
+from ._passes import open_reader
+from ._types import TensorLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from numpy.typing import NDArray
+    from sklearn.model_selection._search import BaseSearchCV
+
+    _Panels = Axes | Sequence[Axes] | NDArray[np.object_] | None
 
 __all__ = [
     "plot_convergence",
@@ -63,7 +72,7 @@ def _compressed_axes(estimator: Any) -> list[int]:
     return axes
 
 
-def plot_spectra(estimator: Any, *, ax: Any = None) -> Any:
+def plot_spectra(estimator: TuckerTransformer, *, ax: Axes | None = None) -> Axes:
     """Plot the singular values of each axis; a flat tail suggests a lower rank.
 
     Parameters
@@ -99,9 +108,21 @@ def plot_spectra(estimator: Any, *, ax: Any = None) -> Any:
     return ax
 
 
+@overload
 def plot_factors(
-    estimator: Any, *, axis: int | None = None, n_components: int = 3, ax: Any = None
-) -> Any:
+    estimator: TuckerTransformer, *, axis: int, n_components: int = 3, ax: Axes | None = None
+) -> Axes: ...
+@overload
+def plot_factors(
+    estimator: TuckerTransformer, *, axis: None = None, n_components: int = 3, ax: _Panels = None
+) -> NDArray[np.object_]: ...
+def plot_factors(
+    estimator: TuckerTransformer,
+    *,
+    axis: int | None = None,
+    n_components: int = 3,
+    ax: _Panels = None,
+) -> Axes | NDArray[np.object_]:
     """Plot the strongest columns of the factors.
 
     Parameters
@@ -138,8 +159,13 @@ def plot_factors(
 
 
 def plot_reconstruction(
-    estimator: Any, X: Any, sample: int = 0, *, index: Any = ..., ax: Any = None
-) -> Any:
+    estimator: TuckerTransformer,
+    X: TensorLike,
+    sample: int = 0,
+    *,
+    index: Any = ...,
+    ax: _Panels = None,
+) -> NDArray[np.object_]:
     """Show one sample beside its reconstruction and their difference.
 
     Parameters
@@ -162,12 +188,12 @@ def plot_reconstruction(
         Original, reconstruction and residual. The first two share one scale.
     """
     check_is_fitted(estimator)
-    rows = X.iloc if hasattr(X, "iloc") else as_data(X)
-    position = range(len(X) if hasattr(X, "iloc") else rows.shape[0])[sample]
-    one = rows[position : position + 1]
+    data: Any = X if hasattr(X, "iloc") else as_data(X)
+    position = range(data.shape[0])[sample]
+    one = getattr(data, "iloc", data)[position : position + 1]
     rebuilt = estimator.inverse_transform(estimator.transform(one))
     original, rebuilt = (
-        to_numpy(open_source(as_data(each), allow_missing=True).to_callers_array()).reshape(
+        to_numpy(open_reader(as_data(each), allow_missing=True).to_callers_array()).reshape(
             estimator._sample_shape
         )[index]
         for each in (one, rebuilt)
@@ -202,7 +228,7 @@ def _draw_images(panels: Any, images: Sequence[np.ndarray]) -> None:
         panel.set(xticks=[], yticks=[], facecolor="gold")  # holes show through
 
 
-def plot_convergence(estimator: Any, *, ax: Any = None) -> Any:
+def plot_convergence(estimator: TuckerTransformer, *, ax: Axes | None = None) -> Axes:
     """Plot the error after each sweep.
 
     Parameters
@@ -238,7 +264,9 @@ def plot_convergence(estimator: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def plot_grid_search(search: Any, *, value: str = "mean_test_score", ax: Any = None) -> Any:
+def plot_grid_search(
+    search: BaseSearchCV, *, value: str = "mean_test_score", ax: Axes | None = None
+) -> Axes:
     """Draw a rank-by-DR heat map of a search, with the chosen model outlined.
 
     Where other parameters vary too, a cell shows its best-scoring candidate.
@@ -287,9 +315,7 @@ def plot_grid_search(search: Any, *, value: str = "mean_test_score", ax: Any = N
 
 
 def _labels(candidates: Sequence[dict[str, Any]], name: str) -> list[str]:
-    found = [
-        [value for key, value in each.items() if key.split("__")[-1] == name] for each in candidates
-    ]
+    found = [values_of(name, each) for each in candidates]
     if not any(found):
         raise ValueError(f"The search did not vary {name!r}. Put both 'rank' and 'dr' in its grid.")
     return [", ".join(map(str, values)) or "default" for values in found]

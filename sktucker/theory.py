@@ -6,9 +6,7 @@ choose `dr`, measure `distortion`.
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -24,11 +22,11 @@ from ._estimators.parameters import (
     make_rng,
 )
 from ._kernels.backend import peak, to_numpy
-from ._kernels.maps import apply_maps
-from ._kernels.products import Factors, expand, squared_norm, without
-from ._kernels.spectral import triangular_root
-from ._solvers.sketch_plan import SketchPlan, rows_kept
-from ._sources import Source, open_source
+from ._passes import open_reader
+from ._solvers.randomized.plan import SketchPlan, rows_kept
+from ._tensors import DenseTensor, Tensor, TuckerForm
+from ._types import DrLike, FactorsLike, RandomStateLike, ShapeLike, TensorLike
+from .embeddings import Embedding
 
 __all__ = [
     "coherence",
@@ -40,7 +38,7 @@ __all__ = [
 ]
 
 
-def max_epsilon(rank: Any, *, exact: bool = True) -> float:
+def max_epsilon(rank: ShapeLike, *, exact: bool = True) -> float:
     """Return the upper end of the range of epsilon that a theorem admits.
 
     Parameters
@@ -63,7 +61,7 @@ def max_epsilon(rank: Any, *, exact: bool = True) -> float:
 
 
 def _check_bound(
-    rank: Any, epsilon: float, eta: float, constant: float, exact: bool
+    rank: ShapeLike, epsilon: float, eta: float, constant: float, exact: bool
 ) -> tuple[int, ...]:
     limit = max_epsilon(rank, exact=exact)
     if not (0 < check_number("epsilon", epsilon, 0) <= limit and epsilon < 1):
@@ -79,7 +77,7 @@ def _check_bound(
 
 
 def exact_embedding_dims(
-    rank: Any, epsilon: float, eta: float, *, constant: float
+    rank: ShapeLike, epsilon: float, eta: float, *, constant: float
 ) -> tuple[int, ...]:
     """Return the m_j that preserve every tensor in a Tucker subspace.
 
@@ -116,8 +114,8 @@ def exact_embedding_dims(
 
 
 def inexact_embedding_dims(
-    shape: Any,
-    rank: Any,
+    shape: ShapeLike,
+    rank: ShapeLike,
     epsilon: float,
     eta: float,
     *,
@@ -182,7 +180,7 @@ def inexact_embedding_dims(
     return tuple(sizes)
 
 
-def modewise_coherence(factors: Any) -> np.ndarray:
+def modewise_coherence(factors: FactorsLike) -> np.ndarray:
     """Return, per axis, the largest absolute cosine between two columns of a factor.
 
     Parameters
@@ -216,7 +214,7 @@ def modewise_coherence(factors: Any) -> np.ndarray:
     return np.array(cosines)
 
 
-def coherence(factors: Any) -> float:
+def coherence(factors: FactorsLike) -> float:
     """Return the largest `modewise_coherence` over the axes.
 
     Parameters
@@ -233,7 +231,12 @@ def coherence(factors: Any) -> float:
 
 
 def distortion(
-    X: Any, dr: Any = 0.5, *, embedding: Any = "srht", n_draws: int = 20, random_state: Any = None
+    X: TensorLike | BaseEstimator,
+    dr: DrLike = 0.5,
+    *,
+    embedding: str | Embedding = "srht",
+    n_draws: int = 20,
+    random_state: RandomStateLike = None,
 ) -> np.ndarray:
     """Measure how much embedding every axis changes a squared norm.
 
@@ -269,40 +272,18 @@ def distortion(
         check_is_fitted(X)
         if not hasattr(X, "core_"):
             raise TypeError(f"{type(X).__name__} keeps no core. Pass a batch of the data instead.")
-        pairs = list(zip(X.core_.shape, X.factors_, strict=True))
-        shape = tuple(length if factor is None else len(factor) for length, factor in pairs)
+        tensor: Tensor = TuckerForm(DenseTensor.of(X.core_ / (peak(X.core_) or 1.0)), X.factors_)
         embeddable = [factor is not None for factor in X.factors_]
-        core = X.core_ / (peak(X.core_) or 1.0)
-        total, embedded_norm = (
-            squared_norm(core),
-            functools.partial(_embedded_model, core, X.factors_),
-        )
     else:
         data = as_data(X)
-        source = open_source(data, tensor_shape(data, None))
-        shape, embeddable = source.shape, [True] * len(source.shape)
-        total, embedded_norm = (source.squared_norm, functools.partial(_embedded_source, source))
+        tensor = DenseTensor(open_reader(data, tensor_shape(data, None)))
+        embeddable = [True] * len(tensor.shape)
+    shape, total = tensor.shape, tensor.squared_norm
     sizes = [
         rows_kept(length, share) if wanted and rows_kept(length, share) < length else None
         for length, share, wanted in zip(shape, check_dr(dr, len(shape)), embeddable, strict=True)
     ]
     plan, rng = (SketchPlan(check_embedding(embedding), tuple(sizes)), make_rng(random_state))
-    norms = [
-        embedded_norm(plan.draw(shape, rng)) for _ in range(check_integer("n_draws", n_draws, 1))
-    ]
+    draws = range(check_integer("n_draws", n_draws, 1))
+    norms = [tensor.times(plan.draw(shape, rng), uses=1).squared_norm for _ in draws]
     return np.abs(np.array(norms) - total) / (total or 1.0)
-
-
-def _embedded_model(core: Any, factors: Factors, maps: Any) -> float:
-    # The triangular part of A G has the same effect on norms, and only R rows.
-    roots = [
-        None if axis_map is None else triangular_root(axis_map.apply(factor, 0))
-        for axis_map, factor in zip(maps, factors, strict=True)
-    ]
-    return squared_norm(expand(core, roots))
-
-
-def _embedded_source(source: Source, maps: Any) -> float:
-    reduced = source if maps[0] is None else source.sketch(maps[0])
-    features = without(maps, 0)
-    return float(reduced.reduce(lambda piece: squared_norm(apply_maps(piece, features))))

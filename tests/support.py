@@ -113,9 +113,8 @@ def assert_same_model(model, expected, atol=1e-8):
 def tiny_pieces(size=64):
     """Send small arrays down the blocked, threaded path that large ones take."""
     with (
-        mock.patch("sktucker._sources.blocks.PIECE_SIZE", size),
-        mock.patch("sktucker._sources.blocks._VIEW_TILE_SIZE", 4 * size),
-        mock.patch("sktucker._sources.opening.PIECE_SIZE", size),
+        mock.patch("sktucker._thresholds.PIECE_SIZE", size),
+        mock.patch("sktucker._thresholds.VIEW_TILE_SIZE", 4 * size),
     ):
         yield
 

@@ -2,14 +2,26 @@
 
 import ast
 import importlib.util
+import inspect
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import sktucker
 
 PACKAGE = Path(sktucker.__file__).parent
-LAYERS = ["_kernels", "_sources", "embeddings", "_solvers", "_estimators"]
+LAYERS = [
+    "_thresholds",
+    "_types",
+    "_kernels",
+    "_passes",
+    "_tensors",
+    "embeddings",
+    "_model",
+    "_solvers",
+    "_estimators",
+]
 
 
 def level(module):
@@ -46,3 +58,22 @@ extras = {"dask", "distributed", "h5py", "jax", "matplotlib", "pyttb", "torch", 
 assert not extras & set(sys.modules), extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_solvers_reach_data_only_through_tensors():
+    solvers = [pair for pair in imports() if pair[0].startswith("sktucker._solvers")]
+    assert any(target.startswith("sktucker._tensors") for _, target in solvers)
+    assert [pair for pair in solvers if pair[1].startswith("sktucker._passes")] == []
+
+
+def test_public_parameters_have_real_types():
+    members = [getattr(sktucker, name) for name in sktucker.__all__]
+    for module in filter(inspect.ismodule, list(members)):
+        members += [getattr(module, name) for name in module.__all__]
+    vague = set()
+    for member in filter(callable, members):
+        signature = inspect.signature(member)
+        hints = {name: each.annotation for name, each in signature.parameters.items()}
+        hints["return"] = signature.return_annotation
+        vague |= {(member.__name__, name) for name, hint in hints.items() if hint in (Any, "Any")}
+    assert vague == {("plot_reconstruction", "index")}  # any NumPy index

@@ -4,44 +4,49 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
+from tensorly.tucker_tensor import TuckerTensor
 
 from .._kernels.backend import Array, like, precision
 from .._kernels.threads import own_threads
-from .._solvers.canonical import canonical_form
-from .._solvers.centering import mean_sample
-from .._solvers.coding import sample_basis
-from .._solvers.hosvd import hosvd
+from .._model.codec import sample_basis
+from .._model.decomposition import Decomposition, compression_ratio
+from .._model.export import tucker_tensor
+from .._model.slicing import reconstruct_slices
+from .._passes import Reader
+from .._solvers.base import Solver
 from .._solvers.progress import Stopping
-from .._solvers.ranks import Budget, Ranks, core_shape, lower_ranks
-from .._solvers.result import Decomposition
-from .._solvers.slicing import reconstruct_slices
-from .._sources import Source
-from .export import tucker_tensor
+from .._tensors import DenseTensor
+from .._tensors.ranks import Budget, Ranks, lower_ranks
+from .._types import TensorLike
 from .parameters import check_integer, check_number, check_rank
 from .transformer import TuckerTransformer, relative, scaled_values
 
 Self = TypeVar("Self", bound="TuckerDecomposition")
 
-Solver = Callable[[Source], Decomposition]
-
 
 class TuckerDecomposition(TuckerTransformer):
     """Base of the estimators that see all the data at once and keep its core."""
 
-    def _plan(self, source: Source, ranks: Ranks | float) -> Solver:
+    core_: Array
+    reconstruction_error_: float
+    relative_error_: float
+
+    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
         """Check this estimator's parameters without reading data; return its solver."""
         raise NotImplementedError
+
+    def _tensor(self, reader: Reader) -> DenseTensor:
+        return DenseTensor(reader)
 
     def _threads(self) -> AbstractContextManager[None]:
         return own_threads()
 
-    def fit(self: Self, X: Any, y: Any = None) -> Self:
+    def fit(self: Self, X: TensorLike, y: object = None) -> Self:
         """Decompose `X`.
 
         Parameters
@@ -58,23 +63,24 @@ class TuckerDecomposition(TuckerTransformer):
             The fitted estimator. If fitting fails, it is left as it was.
         """
         with self._all_or_nothing():
-            source = self._open_training(X)
-            ranks = check_rank(self.rank, source.shape)
-            solve = self._plan(source, ranks)
+            reader = self._open_training(X)
+            ranks = check_rank(self.rank, reader.shape)
+            solver = self._solver(reader, ranks)
             with self._threads():
-                self.mean_ = None
-                if self.center:
-                    self.mean_ = like(mean_sample(source), source.template)
-                    source = source.centered(self.mean_)
-                result = solve(source)
+                data = self._tensor(reader)
+                self.mean_ = like(data.mean(), data.template) if self.center else None
+                data = data if self.mean_ is None else data.centered(self.mean_)
                 if isinstance(ranks, float):
-                    ranks = lower_ranks(source.shape, tuple(result.core.shape))
-                self._keep(source, result, ranks)
+                    result = solver.solve_within(data, Budget((1 - ranks) * data.squared_norm))
+                    ranks = lower_ranks(data.shape, tuple(result.core.shape))
+                else:
+                    result = solver.solve(data, ranks)
+                self._keep(data, result, ranks)
         return self
 
-    def _keep(self, source: Source, result: Decomposition, ranks: Ranks) -> None:
-        result, values = canonical_form(result, ranks)
-        norm, scale = math.sqrt(source.squared_norm), source.scale
+    def _keep(self, data: DenseTensor, result: Decomposition, ranks: Ranks) -> None:
+        result, values = result.canonical(ranks)
+        norm, scale = math.sqrt(data.squared_norm), data.scale
         strongest = max((each[0] for each in values if each is not None), default=0.0)
         if float(strongest) * scale > float(precision(result.core).max):
             raise ValueError("The core of X overflows its dtype. Scale X down, or use float64.")
@@ -84,8 +90,10 @@ class TuckerDecomposition(TuckerTransformer):
         self.singular_values_ = scaled_values(values, scale, self.core_)
         self.reconstruction_error_ = result.error * scale
         self.relative_error_ = relative(result.error, norm)
-        self.compression_ratio_ = compression_ratio(source.shape, ranks, self.center)
+        self.compression_ratio_ = compression_ratio(data.shape, ranks, self.center)
         self._sample_basis = None if ranks[0] is None else sample_basis(self.core_)
+        if result.sketch_size is not None:
+            self.sketch_size_ = result.sketch_size
         if result.history:
             self.n_iter_ = len(result.history)
             self.error_history_ = [error * scale for error in result.history]
@@ -119,7 +127,7 @@ class TuckerDecomposition(TuckerTransformer):
         check_is_fitted(self)
         return reconstruct_slices(self.core_, self.factors_, self.mean_, index)
 
-    def to_tensorly(self) -> Any:
+    def to_tensorly(self) -> TuckerTensor:
         """Return the model of the training data, without `mean_`.
 
         Returns
@@ -129,29 +137,3 @@ class TuckerDecomposition(TuckerTransformer):
         """
         check_is_fitted(self)
         return tucker_tensor(self.core_, self.factors_)
-
-
-def compression_ratio(shape: tuple[int, ...], ranks: Ranks, center: bool) -> float:
-    """Divide the entries of the data by those of the core, factors and mean."""
-    factors = sum(length * (rank or 0) for length, rank in zip(shape, ranks, strict=True))
-    mean = math.prod(shape[1:]) if center else 0
-    return math.prod(shape) / (math.prod(core_shape(shape, ranks)) + factors + mean)
-
-
-def share_budget(source: Source, share: float) -> Budget:
-    """Return the squared error that still keeps `share` of the squared norm."""
-    return Budget((1 - share) * source.squared_norm)
-
-
-def with_share(share: float, solve: Callable[[Source, Ranks], Decomposition]) -> Solver:
-    """Let an approximate solver take a share, and keep the promise that it makes."""
-
-    def solve_for_share(source: Source) -> Decomposition:
-        budget = share_budget(source, share)
-        pilot = hosvd(source, budget, sequential=True)
-        result = solve(source, tuple(pilot.core.shape))
-        if result.error**2 <= budget.allowed:
-            return result
-        return Decomposition(pilot.core, pilot.factors, pilot.error, (*result.history, pilot.error))
-
-    return solve_for_share

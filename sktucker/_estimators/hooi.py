@@ -1,24 +1,22 @@
 """The TuckerHOOI estimator."""
 
-from __future__ import annotations
-
 import warnings
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 from .._kernels.backend import Array
-from .._solvers.hooi import hooi
-from .._solvers.hosvd import hosvd
-from .._solvers.missing import empty_slices, fill_with_means, fill_within_budget, hooi_observed
-from .._solvers.ranks import Ranks, truncating
-from .._solvers.result import Decomposition
-from .._solvers.start import make_start
-from .._sources import Source
-from .decomposition import Solver, TuckerDecomposition, share_budget
+from .._passes import Reader
+from .._solvers.base import Solver
+from .._solvers.missing import ObservedHOOI
+from .._tensors import DenseTensor, IncompleteTensor
+from .._tensors.ranks import Ranks
+from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
+from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .parameters import check_choice, check_init, make_rng
 
 
 @shared_entries
+@dataclass(repr=False, eq=False)
 class TuckerHOOI(TuckerDecomposition):
     """Tucker decomposition by higher-order orthogonal iteration: the most accurate.
 
@@ -55,32 +53,19 @@ class TuckerHOOI(TuckerDecomposition):
     0.19
     """
 
-    def __init__(
-        self,
-        rank: Any = 10,
-        *,
-        init: Any = "auto",
-        tol: float = 1e-5,
-        max_iter: int = 100,
-        missing: str = "error",
-        random_state: Any = 0,
-        center: bool = False,
-        sample_shape: Any = None,
-        flatten: bool = True,
-        verbose: int = 0,
-    ) -> None:
-        self.rank = rank
-        self.init = init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.missing = missing
-        self.random_state = random_state
-        self.center = center
-        self.sample_shape = sample_shape
-        self.flatten = flatten
-        self.verbose = verbose
+    rank: RankLike = 10
+    _: KW_ONLY
+    init: InitLike = "auto"
+    tol: float = 1e-5
+    max_iter: int = 100
+    missing: str = "error"
+    random_state: RandomStateLike = 0
+    center: bool = False
+    sample_shape: ShapeLike | None = None
+    flatten: bool = True
+    verbose: int = 0
 
-    def impute(self, X: Any) -> Array:
+    def impute(self, X: TensorLike) -> Array:
         """Fill the NaN and masked entries of each sample from its observed ones.
 
         Parameters
@@ -98,39 +83,29 @@ class TuckerHOOI(TuckerDecomposition):
     def _allows_missing(self) -> bool:
         return isinstance(self.missing, str) and self.missing.lower() == "impute"
 
-    def _plan(self, source: Source, ranks: Ranks | float) -> Solver:
+    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
         check_choice("missing", self.missing, ["error", "impute"])
-        given_init = check_init(self.init, source.shape, ranks)
-        stopping = self._stopping(self.tol, self.max_iter)
-        rng = make_rng(self.random_state)
+        return ObservedHOOI(
+            check_init(self.init, reader.shape, ranks),
+            self._stopping(self.tol, self.max_iter),
+            make_rng(self.random_state),
+        )
 
-        def solve(source: Source) -> Decomposition:
-            complete, init, chosen = source, given_init, ranks
-            if self._allows_missing() and source.n_missing:
-                _warn_of_empty_slices(source)
-                complete = fill_with_means(source)
-            if isinstance(chosen, float):
-                budget = share_budget(source, chosen)
-                if complete is not source:
-                    complete = fill_within_budget(source, complete, budget, stopping)
-                # HOOI never loses ground, so this start keeps the share.
-                pilot = hosvd(complete, budget, sequential=True)
-                init, chosen = pilot.factors, tuple(pilot.core.shape)
-            chosen = truncating(source.shape, chosen)
-            if complete is source:
-                return hooi(source, chosen, init, stopping, rng)
-            start = make_start(complete, chosen, init, rng)
-            return hooi_observed(source, complete, chosen, start.factors, stopping)
-
-        return solve
+    def _tensor(self, reader: Reader) -> DenseTensor:
+        if not self._allows_missing():
+            return DenseTensor(reader)
+        data = IncompleteTensor(reader)
+        if data.n_missing:
+            _warn_of_empty_slices(data)
+        return data
 
 
-def _warn_of_empty_slices(source: Source) -> None:
-    if source.n_missing == source.size:
+def _warn_of_empty_slices(data: IncompleteTensor) -> None:
+    if data.n_missing == data.size:
         raise ValueError("X has no observed entry: every value is NaN or masked.")
     places = [
         f"{len(empty)} on axis {axis} (first: {empty[0]})"
-        for axis, empty in enumerate(empty_slices(source))
+        for axis, empty in enumerate(data.empty_slices())
         if len(empty)
     ]
     if places:

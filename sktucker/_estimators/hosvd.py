@@ -1,18 +1,18 @@
 """The TuckerHOSVD estimator."""
 
-from __future__ import annotations
+from dataclasses import KW_ONLY, dataclass
 
-from typing import Any
-
-from .._solvers.hosvd import hosvd
-from .._solvers.ranks import Ranks, truncating
-from .._sources import Source
-from .decomposition import Solver, TuckerDecomposition, share_budget
+from .._passes import Reader
+from .._solvers.base import HOSVD, Solver
+from .._tensors.ranks import Ranks
+from .._types import RankLike, ShapeLike
+from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .parameters import check_flag
 
 
 @shared_entries
+@dataclass(repr=False, eq=False)
 class TuckerHOSVD(TuckerDecomposition):
     """Tucker decomposition by the higher-order SVD: direct and deterministic.
 
@@ -38,29 +38,13 @@ class TuckerHOSVD(TuckerDecomposition):
     (1797, 4, 3)
     """
 
-    def __init__(
-        self,
-        rank: Any = 10,
-        *,
-        sequential: bool = False,
-        center: bool = False,
-        sample_shape: Any = None,
-        flatten: bool = True,
-        verbose: int = 0,
-    ) -> None:
-        self.rank = rank
-        self.sequential = sequential
-        self.center = center
-        self.sample_shape = sample_shape
-        self.flatten = flatten
-        self.verbose = verbose
+    rank: RankLike = 10
+    _: KW_ONLY
+    sequential: bool = False
+    center: bool = False
+    sample_shape: ShapeLike | None = None
+    flatten: bool = True
+    verbose: int = 0
 
-    def _plan(self, source: Source, ranks: Ranks | float) -> Solver:
-        sequential = check_flag("sequential", self.sequential)
-        return lambda source: hosvd(
-            source,
-            share_budget(source, ranks)
-            if isinstance(ranks, float)
-            else truncating(source.shape, ranks),
-            sequential=sequential,
-        )
+    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+        return HOSVD(check_flag("sequential", self.sequential))

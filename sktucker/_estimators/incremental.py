@@ -1,21 +1,24 @@
 """The IncrementalTucker estimator."""
 
-from __future__ import annotations
+from dataclasses import KW_ONLY, dataclass
 
-from typing import Any
+import numpy as np
 
 from .._kernels.backend import like
 from .._kernels.threads import own_threads
-from .._solvers.ranks import Ranks, compressed_axes
+from .._model.decomposition import compression_ratio
+from .._passes import Reader
 from .._solvers.streaming import Summary, leading_factors, merge, summarize
-from .._sources import Source
-from .decomposition import compression_ratio
+from .._tensors import DenseTensor
+from .._tensors.ranks import Ranks, compressed_axes
+from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
 from .parameters import check_rank
 from .transformer import TuckerTransformer, scaled_values
 
 
 @shared_entries
+@dataclass(repr=False, eq=False)
 class IncrementalTucker(TuckerTransformer):
     """The classic HOSVD of the feature axes, from batches that are seen once.
 
@@ -51,22 +54,14 @@ class IncrementalTucker(TuckerTransformer):
     (1797, (1797, 16))
     """
 
-    def __init__(
-        self,
-        rank: Any = 10,
-        *,
-        center: bool = False,
-        sample_shape: Any = None,
-        flatten: bool = True,
-        verbose: int = 0,
-    ) -> None:
-        self.rank = rank
-        self.center = center
-        self.sample_shape = sample_shape
-        self.flatten = flatten
-        self.verbose = verbose
+    rank: RankLike = 10
+    _: KW_ONLY
+    center: bool = False
+    sample_shape: ShapeLike | None = None
+    flatten: bool = True
+    verbose: int = 0
 
-    def fit(self, X: Any, y: Any = None) -> IncrementalTucker:
+    def fit(self, X: TensorLike, y: object = None) -> "IncrementalTucker":
         """Forget all earlier batches and learn from `X`.
 
         Parameters
@@ -85,7 +80,7 @@ class IncrementalTucker(TuckerTransformer):
             self._learn(self._open_training(X), None)
         return self
 
-    def partial_fit(self, X: Any, y: Any = None) -> IncrementalTucker:
+    def partial_fit(self, X: TensorLike, y: object = None) -> "IncrementalTucker":
         """Learn from one more batch. A refused batch leaves the model as it was.
 
         Parameters
@@ -103,14 +98,14 @@ class IncrementalTucker(TuckerTransformer):
         if not hasattr(self, "n_samples_seen_"):
             return self.fit(X)
         with self._all_or_nothing():
-            source = self._open_like_training(X)
-            source.report = self._reporter()
-            self._learn(source, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
+            reader = self._open_like_training(X)
+            reader.report = self._reporter()
+            self._learn(reader, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
         return self
 
     def _checked_rank(self, shape: tuple[int, ...]) -> Ranks | float:
-        per_axis = hasattr(self.rank, "__len__") and getattr(self.rank, "ndim", 1) > 0
-        if per_axis and len(self.rank) == len(shape) and self.rank[0] is not None:
+        given = np.asarray(self.rank, dtype=object)
+        if given.shape == (len(shape),) and given[0] is not None:
             raise ValueError(
                 "IncrementalTucker cannot compress the sample axis, since it keeps no "
                 f"samples. Use rank=(None, ...) instead of {self.rank!r}."
@@ -118,9 +113,9 @@ class IncrementalTucker(TuckerTransformer):
         ranks = check_rank(self.rank, shape, lower=False)
         return ranks if isinstance(ranks, float) else (None, *ranks[1:])
 
-    def _learn(self, source: Source, earlier: Summary | None) -> None:
-        ranks = self._checked_rank(source.shape)
-        tracked = (None, *source.shape[1:]) if isinstance(ranks, float) else ranks
+    def _learn(self, reader: Reader, earlier: Summary | None) -> None:
+        ranks = self._checked_rank(reader.shape)
+        tracked = (None, *reader.shape[1:]) if isinstance(ranks, float) else ranks
         if earlier is not None and (
             compressed_axes(earlier.roots) != compressed_axes(tracked)
             or (earlier.mean is not None) != self.center
@@ -130,11 +125,11 @@ class IncrementalTucker(TuckerTransformer):
                 "to partial_fit. Set them back, or call fit to start again."
             )
         with own_threads():
-            summary = summarize(source, tracked, self.center)
+            summary = summarize(DenseTensor(reader), tracked, self.center)
             summary = summary if earlier is None else merge(earlier, summary)
-            shape = (summary.count, *source.shape[1:])
+            shape = (summary.count, *reader.shape[1:])
             factors, values = leading_factors(summary, shape, ranks)
-        template = source.template
+        template = reader.template
         self.n_samples_seen_ = summary.count
         self._wide_mean, self._roots = summary.mean, list(summary.roots)
         self._sample_basis = None

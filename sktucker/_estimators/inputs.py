@@ -10,11 +10,11 @@ import scipy.sparse
 from sklearn.utils import check_array
 
 from .._kernels.backend import backend_name, backend_of
-from .._sources import is_dask_array, is_stored
+from .._passes.opening import is_dask_array, is_stored
 
 
 def as_data(X: Any, name: str = "X") -> Any:
-    """Return a real array that a source can read, copying only lists and tables."""
+    """Return a real array that a reader takes, copying only lists and tables."""
     if type(X).__module__.startswith("xarray") and hasattr(X, "variable"):
         X = X.data
     if (

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from .._kernels.backend import backend_name, to_numpy
-from .._solvers.ranks import Ranks, lower_ranks
 from .._solvers.start import Init
+from .._tensors.ranks import Ranks, lower_ranks
 from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
 
 EMBEDDINGS = {
@@ -158,6 +158,12 @@ def check_init(init: Any, shape: tuple[int, ...], ranks: Ranks | float) -> Init:
         if "complex" in str(factor.dtype) or not bool((abs(factor) < math.inf).all()):
             raise ValueError(f"init[{axis}] must hold finite real numbers.")
     return factors
+
+
+def values_of(name: str, params: Mapping[str, Any]) -> list[Any]:
+    """Find a candidate's parameter at any depth of a Pipeline, or in a step that a grid swaps."""
+    found = [value for key, value in params.items() if key.split("__")[-1] == name]
+    return found or [getattr(step, name) for step in params.values() if hasattr(step, name)]
 
 
 def make_rng(random_state: Any) -> np.random.Generator:

@@ -1,24 +1,19 @@
 """The RandomizedTuckerHOOI estimator."""
 
-from __future__ import annotations
-
-import math
 import warnings
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from .._solvers.drawn_once import hooi_drawn_once
-from .._solvers.hooi import hooi, iterate
-from .._solvers.ranks import Ranks, compressed_axes, core_shape, truncating
-from .._solvers.redrawn import hooi_redrawn
-from .._solvers.result import Decomposition
-from .._solvers.sketch_plan import SketchPlan, sketch_sizes
-from .._sources import Source
+from .._passes import Reader
+from .._solvers.base import Solver
+from .._solvers.hooi import HOOI
+from .._solvers.randomized import RandomizedHOOI
+from .._tensors.ranks import Ranks
+from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike
 from ..embeddings import Embedding
 from ..embeddings._srht import is_mixable
-from .decomposition import Solver, TuckerDecomposition, with_share
+from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .parameters import (
     check_choice,
@@ -32,6 +27,7 @@ from .parameters import (
 
 
 @shared_entries
+@dataclass(repr=False, eq=False)
 class RandomizedTuckerHOOI(TuckerDecomposition):
     """Tucker decomposition by HOOI with random embeddings (HOOI-RE and HOOI-RE*).
 
@@ -50,7 +46,7 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         True draws new embeddings in every sweep: the paper's Algorithm 1. False
         draws once, iterates on the sketch and reads the data twice in all. "auto"
         is True for SRHT on data in memory, and False otherwise: on a file, True
-        would write a mixed copy to scratch space.
+        would read the data three times a sweep.
     oversample : float, default=2.0
         "RE" keeps at least ``oversample * R_j`` rows per axis, since its core solve
         breaks down when m_j is near R_j. 0 gives the paper's literal method, with a
@@ -97,80 +93,48 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
     True
     """
 
-    def __init__(
-        self,
-        rank: Any = 10,
-        *,
-        dr: Any = 0.5,
-        variant: str = "RE*",
-        embedding: str | Embedding = "srht",
-        resample: bool | str = "auto",
-        oversample: float = 2.0,
-        n_refine: int = 0,
-        init: Any = "auto",
-        tol: float = 1e-5,
-        max_iter: int = 100,
-        random_state: Any = None,
-        center: bool = False,
-        sample_shape: Any = None,
-        flatten: bool = True,
-        verbose: int = 0,
-    ) -> None:
-        self.rank = rank
-        self.dr = dr
-        self.variant = variant
-        self.embedding = embedding
-        self.resample = resample
-        self.oversample = oversample
-        self.n_refine = n_refine
-        self.init = init
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.center = center
-        self.sample_shape = sample_shape
-        self.flatten = flatten
-        self.verbose = verbose
+    rank: RankLike = 10
+    _: KW_ONLY
+    dr: DrLike = 0.5
+    variant: str = "RE*"
+    embedding: str | Embedding = "srht"
+    resample: bool | str = "auto"
+    oversample: float = 2.0
+    n_refine: int = 0
+    init: InitLike = "auto"
+    tol: float = 1e-5
+    max_iter: int = 100
+    random_state: RandomStateLike = None
+    center: bool = False
+    sample_shape: ShapeLike | None = None
+    flatten: bool = True
+    verbose: int = 0
 
-    def _plan(self, source: Source, ranks: Ranks | float) -> Solver:
-        dr = check_dr(self.dr, len(source.shape))
-        exact_core = check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*"
+    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
         embedding = check_embedding(self.embedding)
-        sketched = hooi_redrawn if self._resamples(source, embedding) else hooi_drawn_once
-        oversample = check_number("oversample", self.oversample, 0)
-        n_refine = check_integer("n_refine", self.n_refine, 0)
-        init = check_init(self.init, source.shape, ranks)
-        stopping = self._stopping(self.tol, self.max_iter)
-        rng = make_rng(self.random_state)
-        if oversample == 0 and not exact_core:
+        solver = RandomizedHOOI(
+            HOOI(
+                check_init(self.init, reader.shape, ranks),
+                self._stopping(self.tol, self.max_iter),
+                make_rng(self.random_state),
+            ),
+            embedding,
+            dr=check_dr(self.dr, len(reader.shape)),
+            exact_core=check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*",
+            resample=self._resamples(reader, embedding),
+            oversample=check_number("oversample", self.oversample, 0),
+            n_refine=check_integer("n_refine", self.n_refine, 0),
+        )
+        if solver.oversample == 0 and not solver.exact_core:
             warnings.warn(
                 "variant='RE' with oversample=0 breaks down when a sketch size is near "
                 "its rank. Check relative_error_, or use oversample=2 or variant='RE*'.",
                 stacklevel=3,
             )
+        return solver
 
-        def solve(source: Source, ranks: Ranks) -> Decomposition:
-            ranks = truncating(source.shape, ranks)
-            sizes = sketch_sizes(source.shape, ranks, dr, oversample, exact_core)
-            self.sketch_size_ = core_shape(source.shape, sizes)
-            if not compressed_axes(sizes):
-                return hooi(source, ranks, init, stopping, rng)
-            plan = SketchPlan(embedding, sizes, exact_core)
-            share = math.prod(self.sketch_size_) / source.size
-            result = sketched(source, ranks, plan, init, stopping.on_sketch(share), rng)
-            if not n_refine:
-                return result
-            refined = iterate(source, ranks, result.factors, replace(stopping, max_iter=n_refine))
-            return replace(
-                refined, history=result.history + refined.history, converged=result.converged
-            )
-
-        if isinstance(ranks, float):
-            return with_share(ranks, solve)
-        return lambda source: solve(source, ranks)
-
-    def _resamples(self, source: Source, embedding: Embedding) -> bool:
+    def _resamples(self, reader: Reader, embedding: Embedding) -> bool:
         if not isinstance(self.resample, (bool, np.bool_)):
             check_choice("resample", self.resample, ["auto"], ", True or False")
-            return is_mixable(embedding) and source.in_memory
+            return is_mixable(embedding) and reader.in_memory
         return bool(self.resample)

@@ -1,22 +1,22 @@
 """The TensorSketchTucker estimator."""
 
-from __future__ import annotations
-
+import functools
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
-from .._kernels.products import expand
-from .._solvers.ranks import Ranks, core_shape, lower_ranks
-from .._solvers.result import Decomposition
-from .._solvers.tensorsketch import entries_needed, sketch_dimensions, tucker_tensorsketch
-from .._sources import Source
-from .decomposition import Solver, TuckerDecomposition, with_share
+from .._passes import Reader
+from .._solvers.base import Solver
+from .._solvers.tensorsketch.algorithm import TensorSketchSolver
+from .._tensors.ranks import Ranks
+from .._types import RandomStateLike, RankLike, ShapeLike
+from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .parameters import check_choice, check_number, make_rng
 
 
 @shared_entries
+@dataclass(repr=False, eq=False)
 class TensorSketchTucker(TuckerDecomposition):
     """Tucker decomposition from TensorSketches: TUCKER-TS and TUCKER-TTMTS.
 
@@ -65,62 +65,34 @@ class TensorSketchTucker(TuckerDecomposition):
     (120, 240)
     """
 
-    def __init__(
-        self,
-        rank: Any = 10,
-        *,
-        method: str = "ts",
-        sketch_factor: float = 10,
-        tol: float = 1e-3,
-        max_iter: int = 50,
-        random_state: Any = None,
-        center: bool = False,
-        sample_shape: Any = None,
-        flatten: bool = True,
-        verbose: int = 0,
-    ) -> None:
-        self.rank = rank
-        self.method = method
-        self.sketch_factor = sketch_factor
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.center = center
-        self.sample_shape = sample_shape
-        self.flatten = flatten
-        self.verbose = verbose
+    rank: RankLike = 10
+    _: KW_ONLY
+    method: str = "ts"
+    sketch_factor: float = 10
+    tol: float = 1e-3
+    max_iter: int = 50
+    random_state: RandomStateLike = None
+    center: bool = False
+    sample_shape: ShapeLike | None = None
+    flatten: bool = True
+    verbose: int = 0
 
     def _threads(self) -> AbstractContextManager[None]:
         return nullcontext()  # the time goes into large products, which BLAS threads well
 
-    def _plan(self, source: Source, ranks: Ranks | float) -> Solver:
-        least_squares = check_choice("method", self.method, ["ts", "ttmts"]) == "ts"
-        factor = check_number("sketch_factor", self.sketch_factor, 1)
-        stopping = self._stopping(self.tol, self.max_iter)
-        rng = make_rng(self.random_state)
-
-        def solve(source: Source, ranks: Ranks) -> Decomposition:
-            full = core_shape(
-                source.shape, lower_ranks(source.shape, core_shape(source.shape, ranks))
-            )
-            _check_room(source, full, factor)
-            self.sketch_size_ = sketch_dimensions(full, factor)
-            result = tucker_tensorsketch(source, full, factor, least_squares, stopping, rng)
-            pairs = list(zip(result.factors, ranks, strict=True))
-            return replace(
-                result,
-                core=expand(result.core, [f if rank is None else None for f, rank in pairs]),
-                factors=[None if rank is None else f for f, rank in pairs],
-            )
-
-        if isinstance(ranks, float):
-            return with_share(ranks, solve)
-        return lambda source: solve(source, ranks)
+    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+        return TensorSketchSolver(
+            least_squares=check_choice("method", self.method, ["ts", "ttmts"]) == "ts",
+            factor=check_number("sketch_factor", self.sketch_factor, 1),
+            stopping=self._stopping(self.tol, self.max_iter),
+            rng=make_rng(self.random_state),
+            check_size=functools.partial(_check_room, reader),
+        )
 
 
-def _check_room(source: Source, ranks: tuple[int, ...], factor: float) -> None:
-    needed = entries_needed(source.shape, ranks, factor) * source.preparation.bits // 8
-    if needed > max(source.memory.total_bytes, 2**26):
+def _check_room(reader: Reader, ranks: Sequence[int], entries: int) -> None:
+    needed = entries * reader.preparation.bits // 8
+    if needed > max(reader.memory.total_bytes, 2**26):
         raise ValueError(
             f"The TensorSketches for ranks {ranks} need {needed / 2**20:.0f} MiB, more than "
             "scikit-learn's working_memory. Lower rank or sketch_factor, raise "

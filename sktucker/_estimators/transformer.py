@@ -15,30 +15,44 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._kernels.backend import Array, is_observed, like, where
 from .._kernels.products import flatten_samples, without
-from .._solvers.coding import Codec, count_empty_samples
-from .._solvers.ranks import Ranks, core_shape
-from .._sources import Gather, Source, open_source
+from .._model.codec import Codec
+from .._passes import Gather, Reader, Reduction, open_reader
+from .._tensors import IncompleteTensor
+from .._tensors.ranks import Ranks, core_shape
+from .._types import RankLike, ShapeLike, TensorLike
 from .inputs import as_data, check_same_samples, tensor_shape
 from .parameters import check_flag, check_integer, check_shape
 
+MYPY = False
+if MYPY:  # scikit-learn ships no types, and under an untyped base mypy checks no constructor
 
-class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    class _ScikitTransformer:
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+
+    class _ScikitTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator): ...
+
+
+class TuckerTransformer(_ScikitTransformer):
     """Base of all estimators: projects samples on a fitted Tucker subspace."""
 
-    rank: Any
+    rank: RankLike
     center: bool
-    sample_shape: Any
+    sample_shape: ShapeLike | None
     flatten: bool
     verbose: int
 
     factors_: list[Array | None]
     mean_: Array | None
     rank_: Ranks
+    singular_values_: list[Array | None]
+    compression_ratio_: float
     _sample_shape: tuple[int, ...]
     _flat_input: bool
     _sample_basis: Array | None
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: TensorLike) -> Array:
         """Return the coordinates of each sample.
 
         Parameters
@@ -53,17 +67,17 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             sample's core: (n_samples, R1 * ... * Rk), or (n_samples, R1, ..., Rk) with
             ``flatten=False``. Lazy if `X` is a Dask array.
         """
-        source = self._open_new(X)
-        codec = self._codec(source)
+        reader = self._open_new(X)
+        codec = self._codec(reader)
         unflattened = codec.basis is None and not self.flatten
         shape = codec.core_shape if unflattened else (codec.width,)
         output = getattr(self, "_sklearn_output_config", {}).get("transform")
         if len(shape) > 1 and (output or get_config()["transform_output"]) != "default":
             raise ValueError("A DataFrame cannot hold unflattened cores. Set flatten=True.")
-        self._warn_of_empty_samples(source)
-        return source.emit(lambda piece: codec.encode(piece).reshape((-1, *shape)), shape)
+        self._warn_of_empty_samples(reader)
+        return reader.emit(lambda piece: codec.encode(piece).reshape((-1, *shape)), shape)
 
-    def inverse_transform(self, X: Any) -> Array:
+    def inverse_transform(self, X: TensorLike) -> Array:
         """Rebuild samples from their coordinates.
 
         Parameters
@@ -78,22 +92,23 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         """
         check_is_fitted(self)
         data = as_data(X)
-        source = open_source(data, tensor_shape(data, None))
-        codec = self._codec(source)
+        reader = open_reader(data, tensor_shape(data, None))
+        codec = self._codec(reader)
         layouts = {(codec.width,), codec.core_shape if codec.basis is None else (codec.width,)}
-        if source.shape[1:] not in layouts:
+        if reader.shape[1:] not in layouts:
             raise ValueError(
-                f"X has rows of shape {source.shape[1:]}, but transform gives rows of "
+                f"X has rows of shape {reader.shape[1:]}, but transform gives rows of "
                 f"shape {' or '.join(map(str, sorted(layouts, key=len)))}."
             )
         shape = (math.prod(self._sample_shape),) if self._flat_input else self._sample_shape
-        return source.emit(
+        mean = None if self.mean_ is None else like(self.mean_, reader.template).reshape(shape)
+        return reader.emit(
             lambda codes: codec.decode(flatten_samples(codes)).reshape((-1, *shape)),
             shape,
-            plus=None if self.mean_ is None else self.mean_.reshape(shape),
+            finish=None if mean is None else lambda _, samples: samples + mean,
         )
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: TensorLike, y: object = None) -> float:
         """Return minus the relative reconstruction error, so higher is better.
 
         Parameters
@@ -109,12 +124,12 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             ``-norm(X - inverse_transform(transform(X))) / norm(X)``.
         """
         given = self._open_like_training(X)
-        source = self._centered(given)
-        codec = self._codec(source)
-        lost = source.reduce(lambda piece: float(codec.squared_residuals(piece).sum()))
-        return -relative(math.sqrt(lost) * source.scale, given.norm)
+        reader = self._centered(given)
+        codec = self._codec(reader)
+        (lost,) = reader.run(Reduction.of(lambda p: float(codec.squared_residuals(p).sum())))
+        return -relative(math.sqrt(lost) * reader.scale, given.norm)
 
-    def score_samples(self, X: Any) -> Array:
+    def score_samples(self, X: TensorLike) -> Array:
         """Return minus each sample's residual norm; outliers score lowest.
 
         Parameters
@@ -127,22 +142,22 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         array of shape (n_samples,)
             In the units of `X`.
         """
-        source = self._open_new(X)
-        lost = source.reduce(self._codec(source).squared_residuals, Gather.STACK)
-        return like(-(lost**0.5) * source.scale, source.template)
+        reader = self._open_new(X)
+        (lost,) = reader.run(Reduction.of(self._codec(reader).squared_residuals, Gather.STACK))
+        return like(-(lost**0.5) * reader.scale, reader.template)
 
     def _fill_holes(self, X: Any) -> Array:
         """Return `X` with its missing entries inferred from the observed ones."""
-        source = self._open_new(X, allow_missing=True)
-        codec = self._codec(source)
-        self._warn_of_empty_samples(source)
-        filled = source.emit(
+        reader = self._open_new(X, allow_missing=True)
+        codec = self._codec(reader)
+        self._warn_of_empty_samples(reader)
+        mean = 0 if self.mean_ is None else like(self.mean_, reader.template)
+        filled = reader.emit(
             lambda piece: codec.decode(codec.encode(piece)),
             self._sample_shape,
-            plus=self.mean_,
-            finish=lambda raw, model: where(is_observed(raw), raw, model),
+            finish=lambda raw, model: where(is_observed(raw), raw, model + mean),
         )
-        return filled.reshape(tuple(source.layout))
+        return filled.reshape(reader.layout)
 
     @property
     def _n_features_out(self) -> int:
@@ -152,7 +167,7 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         return False
 
     def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.input_tags.three_d_array = True
         tags.input_tags.allow_nan = self._allows_missing()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
@@ -178,7 +193,7 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def _checked_sample_shape(self) -> tuple[int, ...] | None:
         return None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
 
-    def _open_training(self, X: Any) -> Source:
+    def _open_training(self, X: Any) -> Reader:
         """Check the shared parameters, and record the layout of `X`."""
         check_flag("center", self.center)
         check_flag("flatten", self.flatten)
@@ -188,11 +203,11 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         self.n_features_in_ = math.prod(shape[1:])
         self._sample_shape = shape[1:]
         self._flat_input = len(data.shape) != len(shape)
-        return open_source(
-            data, shape, allow_missing=self._allows_missing(), report=self._reporter()
-        )
+        reader = open_reader(data, shape, allow_missing=self._allows_missing())
+        reader.report = self._reporter()
+        return reader
 
-    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Source:
+    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Reader:
         check_is_fitted(self)
         data = as_data(X)
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
@@ -203,31 +218,31 @@ class TuckerTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             )
         takes_flat = self._flat_input or self.sample_shape is not None
         shape = check_same_samples(data, self._sample_shape, takes_flat, type(self).__name__)
-        return open_source(data, shape, allow_missing=allow_missing or self._allows_missing())
+        return open_reader(data, shape, allow_missing=allow_missing or self._allows_missing())
 
-    def _open_new(self, X: Any, allow_missing: bool = False) -> Source:
+    def _open_new(self, X: Any, allow_missing: bool = False) -> Reader:
         return self._centered(self._open_like_training(X, allow_missing))
 
-    def _centered(self, source: Source) -> Source:
-        return source if self.mean_ is None else source.centered(self.mean_)
+    def _centered(self, reader: Reader) -> Reader:
+        return reader if self.mean_ is None else reader.centered(self.mean_)
 
-    def _codec(self, source: Source) -> Codec:
-        """Move the model to the type, dtype and device of a source."""
+    def _codec(self, reader: Reader) -> Codec:
+        """Move the model to the type, dtype and device of a reader."""
 
         def moved(array: Array | None) -> Array | None:
-            return None if array is None else like(array, source.template)
+            return None if array is None else like(array, reader.template)
 
         return Codec(
             [moved(factor) for factor in without(self.factors_, 0)],
             core_shape(self._sample_shape, self.rank_[1:]),
             moved(self._sample_basis),
-            source.preparation.allow_missing,
+            reader.preparation.allow_missing,
         )
 
     @staticmethod
-    def _warn_of_empty_samples(source: Source) -> None:
-        checkable = source.preparation.allow_missing and source.is_local  # lazy input stays lazy
-        if checkable and (count := source.reduce(count_empty_samples)):
+    def _warn_of_empty_samples(reader: Reader) -> None:
+        checkable = reader.preparation.allow_missing and reader.is_local  # lazy input stays lazy
+        if checkable and (count := len(IncompleteTensor(reader).empty_slices()[0])):
             warnings.warn(
                 f"{count} sample(s) have no observed entry. Their coordinates are zero, so "
                 "they are rebuilt as mean_, or as zero without center.",

@@ -1,10 +1,10 @@
-"""Linear maps of one tensor axis: what an embedding draws and a source applies."""
+"""Linear maps of one tensor axis: what an embedding draws and a tensor is multiplied by."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -47,9 +47,10 @@ class AxisMap(ABC):
         """List the diagonal blocks of A as (rows, columns, block)."""
         return [(slice(0, self.shape[0]), slice(0, self.shape[1]), self)]
 
-    def then_project(self, basis: Array) -> AxisMap:
-        """Return basis' @ A as one map, which is cheaper than the two in turn."""
-        return DenseMap(self.adjoint(basis).T)
+    @property
+    def is_summable(self) -> bool:
+        """Whether A applies cheaply to any range of its columns."""
+        return len(self.segments()) == 1 and not self.needs_whole_axis
 
 
 @dataclass(frozen=True)
@@ -95,87 +96,31 @@ class HashMap(AxisMap):
 
 
 @dataclass(frozen=True)
-class SubsetMap(AxisMap):
-    """The row sampling S, scaled so that E[S'S] = I."""
-
-    rows: np.ndarray
-    length: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.rows), self.length
-
-    @property
-    def scale(self) -> float:
-        """sqrt(n / m)."""
-        return math.sqrt(self.length / len(self.rows))
-
-    def apply(self, tensor: Array, axis: int) -> Array:
-        return take(tensor, self.rows, axis) * self.scale
-
-    def adjoint(self, matrix: Array) -> Array:
-        return hash_axis(matrix, self.rows, np.full(len(self.rows), self.scale), self.length, 0)
-
-    def then_project(self, basis: Array) -> AxisMap:
-        return _ProjectedSubsetMap(self, basis)
-
-
-@dataclass(frozen=True)
-class _ProjectedSubsetMap(AxisMap):
-    """basis' S, which multiplies only the rows that S keeps."""
-
-    subset: SubsetMap
-    basis: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.basis.shape[1], self.subset.length
-
-    def apply(self, tensor: Array, axis: int) -> Array:
-        kept = take(tensor, self.subset.rows, axis)
-        return mode_product(kept, self.basis.T * self.subset.scale, axis)
-
-    def adjoint(self, matrix: Array) -> Array:
-        return self.subset.adjoint(self.basis @ matrix)
-
-
-@dataclass(frozen=True)
-class Mixer:
-    """The orthogonal matrix F D: random signs, then the DCT."""
+class CosineMap(AxisMap):
+    """S F D: signs, the DCT, then some of its rows, scaled so that E[A'A] = I."""
 
     signs: np.ndarray
-
-    def mix(self, tensor: Array, axis: int) -> Array:
-        """Multiply one axis by F D."""
-        return dct(scale_axis(tensor, self.signs, axis), axis)
-
-    def unmix(self, matrix: Array) -> Array:
-        """Return D F' @ matrix."""
-        return scale_axis(inverse_dct(matrix), self.signs, 0)
-
-
-@dataclass(frozen=True)
-class MixedSubsetMap(AxisMap):
-    """S F D: mix the axis, then keep some rows."""
-
-    mixer: Mixer
-    subset: SubsetMap
+    rows: np.ndarray
     needs_whole_axis = True
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.subset.shape
+        return len(self.rows), len(self.signs)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return self.signs * math.sqrt(len(self.signs) / len(self.rows))
 
     def apply(self, tensor: Array, axis: int) -> Array:
-        return self.subset.apply(self.mixer.mix(tensor, axis), axis)
+        return take(dct(scale_axis(tensor, self._weights, axis), axis), self.rows, axis)
 
     def adjoint(self, matrix: Array) -> Array:
-        return self.mixer.unmix(self.subset.adjoint(matrix))
+        spread = hash_axis(matrix, self.rows, np.ones(len(self.rows)), len(self.signs), 0)
+        return scale_axis(inverse_dct(spread), self._weights, 0)
 
     def _columns(self, span: slice) -> AxisMap:
-        columns = np.arange(span.start, span.stop)
-        entries = dct_entries(self.subset.rows, columns, self.subset.length)
-        return DenseMap(entries * (self.mixer.signs[span] * self.subset.scale))
+        entries = dct_entries(self.rows, np.arange(span.start, span.stop), len(self.signs))
+        return DenseMap(entries * self._weights[span])
 
 
 @dataclass(frozen=True)
@@ -186,8 +131,8 @@ class BlockDiagonalMap(AxisMap):
 
     @property
     def shape(self) -> tuple[int, int]:
-        sizes, lengths = zip(*(block.shape for block in self.blocks), strict=True)
-        return sum(sizes), sum(lengths)
+        rows, columns, _ = self.segments()[-1]
+        return rows.stop, columns.stop
 
     def segments(self) -> list[tuple[slice, slice, AxisMap]]:
         segments, row, column = [], 0, 0
@@ -200,9 +145,7 @@ class BlockDiagonalMap(AxisMap):
 
     def apply(self, tensor: Array, axis: int) -> Array:
         leading = (slice(None),) * axis
-        parts = [
-            block.apply(tensor[(*leading, columns)], axis) for _, columns, block in self.segments()
-        ]
+        parts = [block.apply(tensor[(*leading, span)], axis) for _, span, block in self.segments()]
         return concatenate(parts, axis)
 
     def adjoint(self, matrix: Array) -> Array:
@@ -213,9 +156,14 @@ Maps: TypeAlias = Sequence[AxisMap | None]
 """One map per axis, `None` for an axis that is not embedded."""
 
 
-def apply_maps(tensor: Array, maps: Maps) -> Array:
-    """Apply one map per axis."""
-    for axis, axis_map in enumerate(maps):
+def transpose_of(factor: Array | None) -> AxisMap | None:
+    """Return the map G' that projects on a factor, or `None` for an axis left alone."""
+    return None if factor is None else DenseMap(factor.T)
+
+
+def apply_maps(maps: Iterable[tuple[int, AxisMap | None]], tensor: Array) -> Array:
+    """Apply each (axis, map) in turn."""
+    for axis, axis_map in maps:
         if axis_map is not None:
             tensor = axis_map.apply(tensor, axis)
     return tensor

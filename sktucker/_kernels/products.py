@@ -8,12 +8,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .backend import Array, as_float, move_axis, precision
 
 Factors: TypeAlias = Sequence[Array]
 """One matrix per axis, `None` for an axis left alone."""
 
-_LARGEST_UNFOLDED = 2**19  # entries
 _FLOAT32_RUN = 4096  # terms that one float32 dot product may add up
 
 
@@ -59,9 +59,19 @@ def expand(core: Array, factors: Factors) -> Array:
     return core
 
 
+def sample_cores(core: Array, sample_factor: Array | None, rows: slice) -> Array:
+    """Return the cores of some samples."""
+    return core[rows] if sample_factor is None else mode_product(core, sample_factor[rows], 0)
+
+
 def without(factors: Factors, *axes: int) -> list[Array]:
     """Return `factors` with the given axes left alone."""
     return [None if axis in axes else factor for axis, factor in enumerate(factors)]
+
+
+def only(factors: Factors, *axes: int) -> list[Array]:
+    """Return `factors` with all other axes left alone."""
+    return [factor if axis in axes else None for axis, factor in enumerate(factors)]
 
 
 def flatten_samples(tensor: Array) -> Array:
@@ -86,10 +96,10 @@ def fibres(tensor: Array, axis: int) -> Array:
 
 def gram(tensor: Array, axis: int, widen: bool = False) -> Array:
     """Return the Gram matrix of the slices along `axis`, in float64 if `widen`."""
-    if is_column_major(tensor) and tensor.size > _LARGEST_UNFOLDED:
+    if is_column_major(tensor) and tensor.size > thresholds.LARGEST_UNFOLDED:
         # Slabs of such arrays are thick, and unfolding copies them.
         across = max((a for a in range(tensor.ndim) if a != axis), key=tensor.shape.__getitem__)
-        if tensor.shape[across] > 1 and tensor.shape[axis] ** 2 <= _LARGEST_UNFOLDED // 4:
+        if tensor.shape[across] > 1 and tensor.shape[axis] ** 2 <= thresholds.LARGEST_UNFOLDED // 4:
             return sum(gram(half, axis, widen) for half in np.array_split(tensor, 2, across))
     matrix = fibres(as_float(tensor, 64) if widen else tensor, axis)
     return matrix @ matrix.T

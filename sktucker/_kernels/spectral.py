@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from .. import _thresholds as thresholds
 from .backend import Array, backend_of, concatenate, like, peak, precision, take, to_scalars, where
 from .products import squared_norm
 
-_SHORTEST_PARTIAL_EIGH = 256
 _KRYLOV_BLOCKS = 4  # blocks kept before a restart
 _PATIENT_STEPS = 30  # after this an exact search settles for the energy alone
 _KRYLOV_STEPS = 200
@@ -27,6 +27,20 @@ class Spectrum:
     """Squared singular values."""
     tail: float = 0.0
     """Energy outside `vectors`."""
+
+    @property
+    def captured(self) -> float:
+        """Energy inside `vectors`."""
+        return float(self.energies.sum())
+
+    def padded(self, rank: int) -> Spectrum:
+        """Add vectors without energy where there are fewer than `rank`."""
+        missing = rank - len(self.energies)
+        if missing <= 0:
+            return self
+        return Spectrum(
+            complete(self.vectors, rank), np.pad(self.energies, (0, missing)), self.tail
+        )
 
     def leading(self, rank: int) -> Spectrum:
         """Keep the first `rank` vectors."""
@@ -53,7 +67,7 @@ def gram_spectrum(gram: Array) -> Spectrum:
 def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
     """Return the first `rank` vectors of `gram_spectrum`, skipping the rest if it pays."""
     length = gram.shape[0]
-    if not isinstance(gram, np.ndarray) or length < max(_SHORTEST_PARTIAL_EIGH, 6 * rank):
+    if not isinstance(gram, np.ndarray) or length < max(thresholds.SHORTEST_PARTIAL_EIGH, 6 * rank):
         return gram_spectrum(gram).leading(rank)
     values, vectors = scipy.linalg.eigh(
         gram, subset_by_index=(length - rank, length - 1), check_finite=False

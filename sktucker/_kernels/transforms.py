@@ -13,6 +13,11 @@ from .products import flatten_samples
 from .threads import free_threads
 
 
+def random_signs(n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw n independent signs."""
+    return 2.0 * rng.integers(0, 2, n) - 1.0
+
+
 def scale_axis(tensor: Array, weights: np.ndarray, axis: int) -> Array:
     """Multiply each slice along `axis` by its weight."""
     trailing = (1,) * (tensor.ndim - 1 - axis)

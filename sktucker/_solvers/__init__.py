@@ -1,1 +1,1 @@
-"""One algorithm a file: plain functions from a source and ranks to a result."""
+"""The algorithms, one a file or folder, in terms of the operations of a `Tensor`."""

@@ -11,8 +11,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 from .._kernels.backend import precision
-from .._sources import Source
-from .bases import Accuracy
+from .._model.decomposition import Decomposition
+from .._tensors import Accuracy, Tensor
 
 
 @dataclass(frozen=True)
@@ -23,22 +23,27 @@ class Stopping:
     max_iter: int
     report: Callable[[str], None] | None = None
 
-    def accuracy(self, source: Source) -> Accuracy:
+    def accuracy(self, X: Tensor) -> Accuracy:
         """How far to take eigenvector searches that the next sweep continues."""
-        return Accuracy(min(100 * self.tol, 1e-2), source.squared_norm)
+        return Accuracy(min(100 * self.tol, 1e-2), X.squared_norm)
 
     def on_sketch(self, share: float) -> Stopping:
         """Widen `tol` for a sketch of this share of the data, whose noise hides gains."""
         return replace(self, tol=self.tol * (1 + 10 * (1 / share - 1)))
 
 
-class History:
+def rough(X: Tensor) -> Accuracy:
+    """Return an accuracy that is enough for a start, or beside a sketch's noise."""
+    return Accuracy(3e-2, X.squared_norm)
+
+
+class Progress:
     """The error after each sweep, and whether to make another."""
 
-    def __init__(self, source: Source, stopping: Stopping, negligible: float = 0.0) -> None:
+    def __init__(self, X: Tensor, stopping: Stopping, negligible: float = 0.0) -> None:
         """Stop at a relative error of `negligible`, or at rounding."""
-        self._negligible = max(negligible, 8 * float(precision(source.template).eps))
-        self._source = source
+        self._negligible = max(negligible, 8 * float(precision(X.template).eps))
+        self._X = X
         self._stopping = stopping
         self.errors: list[float] = []
         self.start_error = math.inf
@@ -54,20 +59,32 @@ class History:
         """Tell whether `error` would be the lowest so far."""
         return not self.errors or error < min(self.errors)
 
-    def would_settle(self, error: float, multiple: float = 1.0) -> bool:
+    def is_enough(self, captured: float) -> bool:
+        """Tell whether a sweep may end at the sample factor, which captures this much.
+
+        If that factor hardly gains, the others were already fitted to it.
+        """
+        error = self._X.identity_error(captured)
+        return error is not None and self.improves(error) and self._would_settle(error, 3)
+
+    def attach(self, result: Decomposition) -> Decomposition:
+        """Add this history to a result."""
+        return replace(result, history=tuple(self.errors), converged=self.converged)
+
+    def _would_settle(self, error: float, multiple: float = 1.0) -> bool:
         """Tell whether `multiple` times the gain down to `error` is too small to go on."""
-        norm, tol = math.sqrt(self._source.squared_norm), self._stopping.tol
+        norm, tol = math.sqrt(self._X.squared_norm), self._stopping.tol
         gain = multiple * (min(self.errors, default=self.start_error) - error)
         # Against the norm alone, a close fit would stop while still improving fast.
         settled = gain <= tol * norm and self._still_to_gain(gain) <= 10 * tol * error
         return bool(settled or error <= self._negligible * norm)
 
-    def add(self, error: float) -> None:
+    def record(self, error: float) -> None:
         """Record a sweep."""
-        self.converged = self.would_settle(error)
+        self.converged = self._would_settle(error)
         self.errors.append(error)
         if self._stopping.report is not None:
-            relative = error / (math.sqrt(self._source.squared_norm) or 1.0)
+            relative = error / (math.sqrt(self._X.squared_norm) or 1.0)
             self._stopping.report(f"sweep {len(self.errors)}: relative error {relative:.6g}")
 
     def _still_to_gain(self, gain: float) -> float:

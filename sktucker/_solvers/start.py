@@ -1,73 +1,55 @@
-"""Starting factors for the iterative solvers."""
+"""Starting factors. Sweeps solve the sample axis first, so a start may lack that factor."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
 from .._kernels.backend import like
 from .._kernels.maps import DenseMap
-from .._kernels.products import Factors
+from .._kernels.products import Factors, only, without
 from .._kernels.spectral import orthonormalize
-from .._sources import Source
-from ..embeddings._base import random_signs
-from .bases import rough
+from .._kernels.transforms import random_signs
+from .._tensors import Tensor
+from .._tensors.ranks import Ranks, core_shape
 from .hosvd import truncate_axes
-from .ranks import Ranks, core_shape
+from .progress import rough, stage
 
 Init: TypeAlias = "str | Factors"
 """"auto", "hosvd", "random" or the factors themselves."""
 
 
-@dataclass(frozen=True)
-class Start:
-    """Factors to iterate from. Sweeps solve the sample axis first, so it may lack one."""
-
-    factors: Factors
-    dropped_share: float = 0.0
-    """An estimate of the squared relative error, or 0 if there is none."""
-
-
-def make_start(source: Source, ranks: Ranks, init: Init, rng: np.random.Generator) -> Start:
+@stage("start")
+def make_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start that `init` names."""
-    features = (None, *ranks[1:])
+    if init == "auto":
+        return sketched_start(X, ranks, rng)
+    if init == "hosvd":
+        return hosvd_start(X, ranks)
     if isinstance(init, str):
-        if init == "auto":
-            return sketched_start(source, ranks, rng)
-        if init == "hosvd":
-            return hosvd_start(source, ranks)
-        init = [
-            rank and rng.standard_normal((length, rank))
-            for length, rank in zip(source.shape, features, strict=True)
-        ]
-    return Start(
-        [
-            None
-            if rank is None or factor is None
-            else orthonormalize(like(factor, source.template)[:, :rank])
-            for factor, rank in zip(init, ranks, strict=True)
-        ]
-    )
+        shapes = zip(X.shape, without(ranks, 0), strict=True)
+        init = [rank and rng.standard_normal((length, rank)) for length, rank in shapes]
+    return [
+        None if rank is None or f is None else orthonormalize(like(f, X.template)[:, :rank])
+        for f, rank in zip(init, ranks, strict=True)
+    ]
 
 
-def hosvd_start(source: Source, ranks: Ranks) -> Start:
+def hosvd_start(X: Tensor, ranks: Ranks) -> Factors:
     """Take the feature factors of the classic HOSVD."""
-    return Start(truncate_axes(source, (None, *ranks[1:]), sequential=False)[0])
+    return truncate_axes(X, (None, *ranks[1:]), sequential=False)[0]
 
 
-def sketched_start(source: Source, ranks: Ranks, rng: np.random.Generator, rows: int = 16) -> Start:
+def sketched_start(X: Tensor, ranks: Ranks, rng: np.random.Generator, rows: int = 16) -> Factors:
     """Decompose a few random sums of the samples; a subsample could miss strong ones."""
     features = (None, *ranks[1:])
-    core = core_shape(source.shape, features)[1:]
+    core = core_shape(X.shape, features)[1:]
     # Each factor needs about twice its rank in fibres to learn from.
     rows = max(rows, math.ceil(2 * max(core) ** 2 / math.prod(core)))
-    if source.shape[0] > 2 * rows:
-        signs = random_signs(rows * source.shape[0], rng).reshape(-1, rows)
-        source = source.sketch(DenseMap(like(signs, source.template).T / math.sqrt(rows)))
-    factors, _, _, dropped = truncate_axes(
-        source, features, sequential=True, accuracy=rough(source)
-    )
-    return Start(factors, dropped / source.squared_norm if dropped else 0.0)
+    if X.shape[0] > 2 * rows:
+        signs = random_signs(rows * X.shape[0], rng).reshape(-1, rows)
+        sums = DenseMap(like(signs, X.template).T / math.sqrt(rows))
+        X = X.times(only([sums] * len(ranks), 0))
+    return truncate_axes(X, features, sequential=True, accuracy=rough(X))[0]

@@ -9,12 +9,10 @@ import numpy as np
 
 from .._kernels.backend import Array, as_float, like, peak
 from .._kernels.products import Factors, fibres
-from .._kernels.spectral import column_signs, gram_spectrum, root_spectrum, triangular_root
-from .._sources import Source
-from .bases import padded
-from .centering import mean_sample, merge_means
-from .ranks import Budget, Ranks, compressed_axes, lower_ranks
-from .unfoldings import Unfolding
+from .._kernels.spectral import column_signs, root_spectrum, triangular_root
+from .._tensors import DenseTensor
+from .._tensors.dense import merge_means
+from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
 
 
 @dataclass(frozen=True)
@@ -27,20 +25,16 @@ class Summary:
     """Per axis, an R with R'R the scatter matrix; unlike it, R keeps full precision."""
 
 
-def summarize(source: Source, ranks: Ranks, center: bool) -> Summary:
+def summarize(X: DenseTensor, ranks: Ranks, center: bool) -> Summary:
     """Summarize one batch along the axes that have a rank."""
-    mean = mean_sample(source) if center else None
-    if mean is not None:
-        source = source.centered(mean)
+    mean = X.mean() if center else None
+    X = X if mean is None else X.centered(mean)
     roots: list[Array | None] = [None] * len(ranks)
     for axis in compressed_axes(ranks, 1):
-        unfolding = Unfolding(source, axis, source.shape[axis])
-        spectrum = gram_spectrum(unfolding.gram())
-        if not spectrum.leading(ranks[axis] or 0).survives_gram():
-            spectrum = unfolding.precise_spectrum()
+        spectrum = X.all_vectors(axis, ranks[axis] or 0)
         vectors = as_float(spectrum.vectors, 64)
-        roots[axis] = (vectors * like(np.sqrt(spectrum.energies) * source.scale, vectors)).T
-    return Summary(source.shape[0], mean, roots)
+        roots[axis] = (vectors * like(np.sqrt(spectrum.energies) * X.scale, vectors)).T
+    return Summary(X.shape[0], mean, roots)
 
 
 def merge(old: Summary, new: Summary) -> Summary:
@@ -67,13 +61,13 @@ def leading_factors(
     spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}
     if isinstance(ranks, float):
         budget = Budget((1 - ranks) * spectra[1].energies.sum() / len(axes))
-        ranks = (None, *(budget.rank(spectra[axis].energies) for axis in axes))
+        ranks = (None, *(len(budget.truncate(spectra[axis]).energies) for axis in axes))
     ranks = lower_ranks(shape, ranks)
     factors: list[Array | None] = [None] * len(shape)
     values: list[np.ndarray | None] = [None] * len(shape)
     for axis, spectrum in spectra.items():
         rank = ranks[axis] or 0
-        spectrum = padded(spectrum.leading(rank), rank)
+        spectrum = spectrum.leading(rank).padded(rank)
         factors[axis] = spectrum.vectors * column_signs(spectrum.vectors)
         values[axis] = np.sqrt(spectrum.energies) * scale
     return factors, values

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .._estimators.parameters import check_number, check_rank, check_shape, make_rng
 from .._kernels.products import expand, squared_norm
 from .._kernels.spectral import orthonormalize
 from .._kernels.transforms import scale_axis
-from .._solvers.ranks import core_shape
+from .._tensors.ranks import core_shape
+from .._types import RandomStateLike, RankLike, ShapeLike
 
 
 def make_tucker(
-    shape: Any,
-    rank: Any,
+    shape: ShapeLike,
+    rank: RankLike,
     *,
     decay: float = 0.0,
     noise: float = 0.0,
-    dtype: Any = np.float64,
-    random_state: Any = None,
+    dtype: DTypeLike = np.float64,
+    random_state: RandomStateLike = None,
 ) -> np.ndarray:
     """Generate a tensor of known multilinear rank, plus Gaussian noise.
 

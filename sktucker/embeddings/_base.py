@@ -75,11 +75,6 @@ class Embedding(BaseEstimator, ABC):
             cls._draw_map = Embedding._draw_map  # type: ignore[method-assign]
 
 
-def random_signs(n: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw n independent signs."""
-    return 2.0 * rng.integers(0, 2, n) - 1.0
-
-
 def draw_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> AxisMap:
     """Draw a map for an axis; a long axis gets one independent map per segment.
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._kernels.maps import AxisMap, HashMap
-from .._kernels.transforms import hash_matrix
-from ._base import Embedding, random_signs
+from .._kernels.transforms import hash_matrix, random_signs
+from ._base import Embedding
 
 
 class CountSketchEmbedding(Embedding):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kernels.maps import AxisMap, MixedSubsetMap, Mixer, SubsetMap
-from ._base import Embedding, random_signs
+from .._kernels.maps import AxisMap, CosineMap
+from .._kernels.transforms import random_signs
+from ._base import Embedding
 
 
 class SRHTEmbedding(Embedding):
@@ -25,26 +26,17 @@ class SRHTEmbedding(Embedding):
 
     def draw(self, n: int, m: int, rng: np.random.Generator) -> np.ndarray:
         """Return S F D as a dense (m, n) matrix."""
-        return np.asarray(_draw_srht(n, m, rng).adjoint(np.eye(m)).T)
+        return np.asarray(draw_rows(random_signs(n, rng), m, rng).adjoint(np.eye(m)).T)
 
     def _draw_map(self, n: int, m: int, rng: np.random.Generator) -> AxisMap:
-        return _draw_srht(n, m, rng)
+        return draw_rows(random_signs(n, rng), m, rng)
 
 
 def is_mixable(embedding: Embedding) -> bool:
-    """Tell whether draws are rows of one orthogonal matrix, so data can be mixed."""
+    """Tell whether draws are rows of one orthogonal matrix, as Algorithm 1 assumes."""
     return type(embedding)._draw_map is SRHTEmbedding._draw_map
 
 
-def draw_mixer(n: int, rng: np.random.Generator) -> Mixer:
-    """Draw F D."""
-    return Mixer(random_signs(n, rng))
-
-
-def draw_subset(n: int, m: int, rng: np.random.Generator) -> SubsetMap:
-    """Draw S."""
-    return SubsetMap(np.sort(rng.choice(n, m, replace=False)), n)
-
-
-def _draw_srht(n: int, m: int, rng: np.random.Generator) -> AxisMap:
-    return MixedSubsetMap(draw_mixer(n, rng), draw_subset(n, m, rng))
+def draw_rows(signs: np.ndarray, m: int, rng: np.random.Generator) -> AxisMap:
+    """Draw the S of S F D."""
+    return CosineMap(signs, np.sort(rng.choice(len(signs), m, replace=False)))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._state import REQUIRED, fitted_state, restore
+from ._state import REQUIRED, Estimator, fitted_state, restore
 from ._values import decode, encode
 
 FORMAT_VERSION = 1
@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 _KINDS = {kind.__name__: kind for kind in REQUIRED}
 
 
-def save(estimator: Any, path: str | os.PathLike[str]) -> None:
+def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     """Write a fitted estimator to one .npz file that holds no pickle.
 
     The write is atomic: a failure leaves any earlier file as it was.
@@ -86,7 +86,7 @@ def _write_atomically(target: Path, arrays: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Estimator:
     """Read an estimator that `save` wrote. No code from the file is run.
 
     Parameters

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from .._estimators.tensorsketch import TensorSketchTucker
 from .._kernels.backend import peak, precision
 from .._kernels.products import fibres, squared_norms
 from .._kernels.spectral import is_orthonormal
-from .._solvers.coding import sample_basis
+from .._model.codec import sample_basis
 
 _SHARED = (
     "factors_", "rank_", "mean_", "singular_values_", "compression_ratio_",
@@ -33,6 +33,10 @@ _TYPES: dict[str, type] = {
     "_flat_input": bool,
     "_sklearn_output_config": dict,
 }
+
+Estimator: TypeAlias = (
+    TuckerHOSVD | TuckerHOOI | RandomizedTuckerHOOI | TensorSketchTucker | IncrementalTucker
+)
 
 REQUIRED: dict[type, tuple[str, ...]] = {
     TuckerHOSVD: _BATCH,

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from support import noisy
 
 from sktucker import TensorSketchTucker, TuckerHOOI
-from sktucker._solvers.tensorsketch_operator import CoreOperator, TensorSketch
+from sktucker._kernels.tensor_sketch import TensorSketch
+from sktucker._solvers.tensorsketch.core_operator import CoreOperator
 
 
 def explicit(sketch, axes):

@@ -1,0 +1,1 @@
+"""A fitted Tucker model: its canonical form, truncation, coding, slices and export."""

@@ -1,0 +1,90 @@
+"""Map samples to their coordinates in a fitted subspace, and back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._kernels.backend import (
+    Array,
+    backend_of,
+    is_observed,
+    peak,
+    precision,
+    where,
+    zero_missing,
+)
+from .._kernels.least_squares import conjugate_gradients
+from .._kernels.products import Factors, cancels, expand, flatten_samples, project, squared_norms
+from .._kernels.spectral import orthonormalize
+
+_MOST_STEPS = 1000
+
+
+def sample_basis(core: Array) -> Array:
+    """Return orthonormal columns that span the core's slices, in their order."""
+    return orthonormalize(flatten_samples(core).T / (peak(core) or 1.0))
+
+
+@dataclass(frozen=True)
+class Codec:
+    """An orthonormal basis of sample tensors, in factored form."""
+
+    factors: Factors
+    """`None` on the sample axis."""
+    core_shape: tuple[int, ...]
+    """The shape of one sample's core."""
+    basis: Array | None
+    """From `sample_basis`, if the sample axis is compressed."""
+    allow_missing: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates."""
+        return math.prod(self.core_shape) if self.basis is None else self.basis.shape[1]
+
+    def encode(self, samples: Array) -> Array:
+        """Return the least-squares coordinates of the observed entries."""
+        observed = self._holes(samples)
+        return self._project(samples) if observed is None else self._solve(samples, observed)
+
+    def decode(self, codes: Array) -> Array:
+        """Return the samples with these coordinates."""
+        cores = codes if self.basis is None else codes @ self.basis.T
+        return expand(cores.reshape((-1, *self.core_shape)), self.factors)
+
+    def squared_residuals(self, samples: Array) -> Array:
+        """Return each sample's squared distance from the span, where observed."""
+        observed = self._holes(samples)
+        if observed is not None:
+            fitted = self.decode(self._solve(samples, observed))
+            return squared_norms(zero_missing(samples - fitted))
+        codes, totals = self._project(samples), squared_norms(samples)
+        lost = totals - squared_norms(codes)
+        if bool(cancels(lost, totals, samples).any()):
+            return squared_norms(samples - self.decode(codes))
+        return lost
+
+    def _holes(self, samples: Array) -> Array | None:
+        """Return the mask of observed entries, if any is missing."""
+        if not self.allow_missing:
+            return None
+        observed = is_observed(samples)
+        return None if bool(observed.all()) else observed
+
+    def _project(self, samples: Array) -> Array:
+        cores = flatten_samples(project(samples, self.factors))
+        return cores if self.basis is None else cores @ self.basis
+
+    def _solve(self, samples: Array, observed: Array) -> Array:
+        target = self._project(zero_missing(samples))
+        # Unit-sized rows keep the squares inside the solver in range.
+        sizes = backend_of(target).max(abs(target), axis=1)[:, None]
+        sizes = where(sizes > 0, sizes, 1.0)
+        codes = conjugate_gradients(
+            lambda codes: self._project(self.decode(codes) * observed),
+            target / sizes,
+            tol=float(precision(target).eps) ** 0.75,
+            max_steps=min(4 * self.width + 20, _MOST_STEPS),
+        )
+        return codes * sizes

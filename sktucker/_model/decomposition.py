@@ -1,0 +1,75 @@
+"""A core with its factors, as solvers return it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels.backend import Array
+from .._kernels.products import Factors, only, project, squared_norm, without
+from .._kernels.spectral import column_signs
+from .._tensors import DenseTensor
+from .._tensors.ranks import Ranks, compressed_axes, core_shape
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """A Tucker model of a tensor, with the statistics of the fit."""
+
+    core: Array
+    factors: Factors
+    error: float
+    """The true Frobenius error."""
+    history: tuple[float, ...] = ()
+    converged: bool = True
+    sketch_size: tuple[int, ...] | None = None
+
+    def canonical(self, ranks: Ranks) -> tuple[Decomposition, list[np.ndarray | None]]:
+        """Make the core all-orthogonal, strongest first, and fix the signs.
+
+        Also returns the core's singular values along each axis that has a rank.
+        """
+        core, factors = DenseTensor.of(self.core), list(self.factors)
+        rotations: list[Array | None] = [None] * len(ranks)
+        values: list[np.ndarray | None] = [None] * len(ranks)
+        for axis in compressed_axes(ranks):
+            spectrum = core.leading_vectors(axis, ranks[axis] or 0)
+            rotation, factor = spectrum.vectors, factors[axis]
+            factor = rotation if factor is None else factor @ rotation
+            signs = column_signs(factor)
+            factors[axis], rotations[axis] = factor * signs, rotation * signs
+            values[axis] = np.sqrt(spectrum.energies)
+        rotated = project(core.projected(without(rotations, 0)).to_array(), only(rotations, 0))
+        return replace(self, core=rotated, factors=factors), values
+
+    def with_core(self, core: Array) -> Decomposition:
+        """Replace a projected core by another, which adds their distance to the error."""
+        distance = math.sqrt(squared_norm(core - self.core))
+        return replace(self, core=core, error=math.hypot(self.error, distance))
+
+    def trimmed(self, allowed: float) -> Decomposition:
+        """Drop last slices of a projected core, weakest first, within a squared error."""
+        core, squared_error = self.core, self.error**2
+        while True:
+            losses = {
+                axis: squared_norm(core[(slice(None),) * axis + (slice(-1, None),)])
+                for axis in range(core.ndim)
+                if core.shape[axis] > 1
+            }
+            affordable = [axis for axis, loss in losses.items() if squared_error + loss <= allowed]
+            if not affordable:
+                factors = [f[:, :rank] for f, rank in zip(self.factors, core.shape, strict=True)]
+                return replace(self, core=core, factors=factors, error=math.sqrt(squared_error))
+            # A slice of a short axis is a larger share of the core.
+            axis = min(affordable, key=lambda axis: losses[axis] * core.shape[axis])
+            squared_error += losses[axis]
+            core = core[(slice(None),) * axis + (slice(0, -1),)]
+
+
+def compression_ratio(shape: tuple[int, ...], ranks: Ranks, center: bool) -> float:
+    """Divide the entries of the data by those of the core, factors and mean."""
+    factors = sum(length * (rank or 0) for length, rank in zip(shape, ranks, strict=True))
+    mean = math.prod(shape[1:]) if center else 0
+    return math.prod(shape) / (math.prod(core_shape(shape, ranks)) + factors + mean)

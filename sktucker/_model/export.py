@@ -1,0 +1,42 @@
+"""Hand a fitted model to TensorLy."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorly
+from tensorly.tucker_tensor import TuckerTensor
+
+from .._kernels.backend import Array, backend_of
+from .._kernels.products import Factors
+
+_LONGEST_DENSE_IDENTITY = 2048
+
+
+def _identity(length: int, core: Array) -> Array:
+    backend = backend_of(core)
+    if length <= _LONGEST_DENSE_IDENTITY or not isinstance(core, np.ndarray):
+        return backend.eye(length, **backend.context(core))
+    # A read-only view, so that a long sample axis takes no n x n memory.
+    impulse = np.zeros(2 * length - 1, core.dtype)
+    impulse[length - 1] = 1
+    return np.lib.stride_tricks.sliding_window_view(impulse, length)[::-1]
+
+
+def tucker_tensor(core: Array, factors: Factors) -> TuckerTensor:
+    """Copy a core and its factors into a `TuckerTensor`."""
+    backend = backend_of(core)
+    matrices = [
+        _identity(length, core) if factor is None else backend.copy(factor)
+        for length, factor in zip(core.shape, factors, strict=True)
+    ]
+
+    def build() -> Any:
+        tensorly.set_backend(backend, local_threadsafe=True)
+        return TuckerTensor((backend.copy(core), matrices))
+
+    # The constructor uses the active backend; a thread of its own leaves the caller's alone.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(build).result()

@@ -1,0 +1,188 @@
+"""A reader of large NumPy arrays and files, in cache-sized pieces on all cores."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array
+from .._kernels.maps import AxisMap, DenseMap, HashMap
+from .._kernels.products import is_column_major
+from .._kernels.threads import free_threads, own_threads, share_out
+from .preparation import Index, Preparation, naming_block, read_error
+from .reader import Reader
+from .reduction import Collector, Reduction, merge_outputs
+from .sample_maps import Part, hash_samples, split_map
+from .tiling import even_spans, shifted, spans, tiles
+from .whole import WholeReader
+
+
+def is_file_backed(array: Any) -> bool:
+    """Tell a mapped file from a copy of one, which keeps the `memmap` type."""
+    return isinstance(array, np.memmap) and getattr(array, "_mmap", None) is not None
+
+
+def computed_reader(array: Array) -> Reader:
+    """Wrap a floating-point array that sktucker computed, which needs no checks."""
+    large = isinstance(array, np.ndarray) and array.size > 2 * thresholds.PIECE_SIZE
+    kind = BlockReader if large else WholeReader
+    return kind(array, tuple(array.shape), Preparation.of_computed(array))
+
+
+class BlockReader(Reader):
+    """Reads blocks of samples in turn and spreads their pieces over threads.
+
+    An array in memory is a single block.
+    """
+
+    def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
+        super().__init__(data, shape, preparation)
+        self.in_memory = isinstance(data, np.ndarray) and not is_file_backed(data)
+        self._sample_size = math.prod(shape[1:])
+        self._block_rows = shape[0] if self.in_memory else self._rows_within_budget()
+
+    def to_array(self) -> Array:
+        if self.preparation.inspecting or not (
+            self._is_clean() and isinstance(self.data, np.ndarray)
+        ):
+            return super().to_array()
+        return np.asarray(self.data).reshape(self.shape)
+
+    def _rows_within_budget(self) -> int:
+        itemsize = max(self.data.dtype.itemsize, self.template.itemsize)
+        rows = max(self.memory.block_bytes // (self._sample_size * itemsize), 1)
+        chunk = (getattr(self.data, "chunks", None) or (1,))[0]
+        if chunk > 4 * rows:
+            return rows  # a split chunk is decoded again, but the budget comes first
+        return int(max(rows // chunk, 1) * chunk)
+
+    def _each_block(self, visit: Callable[[np.ndarray, slice], None]) -> None:
+        with own_threads():
+            for number, rows in enumerate(spans(0, self.shape[0], self._block_rows)):
+                with nullcontext() if self.in_memory else naming_block(number, rows):
+                    visit(self._read(number, rows), rows)
+
+    def _read(self, number: int, rows: slice) -> np.ndarray:
+        try:
+            block = self.data[rows]
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise read_error(number, rows, error) from error
+        if not isinstance(block, np.ma.MaskedArray):
+            block = np.asarray(block)
+        # Only splits the last axis of flat input, which never copies.
+        return block.reshape((len(block), *self.shape[1:]))
+
+    def _run(self, reduction: Reduction) -> list[Any]:
+        if reduction.columns and self._block_rows < self.shape[0]:
+            return self._as_one_block()._run(reduction)
+        allocate = np.empty if self.in_memory else self.memory.zeros
+        collector = Collector(reduction.combines, self.shape[0], allocate)
+        merge, merged = functools.partial(merge_outputs, reduction.combines), None
+
+        def visit(block: np.ndarray, rows: slice) -> None:
+            nonlocal merged
+
+            def work(index: Index) -> Sequence[Any]:
+                place = (shifted(index[0], rows.start), *index[1:])
+                return collector.write(reduction.chunk(block[index], place), place[0])
+
+            cuts = self._columns(block) if reduction.columns else self._slabs(block, reduction)
+            merged = merge(merged, share_out(work, cuts, merge))
+
+        self._each_block(visit)
+        assert merged is not None
+        return collector.results(merged, computed_reader)
+
+    def _slabs(self, block: np.ndarray, reduction: Reduction) -> list[Index]:
+        rows = self._within_block(thresholds.PIECE_SIZE) // max(self._sample_size, reduction.width)
+        if is_column_major(block):
+            # A slab may be copied, so a large one is a small share of the data.
+            most = max(self.shape[0] // 16, 16 * rows if self._is_clean() else 0)
+            rows = max(rows, min(thresholds.COLUMN_MAJOR_ROWS, most))
+        return [(span,) for span in even_spans(len(block), rows, free_threads())]
+
+    def _columns(self, block: np.ndarray) -> list[Index]:
+        size = thresholds.VIEW_TILE_SIZE if self._is_plain_array() else thresholds.PIECE_SIZE
+        # Wide enough to outweigh merging an n x n result per tile.
+        cuts = self._tiles(block, len(block), max(len(block) ** 2 // 2, size))
+        return [(slice(0, len(block)), *tile) for tile in cuts]
+
+    def _tiles(self, block: np.ndarray, height: int, size: int) -> list[Index]:
+        columns = max(self._within_block(size) // height, 1)
+        return tiles(self.shape[1:], columns, free_threads(), is_column_major(block))
+
+    def _within_block(self, size: int) -> int:
+        """Shrink a piece so that those of all threads together fit in a block."""
+        if self.in_memory:
+            return size
+        return max(min(size, self.memory.block_bytes // (8 * free_threads())), 1)
+
+    def _is_clean(self) -> bool:
+        """Tell whether pieces are views of the data, not copies."""
+        unchanged = self.preparation.offset is None and self.scale == 1
+        unmasked = not isinstance(self.data, np.ma.MaskedArray)
+        return unchanged and unmasked and self.data.dtype == self.template.dtype
+
+    def _is_plain_array(self) -> bool:
+        return self.in_memory and self.data.flags.c_contiguous and self._is_clean()
+
+    def _as_one_block(self) -> BlockReader:
+        """Map the data whole, for the system to page in; a store goes to scratch space first."""
+        data = self.data
+        if not isinstance(data, np.ndarray):
+            data = self.memory.zeros(self.shape, self.template.dtype)
+            self._each_block(lambda block, rows: data.__setitem__(rows, block))
+        mapped = BlockReader(data, self.shape, self.preparation)
+        mapped._block_rows = self.shape[0]
+        return mapped
+
+    def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+        shape = (axis_map.shape[0], *self.shape[1:])
+        if 8 * math.prod(shape) <= thresholds.PIECE_SIZE and axis_map.is_summable:
+            result, tally = self._sum_products(axis_map, preparation)
+        elif isinstance(axis_map.segments()[0][2], HashMap) and self._is_plain_array():
+            (tally,) = self._run(Reduction(lambda piece, _: (), []).after(preparation))
+            result = hash_samples(self.data, axis_map).reshape(shape)
+        else:
+            if self.in_memory:
+                order: Any = "F" if is_column_major(self.data) else "C"
+                result = np.zeros(shape, self.template.dtype, order)
+            else:
+                result = self.memory.zeros(shape, self.template.dtype)
+            tally = self._add_tiles(axis_map, preparation, np.asarray(result))
+        return [computed_reader(result), tally]
+
+    def _add_tiles(self, axis_map: AxisMap, preparation: Preparation, result: np.ndarray) -> Any:
+        """Sum the product into `result` tile by tile, with no large temporary."""
+        tallies = []
+
+        def add_part(block: np.ndarray, first: int, part: Part) -> None:
+            target, rows, part_map = part
+            chunk = Reduction.of(lambda piece: part_map.apply(piece, 0)).after(preparation).chunk
+
+            def work(tile: Index) -> Any:
+                product, tally = chunk(block[(shifted(rows, -first), *tile)], (rows, *tile))
+                result[(target, *tile)] += product
+                return tally
+
+            size = thresholds.PIECE_SIZE
+            if isinstance(part_map, DenseMap) and self._is_clean():
+                size = thresholds.VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
+            cuts = self._tiles(block, max(part_map.shape), size)
+            tallies.append(share_out(work, cuts, operator.add))
+
+        def visit(block: np.ndarray, rows: slice) -> None:
+            for part in split_map(axis_map, rows):
+                add_part(block, rows.start, part)
+
+        self._each_block(visit)
+        return sum(tallies)

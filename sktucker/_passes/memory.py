@@ -1,0 +1,49 @@
+"""The memory budget, and scratch space for results that exceed it."""
+
+from __future__ import annotations
+
+import math
+import os
+import tempfile
+from dataclasses import dataclass, field
+
+import numpy as np
+import sklearn
+
+from .. import _thresholds as thresholds
+
+
+@dataclass(frozen=True)
+class WorkingMemory:
+    """scikit-learn's `working_memory`, read once: other threads would see the default."""
+
+    total_bytes: int = field(
+        default_factory=lambda: int(sklearn.get_config()["working_memory"] * 2**20)
+    )
+
+    @property
+    def block_bytes(self) -> int:
+        """The size of one block; the rest of the budget is for its results."""
+        return min(self.total_bytes // 4, thresholds.LARGEST_BLOCK_BYTES)
+
+    def holds(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
+        """Tell whether an intermediate result may stay in memory."""
+        return math.prod(shape) * dtype.itemsize <= self.total_bytes // 4
+
+    def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """Return zeros in memory, or in a temporary file that goes when they do."""
+        if self.holds(shape, dtype):
+            return np.zeros(shape, dtype)
+        with tempfile.TemporaryFile(prefix="sktucker-") as file:
+            size = math.prod(shape) * dtype.itemsize
+            try:
+                # Without reserved space, a full disk would kill the process later.
+                if hasattr(os, "posix_fallocate"):
+                    os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                raise OSError(
+                    f"Could not reserve {size / 2**20:.0f} MiB of scratch space in "
+                    f"{tempfile.gettempdir()}: {error}. Set TMPDIR to a larger disk, "
+                    "raise working_memory, or lower rank or dr."
+                ) from error
+            return np.memmap(file, dtype=dtype, mode="w+", shape=shape)

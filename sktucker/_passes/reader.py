@@ -1,0 +1,173 @@
+"""The passes that every reader offers, and the survey that rides on the first."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+import operator
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.backend import Array, like, precision
+from .._kernels.maps import AxisMap
+from .._kernels.products import squared_norm
+from .memory import WorkingMemory
+from .preparation import Index, Preparation
+from .reduction import Gather, Reduction
+
+
+class Survey(NamedTuple):
+    """What the first pass learns of the prepared entries."""
+
+    squared_norm: float
+    n_missing: int = 0
+
+
+class Reader(ABC):
+    """A dense tensor with samples on axis 0, read in passes: `run`, `sketch` and `emit`.
+
+    Pieces arrive cast, centred and divided by `scale`, a power of two that keeps squares
+    in range. The first pass also checks the values and measures the norm, so validation
+    costs no pass of its own.
+    """
+
+    is_local = True
+    """Whether the data is held by this process."""
+    in_memory = True
+
+    def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
+        self.data, self.shape, self.preparation = data, shape, preparation
+        self.size = math.prod(shape)
+        self.layout = shape
+        """The shape that the caller gave, which may be flat."""
+        self.memory = WorkingMemory()
+        self.report: Callable[[str], None] | None = None
+        self._pass_numbers = itertools.count(1)  # shared with centred views
+        self._survey: Survey | None = None
+
+    @abstractmethod
+    def _run(self, reduction: Reduction) -> list[Any]:
+        """Run a reduction on raw pieces."""
+
+    @abstractmethod
+    def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+        """Apply a map to the sample axis; return a reader of the result, and the tally."""
+
+    @property
+    def template(self) -> Array:
+        """An array with the type, dtype and device of the pieces."""
+        return np.empty(0, f"float{self.preparation.bits}")
+
+    @property
+    def scale(self) -> float:
+        """What turns results back into the caller's units; known after a pass."""
+        return self.preparation.scale
+
+    @property
+    def survey(self) -> Survey:
+        """The norm and the holes; this makes a pass if none has found them yet."""
+        if self._survey is None and self.preparation.inspecting:
+            self.run(Reduction(lambda piece, _: (), []))
+        self._survey = self._survey or Survey(self.run(Reduction.of(squared_norm))[0])
+        return self._survey
+
+    @property
+    def norm(self) -> float:
+        """The norm of the observed entries, in the caller's units."""
+        return math.sqrt(self.survey.squared_norm) * self.scale
+
+    def to_callers_array(self) -> Array:
+        """Return all the data in floating point, in the caller's units."""
+        return self.emit(lambda piece: piece, self.shape[1:])
+
+    def to_array(self) -> Array:
+        """Return all the prepared data as one array, which must not be written to."""
+        return self.run(Reduction.of(lambda piece: piece, Gather.STACK))[0]
+
+    def centered(self, offset: Array) -> Reader:
+        """Return a view of the data minus `offset`, one sample in the caller's units."""
+        view = copy.copy(self)
+        offset = like(offset, self.template)
+        view.preparation = replace(self.preparation, offset=offset, inspecting=True)
+        view._survey = None
+        return view
+
+    def run(self, reduction: Reduction) -> list[Any]:
+        """Make one pass, and return each of the reduction's results."""
+        return self._pass(lambda preparation: self._run(reduction.after(preparation)))
+
+    def sketch(self, axis_map: AxisMap) -> Reader:
+        """Make one pass that multiplies the sample axis by a map."""
+        sketched: Reader = self._pass(lambda preparation: self._sketch(axis_map, preparation))[0]
+        return sketched
+
+    def emit(
+        self,
+        function: Callable[[Array], Array],
+        sample_shape: tuple[int, ...],
+        finish: Callable[[Array, Array], Array] | None = None,
+    ) -> Array:
+        """Map the samples for the caller: in their units, and lazily if they are.
+
+        `function` must commute with scaling. `finish` gets the samples as they were
+        given, and the scaled result.
+        """
+
+        def emitting(preparation: Preparation) -> Reduction:
+            prepared = Reduction.of(function, Gather.STACK).after(preparation).chunk
+
+            def chunk(raw: Array, index: Index) -> Sequence[Any]:
+                result, tally = prepared(raw, index)
+                may_be_a_view = math.prod(result.shape) == math.prod(raw.shape)
+                if preparation.scale != 1 or may_be_a_view:
+                    result = result * preparation.scale
+                return result if finish is None else finish(preparation.cast(raw), result), tally
+
+            return Reduction(chunk, [Gather.STACK, operator.add], width=math.prod(sample_shape))
+
+        return self._emit(emitting, sample_shape)
+
+    def _emit(
+        self, emitting: Callable[[Preparation], Reduction], sample_shape: tuple[int, ...]
+    ) -> Array:
+        return self._pass(lambda preparation: self._run(emitting(preparation)))[0]
+
+    def _sum_products(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+        """Apply a map to the sample axis as a sum over pieces; return the array and tally."""
+        products = Reduction(
+            lambda piece, index: (axis_map.columns(index[0]).apply(piece, 0),), [operator.add]
+        )
+        return self._run(products.after(preparation))
+
+    def _pass(self, execute: Callable[[Preparation], list[Any]]) -> list[Any]:
+        """Run a pass. If the first finds squares out of range, run it again, scaled."""
+        *results, tally = self._timed(execute)
+        if self.preparation.inspecting:
+            if (scale := self._safe_scale(tally[0])) != self.scale:
+                self.preparation = replace(self.preparation, scale=scale)
+                *results, tally = self._timed(execute)
+            self._survey = Survey(float(tally[0]), int(tally[1]))
+            self.preparation = replace(self.preparation, inspecting=False)
+        return results
+
+    def _timed(self, execute: Callable[[Preparation], list[Any]]) -> list[Any]:
+        started = time.perf_counter()
+        with self.preparation.quiet():
+            results = execute(self.preparation)
+        if self.report is not None:
+            seconds = time.perf_counter() - started
+            self.report(f"pass {next(self._pass_numbers)} over the data: {seconds:.2f} s")
+        return results
+
+    def _safe_scale(self, total: float) -> float:
+        limits, largest = precision(self.template), self.preparation.largest
+        if limits.tiny ** (1 / 3) < total < limits.max**0.5:
+            return self.scale
+        (peak,) = self._run(Reduction(lambda raw, index: (largest(raw, index),), [max]))
+        return math.ldexp(1.0, min(max(math.frexp(peak)[1], limits.minexp), limits.maxexp - 2))

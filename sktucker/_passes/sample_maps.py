@@ -1,0 +1,52 @@
+"""Apply a map of the sample axis to samples that come a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import like
+from .._kernels.maps import AxisMap, HashMap
+from .._kernels.products import flatten_samples
+from .._kernels.threads import share_out
+from .._kernels.transforms import hash_matrix
+from .tiling import even_spans, shifted, spans
+
+Part: TypeAlias = tuple[Any, slice, AxisMap]
+"""Rows of the result, the samples that add to them, and the map between the two."""
+
+
+def split_map(axis_map: AxisMap, rows: slice) -> Iterator[Part]:
+    """Yield the parts of a map that touch the samples in `rows`."""
+    for target, columns, segment in axis_map.segments():
+        start, stop = max(columns.start, rows.start), min(columns.stop, rows.stop)
+        whole = segment.needs_whole_axis and stop - start == segment.shape[1]
+        for span in spans(start, stop, stop - start if whole else thresholds.TILE_ROWS):
+            part = segment.columns(shifted(span, -columns.start))
+            if isinstance(part, HashMap) and part.size > len(part.buckets):
+                touched, buckets = np.unique(part.buckets, return_inverse=True)
+                yield target.start + touched, span, HashMap(buckets, part.signs, len(touched))
+            else:
+                yield target, span, part
+
+
+def hash_samples(data: np.ndarray, axis_map: AxisMap) -> np.ndarray:
+    """Apply a map made of hashes by sharing out the buckets, which copies no sample."""
+    rows = flatten_samples(data)
+    result = np.empty((axis_map.shape[0], rows.shape[1]), rows.dtype)
+    jobs = []
+    for target, columns, hashing in axis_map.segments():
+        assert isinstance(hashing, HashMap)
+        matrix = hash_matrix(hashing.buckets, like(hashing.signs, rows), hashing.size).tocsr()
+        for group in even_spans(hashing.size, thresholds.BUCKET_GROUP_SIZE // rows.shape[1]):
+            jobs.append((shifted(group, target.start), matrix[group], columns))
+
+    def work(job: tuple[slice, Any, slice]) -> None:
+        target, matrix, columns = job
+        result[target] = matrix @ rows[columns]
+
+    share_out(work, jobs, lambda *_: None)
+    return result

@@ -1,0 +1,80 @@
+"""Algorithm 1 of the paper: HOOI with new embeddings A_j = S_j F_j D_j in every sweep.
+
+The paper's Mix and Unmix steps multiply the data by F_j D_j and undo that at the end.
+Here F_j D_j multiplies the small factor G_j instead, which gives the same iterates
+and needs no copy of the data. Comments name the paper's other steps.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._kernels.backend import Array
+from ..._kernels.maps import AxisMap, DenseMap, Maps
+from ..._kernels.products import Factors, only
+from ..._kernels.spectral import polar, pseudo_inverse
+from ..._model.decomposition import Decomposition
+from ..._tensors import Tensor
+from ..._tensors.ranks import Ranks, compressed_axes
+from ..progress import Progress, Stopping, rough, stage
+from ..projection import Projection
+from ..start import Init, make_start
+from .plan import SketchPlan, hides_a_direction
+
+
+def algorithm_1(
+    X: Tensor,
+    ranks: Ranks,
+    plan: SketchPlan,
+    init: Init,
+    stopping: Stopping,
+    rng: np.random.Generator,
+) -> Decomposition:
+    """Fit by HOOI-RE, or by HOOI-RE* if the plan asks for the exact core."""
+    draws = plan.redraw(X.shape, rng)  # Initialize D_j
+    maps = next(draws)
+    with stage("start"):
+        best_projection = Projection(X, make_start(X, ranks, init, rng))
+        model = best_projection.best_model(ranks[0], rough(X))
+    best = model if plan.exact_core else None  # RE owes a core from the sketch
+    progress = Progress(X, stopping)
+    while progress.running:
+        is_first = not progress.errors
+        maps = maps if is_first else next(draws)  # Form embedding
+        factors, embedded = _update_factors(X, ranks, maps, model, is_first)  # Update G_j
+        with stage("core"):  # Update the core
+            projection = Projection(X, factors, model.error)
+            model = projection.model(factors[0])
+            if not (plan.exact_core or hides_a_direction(maps, factors)):
+                model = model.with_core(_solve_core(embedded, maps, factors))
+        if best is None or model.error < best.error:
+            best, best_projection = model, projection
+        del projection, embedded
+        progress.record(model.error)
+    if best is None or plan.exact_core:
+        best = best_projection.best_model(ranks[0], stopping.accuracy(X))
+    return progress.attach(best)
+
+
+@stage("factors")
+def _update_factors(
+    X: Tensor, ranks: Ranks, maps: Maps, model: Decomposition, is_first: bool
+) -> tuple[Factors, Tensor]:
+    """Solve for each G_j by Procrustes; also return X times every (A_j G_j)' A_j."""
+    factors = list(model.factors)
+
+    def reducer(axis: int) -> AxisMap:
+        A, G = maps[axis], factors[axis]
+        return DenseMap((G if A is None else A.adjoint(A.apply(G, 0))).T)
+
+    for axis, embedded in X.times_all_but_each(reducer, compressed_axes(ranks)):  # Apply embedding
+        if not (is_first and axis == 0):  # the start has just solved that one exactly
+            factors[axis] = polar(embedded.cross(model.core, axis))
+    return factors, embedded.times(only([reducer(axis)] * len(ranks), axis))
+
+
+def _solve_core(embedded: Tensor, maps: Maps, factors: Factors) -> Array:
+    """Turn X times every (A_j G_j)' A_j into the least-squares core of the embedded data."""
+    pairs = zip(maps, factors, strict=True)
+    inverses = [None if A is None else pseudo_inverse(A.apply(G, 0)) for A, G in pairs]
+    return embedded.projected([P if P is None else P @ P.T for P in inverses]).to_array()

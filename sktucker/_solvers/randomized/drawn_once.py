@@ -1,0 +1,137 @@
+"""HOOI on sketches that are drawn once: two passes over the data in all."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.backend import Array
+from ..._kernels.maps import AxisMap, Maps, transpose_of
+from ..._kernels.products import Factors, only, without
+from ..._kernels.spectral import orthonormalize, pseudo_inverse
+from ..._model.decomposition import Decomposition
+from ..._tensors import Tensor
+from ..._tensors.ranks import Ranks, compressed_axes
+from ..progress import Progress, Stopping, rough, stage
+from ..projection import Projection
+from ..start import Init, make_start, sketched_start
+from .plan import SketchPlan, hides_a_direction
+
+_START_ROWS = 48  # generous, since a good start often saves all but one sweep
+
+
+@dataclass(frozen=True)
+class _Sketch:
+    """The data with the feature axes in `embedded` already embedded."""
+
+    tensor: Tensor
+    embedded: frozenset[int] = frozenset()
+
+    def weights(self, maps: Maps, bases: Factors) -> list[Array | None]:
+        """Express bases of the embedded feature axes in this sketch's coordinates."""
+        return [
+            basis if axis_map is None or axis in self.embedded else axis_map.adjoint(basis)
+            for axis, (axis_map, basis) in enumerate(zip(without(maps, 0), bases, strict=True))
+        ]
+
+    def projectors(self, factors: Factors, bases: Factors) -> Factors:
+        """Return the orthonormal factors of this sketch itself."""
+        return [bases[axis] if axis in self.embedded else f for axis, f in enumerate(factors)]
+
+
+def hooi_drawn_once(
+    X: Tensor,
+    ranks: Ranks,
+    plan: SketchPlan,
+    init: Init,
+    stopping: Stopping,
+    rng: np.random.Generator,
+) -> Decomposition:
+    """Sketch, iterate on the sketches, and finish with one pass over the data."""
+    with stage("embedding"):
+        maps = plan.draw(X.shape, rng)
+        sketches = _make_sketches(X, maps, compressed_axes(ranks, 1))
+    start = _start(X, sketches, ranks, init, rng)
+    factors, progress = _iterate(sketches, ranks, maps, start, stopping)
+    result = Projection(X, factors, min(progress.errors)).best_model(ranks[0], stopping.accuracy(X))
+    if not (plan.exact_core or hides_a_direction(maps, result.factors)):
+        result = result.with_core(_solve_core(sketches[max(sketches)], maps, result.factors))
+    return progress.attach(result)
+
+
+def _make_sketches(X: Tensor, maps: Maps, axes: list[int]) -> dict[int, _Sketch]:
+    """Return, for each feature axis, a sketch in which that axis is whole."""
+    if maps[0] is not None:
+        # One sketch serves all: the other embeddings fold into the small factors.
+        return dict.fromkeys(axes, _Sketch(X.times(only(maps, 0))))
+    wanted = {axis: frozenset(compressed_axes(maps)) - {axis} for axis in axes}
+    distinct = [embedded for embedded in dict.fromkeys(wanted.values()) if embedded]
+    made = dict(zip(distinct, X.times_each([only(maps, *d) for d in distinct]), strict=True))
+    return {axis: _Sketch(made.get(kept, X), kept) for axis, kept in wanted.items()}
+
+
+@stage("start")
+def _start(
+    X: Tensor, sketches: dict[int, _Sketch], ranks: Ranks, init: Init, rng: np.random.Generator
+) -> Factors:
+    if init != "auto":
+        return without(make_start(X, ranks, init, rng), 0)
+    if not any(sketch.embedded for sketch in sketches.values()):
+        return sketched_start(sketches[min(sketches)].tensor, ranks, rng, _START_ROWS)
+    factors: list[Array | None] = [None] * len(ranks)
+    for axis, sketch in sketches.items():
+        accuracy = rough(sketch.tensor)
+        factors[axis] = sketch.tensor.leading_vectors(
+            axis, ranks[axis] or 0, None, accuracy
+        ).vectors
+    return factors
+
+
+def _embedded_basis(A: AxisMap | None, G: Array | None) -> Array | None:
+    return G if A is None or G is None else orthonormalize(A.apply(G, 0))
+
+
+@stage("factors")
+def _iterate(
+    sketches: dict[int, _Sketch], ranks: Ranks, maps: Maps, start: Factors, stopping: Stopping
+) -> tuple[Factors, Progress]:
+    """Run HOOI in the embedded space, judging each sweep on the last sketch."""
+    first, last = sketches[min(sketches)], sketches[max(sketches)]
+    factors, accuracy = list(start), stopping.accuracy(last.tensor)
+    bases = [_embedded_basis(*pair) for pair in zip(maps, factors, strict=True)]
+    samples: list[Array | None] = [None] * len(ranks)
+    progress, best, lowest = Progress(last.tensor, stopping), start, math.inf
+
+    def judge(reduced: Tensor) -> float:
+        projectors = last.projectors(factors, bases)
+        core = reduced.projected(projectors).to_array()
+        return last.tensor.projection_error(core, [samples[0], *projectors[1:]])
+
+    while progress.running:
+        if ranks[0] is not None and ranks[0] < first.tensor.shape[0]:
+            partial = first.tensor.projected(first.projectors(factors, bases))
+            samples[0] = partial.leading_vectors(0, ranks[0], samples[0], accuracy).vectors
+            del partial
+        reduced = functools.cache(lambda sketch: sketch.tensor.projected(samples))
+        if not progress.errors:
+            lowest = progress.start_error = judge(reduced(last))
+        for axis, sketch in sketches.items():
+            others = [transpose_of(each) for each in without(sketch.weights(maps, bases), axis)]
+            partial, rank = reduced(sketch).times(others, uses=1), ranks[axis] or 0
+            factors[axis] = partial.leading_vectors(axis, rank, factors[axis], accuracy).vectors
+            bases[axis] = _embedded_basis(maps[axis], factors[axis])
+        progress.record(judge(reduced(last)))
+        if progress.errors[-1] < lowest:
+            best, lowest = list(factors), progress.errors[-1]
+    return best, progress
+
+
+@stage("core")
+def _solve_core(sketch: _Sketch, maps: Maps, factors: Factors) -> Array:
+    """Solve RE's least-squares core from the fully embedded data."""
+    pairs = zip(maps, factors, strict=True)
+    duals = [G if A is None else pseudo_inverse(A.apply(G, 0)).T for A, G in pairs]
+    return sketch.tensor.projected(sketch.weights(maps, duals)).to_array()

@@ -1,0 +1,82 @@
+"""How far each axis is embedded, and with what."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._kernels.maps import AxisMap, Maps
+from ..._kernels.products import Factors
+from ..._kernels.spectral import thin_svd
+from ..._kernels.transforms import random_signs
+from ..._tensors.ranks import Ranks, compressed_axes, core_shape
+from ...embeddings._base import Embedding, draw_map
+from ...embeddings._srht import draw_rows, is_mixable
+
+_FAINTEST = 1e-3  # of a unit vector's length
+
+
+@dataclass(frozen=True)
+class SketchPlan:
+    """The settings that both randomized solvers share."""
+
+    embedding: Embedding
+    sizes: Ranks
+    """m_j for each embedded axis, `None` for the others."""
+    exact_core: bool = True
+    """RE* if true, else RE."""
+
+    def draw(self, shape: Sequence[int], rng: np.random.Generator) -> list[AxisMap | None]:
+        """Draw one map per embedded axis."""
+        pairs = zip(shape, self.sizes, strict=True)
+        return [draw_map(self.embedding, n, m, rng) if m else None for n, m in pairs]
+
+    def redraw(self, shape: Sequence[int], rng: np.random.Generator) -> Iterator[Maps]:
+        """Draw for each sweep; SRHT keeps its F D and redraws S alone."""
+        while not is_mixable(self.embedding):
+            yield self.draw(shape, rng)
+        signs = {axis: random_signs(shape[axis], rng) for axis in compressed_axes(self.sizes)}
+        while True:
+            yield [draw_rows(signs[a], m, rng) if m else None for a, m in enumerate(self.sizes)]
+
+
+def hides_a_direction(maps: Maps, factors: Factors) -> bool:
+    """Tell whether an embedding with enough rows all but cancels part of a factor.
+
+    Hash collisions do this to sparse factors, and RE's core is then undetermined.
+    """
+    return any(
+        float(thin_svd(axis_map.apply(factor, 0))[1][-1]) < _FAINTEST
+        for axis_map, factor in zip(maps, factors, strict=True)
+        if axis_map is not None and axis_map.shape[0] >= factor.shape[1]
+    )
+
+
+def rows_kept(length: int, share: float) -> int:
+    """Return the m that a `dr` asks of an axis."""
+    return max(round(share * length), 1)
+
+
+def sketch_sizes(
+    shape: Sequence[int], ranks: Ranks, dr: Sequence[float], oversample: float, exact_core: bool
+) -> Ranks:
+    """Return m_j per axis, or `None` where the axis is not embedded."""
+    if len(compressed_axes(ranks)) <= 1:
+        return (None,) * len(shape)  # a factor's update embeds only the other axes
+
+    def sizes(rows_per_rank: float) -> tuple[int, ...]:
+        return tuple(
+            n if rank is None else min(n, max(rows_kept(n, share), math.ceil(rows_per_rank * rank)))
+            for n, rank, share in zip(shape, ranks, dr, strict=True)
+        )
+
+    chosen = sizes(0 if exact_core else oversample)
+    seen = [min(pair) for pair in zip(chosen, core_shape(shape, ranks), strict=True)]
+    starved = any(rank and math.prod(seen) // m < rank for m, rank in zip(seen, ranks, strict=True))
+    if starved and oversample:
+        # Some factor would have fewer columns to learn from than its rank.
+        chosen = sizes(max(oversample, 1))
+    return tuple(None if m == n else m for m, n in zip(chosen, shape, strict=True))

@@ -1,0 +1,120 @@
+"""TUCKER-TS and TUCKER-TTMTS of Malik and Becker (2018)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._kernels.backend import Array, like
+from ..._kernels.least_squares import conjugate_gradients
+from ..._kernels.products import expand, mode_product, squared_norm, unfold
+from ..._kernels.spectral import orthonormalize, pseudo_inverse
+from ..._kernels.tensor_sketch import TensorSketch
+from ..._model.decomposition import Decomposition
+from ..._tensors import DenseTensor, Tensor
+from ..._tensors.ranks import Ranks, core_shape, lower_ranks
+from ..base import Solver
+from ..progress import Progress, Stopping, stage
+from .core_operator import CoreOperator
+
+_CORE_TOL = 1e-2  # each solve starts from the last core, so the gains compound
+_CORE_STEPS = 100
+
+
+@dataclass(frozen=True)
+class TensorSketchSolver(Solver):
+    """TUCKER-TS if `least_squares`, else TUCKER-TTMTS."""
+
+    least_squares: bool
+    factor: float
+    stopping: Stopping
+    rng: np.random.Generator
+    check_size: Callable[[Sequence[int], int], None]
+    """Gets the ranks and the entries that their sketches take, and may refuse them."""
+
+    def solve(self, X: Tensor, ranks: Ranks) -> Decomposition:
+        full = core_shape(X.shape, lower_ranks(X.shape, core_shape(X.shape, ranks)))
+        size = math.prod(full)
+        sizes = math.ceil(self.factor * size / min(full)), math.ceil(self.factor * size)
+        self.check_size(full, _entries_needed(X.shape, full, *sizes))
+        small, large = (TensorSketch.draw(X.shape, each, self.rng) for each in sizes)
+        result = _fit(X, full, small, large, self.least_squares, self.stopping)
+        pairs = list(zip(result.factors, ranks, strict=True))
+        return replace(
+            result,
+            core=expand(result.core, [f if rank is None else None for f, rank in pairs]),
+            factors=[None if rank is None else f for f, rank in pairs],
+            sketch_size=sizes,
+        )
+
+
+def _entries_needed(shape: Sequence[int], ranks: Sequence[int], first: int, second: int) -> int:
+    """Count the entries of the sketches and of the largest array built from them."""
+    solved = [(n, rank) for n, rank in zip(shape, ranks, strict=True) if rank < n]
+    widest = max((math.prod(ranks) // rank for _, rank in solved), default=0)
+    return first * (sum(n for n, _ in solved) + 2 * widest) + second * (2 * ranks[0] + 1)
+
+
+def _fit(
+    X: Tensor,
+    ranks: Sequence[int],
+    small: TensorSketch,
+    large: TensorSketch,
+    least_squares: bool,
+    stopping: Stopping,
+) -> Decomposition:
+    """Sketch in one pass, iterate on the sketches, and measure the error in another."""
+    axes = [axis for axis, rank in enumerate(ranks) if rank < X.shape[axis]]
+    with stage("embedding"):
+        *sketched, whole = X.tensor_sketches([*((small, axis) for axis in axes), (large, None)])
+        unfoldings, features = dict(zip(axes, sketched, strict=True)), large.joint(skip=0)
+    with stage("start"):
+        factors = [
+            _leading(unfoldings[axis], rank) if axis in axes else like(np.eye(rank), whole)
+            for axis, rank in enumerate(ranks)
+        ]
+
+    def update_core(core: Array | None) -> tuple[Array, float]:
+        with stage("core"):
+            design = CoreOperator(large, features, factors)
+            if core is None or not least_squares:
+                core = design.adjoint(whole)
+            if least_squares:
+                core = core + _correction(design, whole - design.forward(core))
+            return core, math.sqrt(squared_norm((whole - design.forward(core))[None]))
+
+    progress = Progress(X, stopping)
+    core = update_core(None)[0] if least_squares else None
+    while progress.running:
+        with stage("factors"):
+            for axis in axes:
+                kronecker = small.kronecker(factors, skip=axis)
+                if least_squares:
+                    solved = unfoldings[axis] @ pseudo_inverse(unfold(core, axis) @ kronecker)
+                    factors[axis] = orthonormalize(solved)
+                    core = mode_product(core, factors[axis].T @ solved, axis)
+                else:
+                    factors[axis] = _leading(unfoldings[axis] @ kronecker.T, ranks[axis])
+        core, error = update_core(core)
+        if progress.improves(error):
+            best = core, list(factors)
+        progress.record(error)
+    return progress.attach(Decomposition(*best, X.residual(*best, min(progress.errors))))
+
+
+def _leading(matrix: Array, rank: int) -> Array:
+    return DenseTensor.of(matrix).leading_vectors(0, rank).vectors
+
+
+def _correction(design: CoreOperator, residual: Array) -> Array:
+    """Return the change of core that best explains a sketched residual."""
+    target = design.adjoint(residual)
+
+    def normal(row: Array) -> Array:
+        return design.adjoint(design.forward(row.reshape(target.shape))).reshape(1, -1)
+
+    solved = conjugate_gradients(normal, target.reshape(1, -1), _CORE_TOL, _CORE_STEPS)
+    return solved.reshape(target.shape)

@@ -1,0 +1,8 @@
+"""The data behind a few named operations, which are all that solvers see of it."""
+
+from .base import EXACT, Accuracy, Tensor
+from .dense import DenseTensor
+from .incomplete import IncompleteTensor
+from .tucker_form import TuckerForm
+
+__all__ = ["EXACT", "Accuracy", "DenseTensor", "IncompleteTensor", "Tensor", "TuckerForm"]

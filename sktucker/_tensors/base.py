@@ -1,0 +1,129 @@
+"""The operations that every kind of tensor answers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from .._kernels.backend import Array
+from .._kernels.maps import AxisMap, Maps, transpose_of
+from .._kernels.products import Factors, cancels, squared_norm
+from .._kernels.spectral import Spectrum
+from .._kernels.tensor_sketch import TensorSketch
+from .ranks import Budget, Ranks, compressed_axes
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """A search for vectors may stop once a step gains under `tol` of the squared error."""
+
+    tol: float
+    data_energy: float = 0.0
+    """The squared norm of the data, if the tensor is a projection of it."""
+
+
+EXACT = Accuracy(0.0)
+
+
+class Tensor(ABC):
+    """A real tensor with samples on axis 0. No operation changes its value."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return math.prod(self.shape)
+
+    @property
+    @abstractmethod
+    def template(self) -> Array:
+        """An array with the type, dtype and device of the results."""
+
+    @property
+    @abstractmethod
+    def squared_norm(self) -> float:
+        """The squared Frobenius norm."""
+
+    @abstractmethod
+    def times(self, maps: Maps, uses: int | None = None) -> Tensor:
+        """Multiply each axis by its map. `uses` counts the operations to come, if known."""
+
+    @abstractmethod
+    def leading_vectors(
+        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+    ) -> Spectrum:
+        """Find the unfolding's leading left singular vectors; they capture what `start` does."""
+
+    @abstractmethod
+    def cross(self, other: Array, axis: int) -> Array:
+        """Multiply the unfolding by the transposed unfolding of `other`."""
+
+    @abstractmethod
+    def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
+        """Sketch the columns of each given axis's unfolding, or for `None` the whole."""
+
+    @abstractmethod
+    def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
+        """Return the distance to a model with orthonormal factors, roughly `estimate`."""
+
+    @abstractmethod
+    def to_array(self) -> Array:
+        """Return all entries as one array, which must not be written to."""
+
+    def times_each(self, choices: Sequence[Maps]) -> list[Tensor]:
+        """Return one product for each choice of maps of the feature axes."""
+        return [self.times(maps) for maps in choices]
+
+    def projected(self, factors: Factors, uses: int | None = None) -> Tensor:
+        """Multiply each axis by the transpose of its factor."""
+        return self.times([transpose_of(factor) for factor in factors], uses)
+
+    def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
+        """Return the projection and its error, which is roughly `estimate`."""
+        if not compressed_axes(factors):
+            return self, 0.0
+        projected = self.projected(factors)
+        return projected, self.projection_error(projected.to_array(), factors)
+
+    def times_all_but_each(
+        self, map_of: Callable[[int], AxisMap | None], axes: Sequence[int]
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Yield each of `axes` with the product along all the others.
+
+        `map_of` is asked as late as possible, so it may depend on the axes already
+        yielded. Partial products are shared along a tree, and each is valid only until
+        the next is asked for.
+        """
+        if len(axes) <= 1:
+            yield from ((axis, self) for axis in axes)
+            return
+        half = 1 if axes[0] == 0 else (len(axes) + 1) // 2
+        for group, others in ((axes[:half], axes[half:]), (axes[half:], axes[:half])):
+            maps = [map_of(axis) if axis in others else None for axis in range(len(self.shape))]
+            product = self.times(maps, uses=len(group))
+            yield from product.times_all_but_each(map_of, group)
+            if group[-1] != axes[-1]:
+                product._discard()
+
+    def projected_on_all_but_each(
+        self, factors: Factors, ranks: Ranks
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
+        axes = compressed_axes(ranks)
+        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), axes)
+
+    def identity_error(self, captured: float) -> float | None:
+        """Return the error of a projection from its squared norm; `None` if rounding hides it."""
+        lost = self.squared_norm - captured
+        return None if cancels(lost, self.squared_norm, self.template) else math.sqrt(lost)
+
+    def projection_error(self, core: Array, factors: Factors) -> float:
+        """Return the error of a core that is this tensor's projection on `factors`."""
+        error = self.identity_error(squared_norm(core))
+        return self.residual(core, factors) if error is None else error
+
+    def _discard(self) -> None:  # noqa: B027
+        """Let go of what a partial product holds, while a loop variable still names it."""

@@ -1,0 +1,202 @@
+"""Dense data in memory, in a file or on Dask."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array, as_float
+from .._kernels.maps import AxisMap, Maps, apply_maps
+from .._kernels.products import (
+    Factors,
+    cancels,
+    expand,
+    fibres,
+    flatten_samples,
+    project,
+    sample_cores,
+    squared_norm,
+    unfold,
+    without,
+)
+from .._kernels.spectral import Spectrum
+from .._kernels.tensor_sketch import TensorSketch
+from .._passes import Gather, Reader, Reduction, computed_reader
+from .._passes.reduction import Combine
+from .base import EXACT, Accuracy, Tensor
+from .ranks import Budget, compressed_axes
+from .unfoldings import Unfolding
+from .vectors import leading_spectrum, row_spectrum, whole_spectrum
+
+
+class DenseTensor(Tensor):
+    """A reader's data, times maps that are applied only when a result is needed.
+
+    A product is stored if it is used again and is small; otherwise each pass computes
+    it piece by piece.
+    """
+
+    def __init__(self, reader: Reader) -> None:
+        self.shape, self._reader = reader.shape, reader
+        self._pending: list[tuple[int, AxisMap]] = []
+        self._uses: int | None = None
+
+    @staticmethod
+    def of(array: Array) -> DenseTensor:
+        """Wrap a floating-point array that sktucker computed."""
+        return DenseTensor(computed_reader(array))
+
+    @property
+    def template(self) -> Array:
+        return self._reader.template
+
+    @property
+    def scale(self) -> float:
+        """What turns results back into the caller's units; known after a first operation."""
+        return self._reader.scale
+
+    @property
+    def squared_norm(self) -> float:
+        return self._reduce(squared_norm) if self._pending else self._reader.survey.squared_norm
+
+    def mean(self) -> Array:
+        """Return the mean sample in the caller's units, in the widest precision."""
+        return self._reduce(_counted_mean, merge_means)[1] * self.scale
+
+    def centered(self, mean: Array) -> DenseTensor:
+        """Return the data minus `mean`, one sample in the caller's units."""
+        return type(self)(self._reader.centered(mean))
+
+    def times(self, maps: Maps, uses: int | None = None) -> DenseTensor:
+        product = DenseTensor(self._reader if maps[0] is None else self._reader.sketch(maps[0]))
+        product._pending = self._pending + [(a, m) for a, m in enumerate(maps) if a and m]
+        product._uses = uses
+        product.shape = tuple(m.shape[0] if m else n for n, m in zip(self.shape, maps, strict=True))
+        if uses is not None and uses > 1:
+            product._store()
+        return product
+
+    def times_each(self, choices: Sequence[Maps]) -> list[Tensor]:
+        readers = self._run(
+            lambda piece, _: [apply_maps(enumerate(maps), piece) for maps in choices],
+            *[Gather.STORE] * len(choices),
+        )
+        return [DenseTensor(reader) for reader in readers]
+
+    def leading_vectors(
+        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+    ) -> Spectrum:
+        most = max(thresholds.STORED_SHARE * self._reader.size, thresholds.STORED_SIZE)
+        if axis == 0 or (self._uses != 1 and self.size <= most):
+            self._store()
+        length = self.shape[axis]
+        few_columns = length > max(self.size // length, thresholds.SHORT_AXIS)
+        if axis == 0:
+            spectrum = row_spectrum(self._reader, rank, start, accuracy)
+        elif few_columns and self.size <= thresholds.LARGEST_COPY:
+            rows = computed_reader(fibres(self.to_array(), axis))
+            spectrum = row_spectrum(rows, rank, start, accuracy)
+        else:
+            spectrum = leading_spectrum(self._unfolding(axis), rank, start, accuracy)
+        return spectrum if isinstance(rank, Budget) else spectrum.padded(rank)
+
+    def all_vectors(self, axis: int, rank: int) -> Spectrum:
+        """Return the whole spectrum along a feature axis, precise in its first `rank`."""
+        return whole_spectrum(self._unfolding(axis), lambda spectrum: spectrum.leading(rank))
+
+    def cross(self, other: Array, axis: int) -> Array:
+        if axis == 0:
+            rows = flatten_samples(other)
+            return self._reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK)
+        return self._run(
+            lambda piece, rows: (unfold(piece, axis) @ unfold(other[rows], axis).T,), operator.add
+        )[0]
+
+    def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
+        of_features = {at: each.joint(0) for at, (each, axis) in enumerate(wanted) if axis == 0}
+
+        def sketch(piece: Array, rows: slice) -> list[Array]:
+            return [
+                each.joint(None, rows).apply(piece.reshape(-1), 0)
+                if axis is None
+                else (of_features.get(at) or each.joint(axis, rows)).apply(unfold(piece, axis), 1)
+                for at, (each, axis) in enumerate(wanted)
+            ]
+
+        return self._run(sketch, *(Gather.STACK if a == 0 else operator.add for _, a in wanted))
+
+    def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
+        if factors[0] is not None or not compressed_axes(factors):
+            return super().split(factors)
+        reader, lost = self._split(factors, estimate, lambda kept, _: kept, Gather.STORE)
+        return DenseTensor(reader), math.sqrt(lost)
+
+    def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
+        def misfit(kept: Array, rows: slice) -> float:
+            return squared_norm(kept - sample_cores(core, factors[0], rows))
+
+        return math.sqrt(sum(self._split(without(factors, 0), estimate, misfit, operator.add)))
+
+    def to_array(self) -> Array:
+        if self._pending:
+            return self._reduce(lambda piece: piece, Gather.STACK)
+        return self._reader.to_array()
+
+    def _split(
+        self, factors: Factors, estimate: float, then: Callable[[Array, slice], Any], way: Combine
+    ) -> tuple[Any, float]:
+        """Pass each projected piece to `then`, and sum the squared norm that they lost."""
+        if estimate and not cancels(estimate**2 / 4, self.squared_norm, self.template):
+            # The loss is large enough to be read off the known norm.
+            result, kept = self._run(
+                lambda piece, rows: (then(p := project(piece, factors), rows), squared_norm(p)),
+                *(way, operator.add),
+            )
+            if (error := self.identity_error(kept)) is not None:
+                return result, error**2
+
+        def measure(piece: Array, rows: slice) -> tuple[Any, float]:
+            kept = project(piece, factors)
+            if kept is piece:
+                return then(piece, rows), 0.0
+            lost = (whole := squared_norm(piece)) - squared_norm(kept)
+            if cancels(lost, whole, piece):
+                lost = squared_norm(piece - expand(kept, factors))
+            return then(kept, rows), lost
+
+        result, lost = self._run(measure, way, operator.add)
+        return result, lost
+
+    def _run(self, function: Callable[[Array, slice], Sequence[Any]], *ways: Combine) -> list[Any]:
+        view = functools.partial(apply_maps, self._pending)
+        return self._reader.run(Reduction(lambda raw, at: function(view(raw), at[0]), ways))
+
+    def _reduce(self, function: Callable[[Array], Any], way: Combine = operator.add) -> Any:
+        return self._run(lambda piece, _: (function(piece),), way)[0]
+
+    def _unfolding(self, axis: int) -> Unfolding:
+        view = functools.partial(apply_maps, self._pending) if self._pending else None
+        return Unfolding(self._reader, axis, self.shape[axis], view)
+
+    def _store(self) -> None:
+        if self._pending:
+            self._reader, self._pending = self._reduce(lambda p: p, Gather.STORE), []
+
+    def _discard(self) -> None:
+        del self._reader
+
+
+def merge_means(left: tuple[int, Array], right: tuple[int, Array]) -> tuple[int, Array]:
+    """Combine two (count, mean) pairs."""
+    count = left[0] + right[0]
+    return count, left[1] + (right[1] - left[1]) * (right[0] / count)
+
+
+def _counted_mean(piece: Array) -> tuple[int, Array]:
+    # Differences from one sample lose nothing to a large offset.
+    piece = as_float(piece, 64)
+    return piece.shape[0], piece[0] + (piece - piece[:1]).sum(0) / piece.shape[0]

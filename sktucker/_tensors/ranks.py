@@ -1,0 +1,58 @@
+"""Rank policies: fixed ranks, or the smallest that stay within an error budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._kernels.spectral import Spectrum
+
+Ranks: TypeAlias = tuple[int | None, ...]
+"""One rank per axis, `None` for an axis left alone."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Choose the rank that drops at most this much squared norm."""
+
+    allowed: float
+
+    def truncate(self, spectrum: Spectrum) -> Spectrum:
+        """Keep as few vectors of a whole spectrum as the budget needs."""
+        tails = np.cumsum(spectrum.energies[::-1])[::-1]
+        return spectrum.leading(max(int(np.count_nonzero(tails > self.allowed)), 1))
+
+    def split(self, spent: float, n_axes: int) -> Budget:
+        """Return one axis's even part of what is left."""
+        return Budget((self.allowed - spent) / n_axes)
+
+
+def core_shape(shape: Sequence[int], ranks: Ranks) -> tuple[int, ...]:
+    """Return the shape of the core."""
+    return tuple(n if r is None else r for n, r in zip(shape, ranks, strict=True))
+
+
+def lower_ranks(shape: Sequence[int], ranks: Ranks) -> Ranks:
+    """Lower a rank that exceeds the product of the others; only one can."""
+    size = math.prod(core_shape(shape, ranks))
+    return tuple(rank and min(rank, size // rank) for rank in ranks)
+
+
+def truncating(shape: Sequence[int], ranks: Ranks) -> Ranks:
+    """Leave alone the axes that keep their length, since no solver need touch them."""
+    return tuple(None if r == n else r for n, r in zip(shape, ranks, strict=True))
+
+
+def widened(shape: Sequence[int], ranks: Ranks, spare: int) -> Ranks:
+    """Add spare columns to each rank, as far as the shape allows."""
+    wide = tuple(rank and min(rank + spare, n) for rank, n in zip(ranks, shape, strict=True))
+    return truncating(shape, lower_ranks(shape, wide))
+
+
+def compressed_axes(ranks: Sequence[object], first: int = 0) -> list[int]:
+    """List the axes from `first` on that have a rank."""
+    return [axis for axis in range(first, len(ranks)) if ranks[axis] is not None]

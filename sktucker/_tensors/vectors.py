@@ -1,0 +1,98 @@
+"""Leading singular vectors of an unfolding, by the cheapest route."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array, backend_of, like
+from .._kernels.products import flatten_samples
+from .._kernels.spectral import (
+    Spectrum,
+    complete,
+    gram_spectrum,
+    krylov_spectrum,
+    leading_gram_spectrum,
+    normalize_orthogonal,
+    orthonormalize,
+)
+from .._passes import Reader
+from .base import Accuracy
+from .ranks import Budget
+from .unfoldings import Unfolding, columns_times, rows_times
+
+_EXTRA_COLUMNS = 2  # random, so that a warm start cannot hide a strong direction
+
+
+def row_spectrum(
+    reader: Reader, rank: int | Budget, start: Array | None, accuracy: Accuracy
+) -> Spectrum:
+    """Decompose the sample-axis unfolding, working on its shorter side."""
+    length, width = reader.shape[0], math.prod(reader.shape[1:])
+    if length <= width:
+        return leading_spectrum(Unfolding(reader, 0, length), rank, start, accuracy)
+    if start is not None and _searches(reader, width, rank, accuracy):
+        start = orthonormalize(columns_times(reader, start))
+    right = leading_spectrum(Unfolding(reader, 1, width, flatten_samples), rank, start, accuracy)
+    left = normalize_orthogonal(rows_times(reader, right.vectors))
+    return Spectrum(left, right.energies, right.tail)
+
+
+def leading_spectrum(
+    unfolding: Unfolding, rank: int | Budget, start: Array | None, accuracy: Accuracy
+) -> Spectrum:
+    """Decompose the Gram matrix or search; use QR where either is too imprecise."""
+    if isinstance(rank, Budget):
+        return rank.truncate(whole_spectrum(unfolding, rank.truncate))
+    if _searches(unfolding.reader, unfolding.length, rank, accuracy):
+        spectrum = _search(unfolding, rank, start, accuracy)
+    else:
+        spectrum = leading_gram_spectrum(unfolding.gram(), rank)
+    return spectrum if spectrum.survives_gram() else unfolding.precise_spectrum().leading(rank)
+
+
+def whole_spectrum(unfolding: Unfolding, needed: Callable[[Spectrum], Spectrum]) -> Spectrum:
+    """Return every vector, precise in the part that is `needed`."""
+    spectrum = gram_spectrum(unfolding.gram())
+    return spectrum if needed(spectrum).survives_gram() else unfolding.precise_spectrum()
+
+
+def _gram_has_room(reader: Reader, length: int) -> bool:
+    """Tell whether a pass may sum Gram matrices of this length; several exist at once."""
+    if length <= thresholds.SHORT_GRAM or length > thresholds.LONGEST_GRAM:
+        return length <= thresholds.SHORT_GRAM
+    worth_sending = reader.is_local or length**2 <= thresholds.GATHERED_SHARE * reader.size
+    fits = 16 * length**2 * reader.preparation.bits // 8 <= reader.memory.total_bytes
+    return reader.in_memory or (worth_sending and fits)
+
+
+def _searches(reader: Reader, length: int, rank: int | Budget, accuracy: Accuracy) -> bool:
+    """Tell whether to search by Krylov steps rather than decompose the Gram matrix."""
+    if isinstance(rank, Budget):
+        return False
+    long = length > max(2 * thresholds.SHORT_AXIS, 5 * (rank + _EXTRA_COLUMNS))
+    return long and (accuracy.tol > 0 or not _gram_has_room(reader, length))
+
+
+def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accuracy) -> Spectrum:
+    length, reader = unfolding.length, unfolding.reader
+    cheap_passes = reader.in_memory and unfolding.view in (None, flatten_samples)
+    dear_gram = length > max(thresholds.GRAM_COST * rank, 4 * thresholds.SHORT_AXIS)
+    if not _gram_has_room(reader, length) or (cheap_passes and dear_gram):
+        total, gram_times = unfolding.energy(), unfolding.gram_times
+    else:
+        gram = unfolding.gram()
+        total, gram_times = float(backend_of(gram).trace(gram)), gram.__matmul__
+    # Spare columns speed up a search that must go all the way.
+    width = rank + _EXTRA_COLUMNS if accuracy.tol else min(2 * rank + 10, length // 4)
+    if start is None:
+        # A power step is cheaper than a Lanczos step, and gains as much at first.
+        start = complete(like(np.empty((length, 0)), reader.template), width)
+        start = orthonormalize(gram_times(start))
+    else:
+        start = complete(start, width)
+    lost = max(accuracy.data_energy - total, 0.0)
+    return krylov_spectrum(gram_times, start, rank, total, accuracy.tol, lost)

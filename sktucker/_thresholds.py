@@ -1,0 +1,27 @@
+"""Every size at which sktucker changes its route, with the reason. Sizes count entries."""
+
+# Reading a dense tensor
+PIECE_SIZE = 2**18  # stays in cache with its products; a smaller array is read whole
+VIEW_TILE_SIZE = 2**21  # a tile that is a view can be larger, since BLAS blocks it for the cache
+COLUMN_MAJOR_ROWS = 128  # a thinner slab of a Fortran-ordered array wastes cache lines
+LARGEST_UNFOLDED = 2**19  # unfolding a Fortran slab copies it, so a larger one goes in halves
+TILE_ROWS = 2048  # keeps the tiles of a tall tensor wide
+BUCKET_GROUP_SIZE = 2**16  # the part of a hashed result that one job fills, in cache
+LARGEST_BLOCK_BYTES = 2**27  # larger blocks of a file read no faster
+FAN_IN = 4  # partial results that one Dask task merges, and so holds at once
+GATHERED_SHARE = 1 / 8  # of a Dask array; a larger result stays with the workers
+
+# Storing a product, or computing it again
+STORED_SHARE = 0.2  # of the data; recomputing a larger product keeps a fit's memory low
+STORED_SIZE = 2**22  # up to here its memory does not matter
+
+# Leading vectors, by the length of the axis
+SHORT_AXIS = 64  # decomposing so small a Gram matrix costs next to nothing
+SHORT_GRAM = 512  # up to here a Gram matrix has room under any memory budget
+LONGEST_GRAM = 4096  # beyond this, decomposing it takes longer than any search
+SHORTEST_PARTIAL_EIGH = 256  # from here, finding a few eigenvectors beats finding all
+GRAM_COST = 10  # at this length per unit of rank, forming it costs as much as a search
+LARGEST_COPY = 2**25  # an unfolding with few columns is copied, to work on its short side
+
+# Starts
+HOSVD_START_SIZE = 2**20  # up to here both HOSVDs take only milliseconds

@@ -1,0 +1,26 @@
+"""The types that public signatures share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+
+class Shaped(Protocol):
+    """An array, table or stored dataset of any library."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+Integer: TypeAlias = int | np.integer[Any]
+Real: TypeAlias = float | np.floating[Any]
+TensorLike: TypeAlias = Shaped | Sequence[Any]
+RankLike: TypeAlias = Integer | Real | Sequence[Integer | None] | np.ndarray
+ShapeLike: TypeAlias = Integer | Sequence[Integer] | np.ndarray
+DrLike: TypeAlias = Real | Sequence[Real] | np.ndarray
+FactorsLike: TypeAlias = Sequence[TensorLike | None]
+InitLike: TypeAlias = str | FactorsLike
+RandomStateLike: TypeAlias = Integer | np.random.RandomState | np.random.Generator | None
