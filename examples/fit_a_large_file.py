@@ -19,9 +19,7 @@ with tempfile.TemporaryDirectory() as folder:
     np.save(path, patches.reshape(-1, 20, 32, 32))
     X = np.load(path, mmap_mode="r")  # an h5py dataset or a Zarr array works the same way
 
-    model = RandomizedTuckerHOOI(
-        (20, 5, 8, 8), embedding="countsketch", dr=(0.02, 1, 1, 1), random_state=0, verbose=1
-    )
+    model = RandomizedTuckerHOOI((20, 5, 8, 8), dr="auto", random_state=0, verbose=1)
     tracemalloc.start()
     with sklearn.config_context(working_memory=64):  # MiB
         model.fit(X)

@@ -67,9 +67,7 @@ class _Smallest(_Within):
 
         def size(index: int) -> tuple[float, ...]:
             entries = sum(_core_entries(rank, n_axes) for rank in ranks[index])
-            share = sum(
-                float(np.prod(dr)) ** (1 / np.size(dr)) for dr in values_of("dr", params[index])
-            )
+            share = sum(map(_mean_share, values_of("dr", params[index])))
             return entries, share, -scores[index]
 
         kinds: dict[bool, list[int]] = {}
@@ -77,6 +75,11 @@ class _Smallest(_Within):
             kinds.setdefault(any(map(_is_share, ranks[index])), []).append(index)
         # A share does not tell its size; of two models, the worse fit is the smaller.
         return min((min(kind, key=size) for kind in kinds.values()), key=scores.__getitem__)
+
+
+def _mean_share(dr: Any) -> float:
+    """Order values of `dr` by cost; "auto" is the cheapest."""
+    return 0.0 if isinstance(dr, str) else float(np.prod(dr)) ** (1 / np.size(dr))
 
 
 def _core_entries(rank: Any, n_axes: int) -> float:

@@ -126,3 +126,24 @@ def peak_bytes(function):
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+class Spy:
+    """A chunked store that records its reads, and can fail from a sample on."""
+
+    def __init__(self, array, rows=4, broken_from=np.inf):
+        self.array, self.broken_from, self.reads = array, broken_from, []
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, (rows, *array.shape[1:])
+
+    def __getitem__(self, rows):
+        if rows.stop > self.broken_from:
+            raise RuntimeError("bad checksum")
+        self.reads.append(rows)
+        return self.array[rows].copy()
+
+    def __array__(self, *args, **kwargs):
+        raise AssertionError("read whole")
+
+    @property
+    def passes(self):
+        return sum(rows.stop - rows.start for rows in self.reads) / len(self.array)

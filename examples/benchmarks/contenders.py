@@ -1,19 +1,23 @@
-"""Our estimators, the peers at their best settings, and the bare products."""
+"""Our estimators, the peers at their best settings, and the unit of time."""
 
 from __future__ import annotations
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyttb
 from tensorly.decomposition import partial_tucker
+from threadpoolctl import ThreadpoolController
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
 
 TOL = 1e-5
+BLOCK_SIZE = 2**18  # entries
 LONGEST_PYTTB_AXIS = 10000  # pyttb forms an n x n matrix for every axis
 
 Ranks = Sequence[int | None]
@@ -53,10 +57,18 @@ def true_error(X: np.ndarray, model: Model) -> float:
     return math.sqrt(total)
 
 
-def fastest_setting(rank: Any, n_axes: int) -> RandomizedTuckerHOOI:
-    """The fastest setting that the docs recommend."""
-    dr = (0.1,) + (1,) * (n_axes - 1)
-    return RandomizedTuckerHOOI(rank, embedding="countsketch", dr=dr, random_state=0)
+def estimators(rank: Any) -> dict[str, Any]:
+    return {
+        "TuckerHOOI": TuckerHOOI(rank),
+        "TuckerHOSVD": TuckerHOSVD(rank),
+        "TuckerHOSVD sequential": TuckerHOSVD(rank, sequential=True),
+        "Randomized auto": RandomizedTuckerHOOI(rank, dr="auto", random_state=0),
+        "Randomized auto, CountSketch": RandomizedTuckerHOOI(
+            rank, dr="auto", embedding="countsketch", random_state=0
+        ),
+        "Randomized dr=0.5": RandomizedTuckerHOOI(rank, random_state=0),
+        "Randomized dr=0.2": RandomizedTuckerHOOI(rank, dr=0.2, random_state=0),
+    }
 
 
 def ours(X: np.ndarray, ranks: Ranks) -> dict[str, Callable[[], Model]]:
@@ -64,14 +76,7 @@ def ours(X: np.ndarray, ranks: Ranks) -> dict[str, Callable[[], Model]]:
         estimator.fit(X)
         return Model(estimator.core_, estimator.factors_, getattr(estimator, "n_iter_", None))
 
-    estimators = {
-        "TuckerHOOI": TuckerHOOI(ranks),
-        "TuckerHOSVD": TuckerHOSVD(ranks),
-        "TuckerHOSVD sequential": TuckerHOSVD(ranks, sequential=True),
-        "Randomized default": RandomizedTuckerHOOI(ranks, random_state=0),
-        "Randomized fastest": fastest_setting(ranks, X.ndim),
-    }
-    return {name: functools.partial(fit, estimator) for name, estimator in estimators.items()}
+    return {name: functools.partial(fit, each) for name, each in estimators(ranks).items()}
 
 
 def tensorly_peers(X: np.ndarray, ranks: Ranks) -> dict[str, Callable[[], Model]]:
@@ -116,18 +121,24 @@ def pyttb_peers(X: np.ndarray, ranks: Ranks) -> dict[str, Callable[[], Model]]:
     }
 
 
-def floor(X: np.ndarray, model: Model) -> Callable[[], None]:
-    """The mode products alone of `model.sweeps` sweeps that share partial products."""
+def one_pass(X: np.ndarray, model: Model) -> Callable[[], None]:
+    """Project X on the feature factors in plain NumPy: blocks of samples, on all cores.
+
+    No method that returns an exact core can avoid this, so it is the unit of time.
+    """
     X = np.ascontiguousarray(X)
-    first, *rest = (None if f is None or f.shape[0] == f.shape[1] else f.T for f in model.factors)
+    features = [None if f is None or f.shape[0] == f.shape[1] else f.T for f in model.factors[1:]]
+    step = max(BLOCK_SIZE // X[0].size, 1)
+    pool, blas = ThreadPoolExecutor(os.cpu_count()), ThreadpoolController()
 
-    def products() -> None:
-        for _ in range(model.sweeps or 0):
-            reduced = X
-            if first is not None:
-                multiply_all(X, [None, *rest])
-                reduced = multiply(X, first, 0)
-            for skipped in (at for at, matrix in enumerate(rest) if matrix is not None):
-                multiply_all(reduced, [None, *rest[:skipped], None, *rest[skipped + 1 :]])
+    def run() -> None:
+        projected = np.empty((len(X), *model.core.shape[1:]), X.dtype)
 
-    return products
+        def block(start: int) -> None:
+            rows = slice(start, start + step)
+            projected[rows] = multiply_all(X[rows], [None, *features])
+
+        with blas.limit(limits=1):
+            list(pool.map(block, range(0, len(X), step)))
+
+    return run

@@ -20,8 +20,8 @@ import tensorly as tl
 from sktucker.datasets import load_orl_faces, make_tucker
 
 OUTPUT = Path("build/benchmarks")
-LONG_RUN = 4  # seconds; so long a run needs no warm-up, and is timed twice in all
-PAUSE = 0.15  # seconds for the previous contender's BLAS threads to stop spinning
+LONG_RUN = 4  # seconds; so long a run needs no warm-up, and is timed once
+PAUSE = 0.1  # seconds for the previous contender's BLAS threads to stop spinning
 
 
 @functools.lru_cache(maxsize=1)
@@ -32,6 +32,9 @@ def load_tensor(name: str, faces: str | None = None) -> np.ndarray:
         return load_orl_faces(faces).images
     if name == "pines":
         return tl.datasets.load_indian_pines().tensor
+    if name in ("cube", "frames"):
+        shape = (500, 500, 500) if name == "cube" else (120, 1080, 960)
+        return make_tucker(shape, 80, decay=0.8, noise=0.2, random_state=0)
     shape = {"large": (824, 100, 150, 2, 4), "tall": (50000, 28, 28)}[name]
     return make_tucker(shape, 100, decay=0.75, noise=0.3, random_state=0)
 
@@ -74,13 +77,11 @@ def race(
         measured[name] = Measurement(summarize(result), peak, seconds)
         del result
     repeated = [name for name in contenders if worth_repeating(name, measured)]
-    for round_number in range(repeats):
+    for _ in range(repeats):
         for name in repeated:
             each = measured[name]
             if each.warm_up_seconds < LONG_RUN:
                 each.runs.append(timed(contenders[name])[1])
-            elif round_number == 0:
-                each.runs += [each.warm_up_seconds, timed(contenders[name])[1]]
     return measured
 
 

@@ -19,7 +19,7 @@ import dask
 import dask.array as da
 import numpy as np
 import sklearn
-from contenders import fastest_setting, multiply_all
+from contenders import multiply_all
 from distributed import Client, LocalCluster
 from harness import OUTPUT, publish, table, timed
 
@@ -34,11 +34,11 @@ ESTIMATORS = {
     "TuckerHOSVD": sktucker.TuckerHOSVD(RANK),
     "TuckerHOSVD sequential": sktucker.TuckerHOSVD(RANK, sequential=True),
     "Randomized, SRHT once": sktucker.RandomizedTuckerHOOI(RANK, resample=False, random_state=0),
-    "Randomized fastest": fastest_setting(RANK, 3),
+    "Randomized auto": sktucker.RandomizedTuckerHOOI(RANK, dr="auto", random_state=0),
     "TensorSketchTucker, rank 5": sktucker.TensorSketchTucker(5, random_state=0),
     "IncrementalTucker": sktucker.IncrementalTucker(RANK),
 }
-ON_DASK = ("TuckerHOOI", "TuckerHOSVD sequential", "Randomized fastest")
+ON_DASK = ("TuckerHOOI", "TuckerHOSVD sequential", "Randomized auto")
 
 
 def write_file(path: Path, n_samples: int) -> None:

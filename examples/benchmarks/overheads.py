@@ -3,43 +3,34 @@
 from __future__ import annotations
 
 import argparse
+import csv
 import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorly as tl
-from contenders import TOL, fastest_setting, multiply, multiply_all, tensorly_peers
-from harness import load_tensor, publish, race, table
+from contenders import TOL, estimators, multiply, multiply_all, tensorly_peers
+from harness import OUTPUT, load_tensor, publish, race, table
 from sklearn.datasets import load_digits
 from tensorly.decomposition import tucker
 
-from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
+from sktucker import TensorSketchTucker, TuckerHOOI
 
 
-def estimators(rank: int, n_axes: int) -> dict[str, Any]:
-    return {
-        "TuckerHOOI": TuckerHOOI(rank),
-        "TuckerHOSVD": TuckerHOSVD(rank),
-        "TuckerHOSVD sequential": TuckerHOSVD(rank, sequential=True),
-        "Randomized default": RandomizedTuckerHOOI(rank, random_state=0),
-        "Randomized fastest": fastest_setting(rank, n_axes),
-    }
-
-
-def per_estimator() -> str:
+def per_estimator() -> list[list[str]]:
     columns: dict[str, dict[str, str]] = {}
     tall = load_tensor("tall")
     growth = {
         name: race({n: functools.partial(model.fit, tall[:n]) for n in (5000, 50000)}, 5)
-        for name, model in estimators(15, 3).items()
+        for name, model in estimators(15).items()
     }
     columns["time for 10x the samples"] = {
         name: f"{both[50000].seconds / both[5000].seconds:.1f}x" for name, both in growth.items()
     }
     digits = load_digits().images
     peers = tensorly_peers(digits, (5, 5, 5))
-    fits = {name: functools.partial(model.fit, digits) for name, model in estimators(5, 3).items()}
+    fits = {name: functools.partial(model.fit, digits) for name, model in estimators(5).items()}
     small = race(fits | peers, 15)
     best = min(small[name].seconds for name in peers)
     columns["speed-up on digits"] = {name: f"{best / small[name].seconds:.1f}x" for name in fits}
@@ -52,16 +43,15 @@ def per_estimator() -> str:
     }
     for layout, make in layouts.items():
         X = make()
-        fits = {name: functools.partial(each.fit, X) for name, each in estimators(30, 5).items()}
+        fits = {name: functools.partial(each.fit, X) for name, each in estimators(30).items()}
         columns[f"memory, {layout}"] = {
             name: f"{measured.peak_bytes / large.nbytes:.2f}"
             for name, measured in race(fits, 0).items()
         }
-    rows = [[name, *(column[name] for column in columns.values())] for name in fits]
-    return table(["estimator", *columns], rows)
+    return [[measure, *pair] for measure, column in columns.items() for pair in column.items()]
 
 
-def transforms(name: str, X: np.ndarray, rank: Any) -> list[str]:
+def transforms(name: str, X: np.ndarray, rank: Any) -> Iterator[list[str]]:
     model = TuckerHOOI(rank).fit(X)
     codes, features = model.transform(X), [None, *model.factors_[1:3]]
     backward = [None if factor is None else factor.T for factor in features]
@@ -85,8 +75,11 @@ def transforms(name: str, X: np.ndarray, rank: Any) -> list[str]:
     }
     measured = race(contenders, 9)
     pairs = [("transform", "encode"), ("inverse", "decode"), ("score", "encode")]
-    ratios = [f"{measured[ours].seconds / measured[bare].seconds:.2f}" for ours, bare in pairs]
-    return [name, str(rank), *ratios, f"{measured['score'].peak_bytes / X.nbytes:.3f}"]
+    case = f"{name}, rank {rank}"
+    for ours, bare in pairs:
+        ratio = measured[ours].seconds / measured[bare].seconds
+        yield [f"{ours} / bare products", case, f"{ratio:.2f}"]
+    yield ["memory, score", case, f"{measured['score'].peak_bytes / X.nbytes:.3f}"]
 
 
 def holes(name: str, X: np.ndarray, absent: np.ndarray, rank: int) -> list[str]:
@@ -124,24 +117,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
     path = parser.parse_args().faces
-    publish("overheads", per_estimator())
     tensors = {"large": load_tensor("large")} | (
         {"faces": load_tensor("faces", path)} if path else {}
     )
-    rows = [
-        transforms(name, X, rank)
-        for name, X in tensors.items()
-        for rank in (5, 30, (None, 15, 15, *[None] * (X.ndim - 3)))
-    ]
-    header = [
-        "tensor",
-        "rank",
-        "`transform`",
-        "`inverse_transform`",
-        "`score`",
-        "memory of `score`",
-    ]
-    publish("transforms", table(header, rows))
+    rows = [["measure", "case", "value"], *per_estimator()]
+    for name, X in tensors.items():
+        for rank in (5, 30, (None, 15, 15, *[None] * (X.ndim - 3))):
+            rows += transforms(name, X, rank)
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    with open(OUTPUT / "overheads.csv", "w", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
     kinetic = tl.datasets.load_kinetic()
     X = np.ascontiguousarray(kinetic.tensor)
     rows = [holes("kinetic", X, kinetic.missing_values_position, rank) for rank in (3, 4, 6)]

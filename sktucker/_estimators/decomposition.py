@@ -35,6 +35,8 @@ class TuckerDecomposition(TuckerTransformer):
     core_: Array
     reconstruction_error_: float
     relative_error_: float
+    _cure = "Raise max_iter, or use another init."
+    """What to change after a fit that is worse than none."""
 
     def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
         """Check this estimator's parameters without reading data; return its solver."""
@@ -97,6 +99,13 @@ class TuckerDecomposition(TuckerTransformer):
         if result.history:
             self.n_iter_ = len(result.history)
             self.error_history_ = [error * scale for error in result.history]
+        if self.relative_error_ > 1 + math.sqrt(precision(self.core_).eps):
+            baseline = "the mean alone" if self.center else "a model of zeros"
+            warnings.warn(
+                f"{type(self).__name__} fits X worse than {baseline}: its relative error is "
+                f"{self.relative_error_:.3g}. {self._cure}",
+                stacklevel=3,
+            )
         if not result.converged:
             warnings.warn(
                 f"{type(self).__name__} was still improving when it reached max_iter="

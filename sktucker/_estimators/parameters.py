@@ -107,8 +107,10 @@ def check_rank(rank: Any, shape: tuple[int, ...], *, lower: bool = True) -> Rank
     return lower_ranks(shape, ranks) if lower else ranks
 
 
-def check_dr(dr: Any, n_axes: int) -> tuple[float, ...]:
-    """Return one share of rows per axis."""
+def check_dr(dr: Any, n_axes: int, allow_auto: bool = False) -> tuple[float, ...]:
+    """Return one share of rows per axis, or none at all for "auto"."""
+    if allow_auto and isinstance(dr, str) and dr.lower() == "auto":
+        return ()
     dr = _plain(dr)
     shares = list(dr) if _is_sequence(dr) else [dr] * n_axes
     if len(shares) != n_axes:
@@ -119,8 +121,9 @@ def check_dr(dr: Any, n_axes: int) -> tuple[float, ...]:
     for axis, share in enumerate(shares):
         if not (_is_number(share) and 0 < share <= 1):
             name = f"dr[{axis}], for axis {axis}," if _is_sequence(dr) else "dr"
+            or_auto = ", or dr may be 'auto'" if allow_auto else ""
             raise ValueError(
-                f"{name} must be in (0, 1], where 1 means no embedding; got {share!r}."
+                f"{name} must be in (0, 1], where 1 means no embedding{or_auto}; got {share!r}."
             )
     return tuple(float(share) for share in shares)
 

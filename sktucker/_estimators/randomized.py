@@ -1,14 +1,16 @@
 """The RandomizedTuckerHOOI estimator."""
 
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from .._passes import Reader
 from .._solvers.base import Solver
 from .._solvers.hooi import HOOI
-from .._solvers.randomized import RandomizedHOOI
+from .._solvers.randomized import RandomizedHOOI, Refined
+from .._solvers.randomized.auto import AutoHOOI
 from .._tensors.ranks import Ranks
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike
 from ..embeddings import Embedding
@@ -34,9 +36,14 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
     Parameters
     ----------
     %(rank)s
-    dr : float or sequence of float, default=0.5
-        The share m_j / n_j of each axis that its embedding keeps; 1 means no
-        embedding. Axes that are not compressed are not embedded.
+    dr : "auto", float or sequence of float, default=0.5
+        "auto" is the fast choice. It picks the axis to embed and how far, aims at an
+        error within 1% of `TuckerHOOI`'s in two passes, and adds exact sweeps if its
+        own check fails. Where a sketch cannot pay it embeds nothing. It draws once
+        and gets the exact core for free, whatever `resample` and `variant` say.
+
+        Otherwise, the share m_j / n_j of each axis that its embedding keeps; 1 means
+        no embedding. Axes that are not compressed are then not embedded.
     variant : {"RE*", "RE"}, default="RE*"
         "RE" solves the core from the sketch. "RE*" projects the full data, and
         so does "RE" if its embedding happens to cancel part of a factor.
@@ -73,7 +80,7 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         The number of sweeps, exact ones included.
     error_history_ : list of float
         The Frobenius error after each sweep. Sweeps on a sketch drawn once report
-        the error on that sketch.
+        the error on that sketch. With ``dr="auto"`` the two passes count as one sweep.
     %(subspace)s
 
     References
@@ -91,11 +98,14 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
     (100, 15, 10)
     >>> model.relative_error_ < 1e-12
     True
+    >>> X = make_tucker((1000, 60, 50), 10, decay=1, noise=0.1, random_state=0)
+    >>> RandomizedTuckerHOOI(5, dr="auto", random_state=0).fit(X).sketch_size_
+    (48, 60, 50)
     """
 
     rank: RankLike = 10
     _: KW_ONLY
-    dr: DrLike = 0.5
+    dr: DrLike | Literal["auto"] = 0.5
     variant: str = "RE*"
     embedding: str | Embedding = "srht"
     resample: bool | str = "auto"
@@ -110,28 +120,29 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
     flatten: bool = True
     verbose: int = 0
 
+    _cure = "Raise dr or oversample, or use variant='RE*'."
+
     def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+        dr = check_dr(self.dr, len(reader.shape), allow_auto=True)
+        exact_core = check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*"
         embedding = check_embedding(self.embedding)
-        solver = RandomizedHOOI(
-            HOOI(
-                check_init(self.init, reader.shape, ranks),
-                self._stopping(self.tol, self.max_iter),
-                make_rng(self.random_state),
-            ),
-            embedding,
-            dr=check_dr(self.dr, len(reader.shape)),
-            exact_core=check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*",
-            resample=self._resamples(reader, embedding),
-            oversample=check_number("oversample", self.oversample, 0),
-            n_refine=check_integer("n_refine", self.n_refine, 0),
+        resample = self._resamples(reader, embedding)
+        oversample = check_number("oversample", self.oversample, 0)
+        n_refine = check_integer("n_refine", self.n_refine, 0)
+        stopping = self._stopping(self.tol, self.max_iter)
+        exact = HOOI(
+            check_init(self.init, reader.shape, ranks), stopping, make_rng(self.random_state)
         )
-        if solver.oversample == 0 and not solver.exact_core:
+        solver: Solver = AutoHOOI(exact, embedding)
+        if dr:
+            solver = RandomizedHOOI(exact, embedding, dr, exact_core, resample, oversample)
+        if dr and oversample == 0 and not exact_core:
             warnings.warn(
                 "variant='RE' with oversample=0 breaks down when a sketch size is near "
                 "its rank. Check relative_error_, or use oversample=2 or variant='RE*'.",
                 stacklevel=3,
             )
-        return solver
+        return Refined(solver, replace(stopping, max_iter=n_refine)) if n_refine else solver
 
     def _resamples(self, reader: Reader, embedding: Embedding) -> bool:
         if not isinstance(self.resample, (bool, np.bool_)):

@@ -77,6 +77,8 @@ class TensorSketchTucker(TuckerDecomposition):
     flatten: bool = True
     verbose: int = 0
 
+    _cure = "Raise sketch_factor, lower rank, or use RandomizedTuckerHOOI(dr='auto')."
+
     def _threads(self) -> AbstractContextManager[None]:
         return nullcontext()  # the time goes into large products, which BLAS threads well
 

@@ -47,11 +47,6 @@ class AxisMap(ABC):
         """List the diagonal blocks of A as (rows, columns, block)."""
         return [(slice(0, self.shape[0]), slice(0, self.shape[1]), self)]
 
-    @property
-    def is_summable(self) -> bool:
-        """Whether A applies cheaply to any range of its columns."""
-        return len(self.segments()) == 1 and not self.needs_whole_axis
-
 
 @dataclass(frozen=True)
 class DenseMap(AxisMap):
@@ -128,6 +123,10 @@ class BlockDiagonalMap(AxisMap):
     """Independent maps on consecutive segments of the axis."""
 
     blocks: Sequence[AxisMap]
+
+    @property
+    def needs_whole_axis(self) -> bool:  # type: ignore[override]
+        return any(block.needs_whole_axis for block in self.blocks)
 
     @property
     def shape(self) -> tuple[int, int]:

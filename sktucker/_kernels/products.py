@@ -29,22 +29,57 @@ def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     """Multiply axis `axis` of `tensor` by an (m, n) matrix."""
     if is_column_major(tensor):
         return mode_product(tensor.T, matrix, tensor.ndim - 1 - axis).T
-    shape = tuple(tensor.shape)
+    shape, is_numpy = tuple(tensor.shape), isinstance(tensor, np.ndarray)
     before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
-    if before == 1:
+    result_shape = (*shape[:axis], matrix.shape[0], *shape[axis + 1 :])
+    if after == 1 and before != 1:
+        rows = tensor.reshape(before, shape[axis])
+        product = _by_row_groups(rows, matrix.T) if is_numpy else rows @ matrix.T
+    elif is_numpy and tensor.size and not tensor[(0,) * (axis + 1)].flags.c_contiguous:
+        # Merging the later axes of such a slab would copy it.
+        product = np.empty(result_shape, np.result_type(tensor, matrix))
+        np.matmul(matrix, np.moveaxis(tensor, axis, -2), out=np.moveaxis(product, axis, -2))
+    elif before == 1:
         product = matrix @ tensor.reshape(shape[axis], after)
-    elif after == 1:
-        product = tensor.reshape(before, shape[axis]) @ matrix.T
     else:
         product = matrix @ tensor.reshape(before, shape[axis], after)
-    return product.reshape((*shape[:axis], matrix.shape[0], *shape[axis + 1 :]))
+    return product.reshape(result_shape)
+
+
+def _by_row_groups(rows: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return rows @ right from products so small that BLAS copies nothing: up to 2x faster."""
+    (length, width), size = right.shape, thresholds.UNPACKED_PRODUCT // max(right.size, 1)
+    if not thresholds.UNPACKED_ROWS <= size < len(rows):
+        return rows @ right
+    size -= size % 8
+    right, split = np.ascontiguousarray(right), len(rows) - len(rows) % size
+    product = np.empty((len(rows), width), np.result_type(rows, right))
+    groups = rows[:split].reshape(-1, size, length)
+    np.matmul(groups, right, out=product[:split].reshape(-1, size, width))
+    np.matmul(rows[split:], right, out=product[split:])
+    return product
+
+
+def cheapest_order(shape: Sequence[int], sizes: dict[int, int], contiguous_axis: int) -> list[int]:
+    """Order the axes that shrink to `sizes` by their cost over the share that they remove."""
+
+    def cost(axis: int) -> float:
+        packing = 0 if axis == contiguous_axis else thresholds.PACKING_COST
+        return (sizes[axis] + packing) / max(1 - sizes[axis] / shape[axis], 1e-9)
+
+    return sorted(sizes, key=cost)
+
+
+def contiguous_axis(tensor: Array) -> int:
+    """Return the axis that varies fastest in memory."""
+    return 0 if is_column_major(tensor) else len(tensor.shape) - 1
 
 
 def project(tensor: Array, factors: Factors) -> Array:
     """Multiply each axis by the transpose of its factor."""
-    for axis, factor in enumerate(factors):
-        if factor is not None:
-            tensor = mode_product(tensor, factor.T, axis)
+    sizes = {axis: factor.shape[1] for axis, factor in enumerate(factors) if factor is not None}
+    for axis in cheapest_order(tensor.shape, sizes, contiguous_axis(tensor)):
+        tensor = mode_product(tensor, factors[axis].T, axis)
     return tensor
 
 
@@ -67,6 +102,11 @@ def sample_cores(core: Array, sample_factor: Array | None, rows: slice) -> Array
 def without(factors: Factors, *axes: int) -> list[Array]:
     """Return `factors` with the given axes left alone."""
     return [None if axis in axes else factor for axis, factor in enumerate(factors)]
+
+
+def along(axis: int, factor: Array, n_axes: int) -> list[Array]:
+    """Return one factor or map, with all other axes left alone."""
+    return [factor if each == axis else None for each in range(n_axes)]
 
 
 def only(factors: Factors, *axes: int) -> list[Array]:

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from .. import _thresholds as thresholds
 from .backend import Array, backend_of, concatenate, like, peak, precision, take, to_scalars, where
-from .products import squared_norm
+from .products import Factors, squared_norm
 
 _KRYLOV_BLOCKS = 4  # blocks kept before a restart
 _PATIENT_STEPS = 30  # after this an exact search settles for the energy alone
@@ -106,6 +106,14 @@ def orthonormalize(matrix: Array) -> Array:
     return where(backend.diag(triangle) >= 0, basis, -basis)
 
 
+def recast(factors: Factors, template: Array) -> list[Array]:
+    """Give orthonormal factors the precision of `template`, and keep them orthonormal."""
+    return [
+        f if f is None or f.dtype == template.dtype else normalize_orthogonal(like(f, template))
+        for f in factors
+    ]
+
+
 def polar(matrix: Array) -> Array:
     """Return the nearest matrix with orthonormal columns: the Procrustes solution."""
     left, _, right = thin_svd(matrix)
@@ -189,17 +197,24 @@ def complete(basis: Array, width: int) -> Array:
     return orthonormalize(concatenate([basis, filler], 1))
 
 
-def normalize_orthogonal(matrix: Array) -> Array:
-    """Orthonormalize a tall matrix with nearly orthogonal columns, faster than QR."""
+def whitener(matrix: Array) -> Array | None:
+    """Return the W that makes matrix @ W orthonormal, if its columns are nearly orthogonal."""
     products = matrix.T @ matrix
     squares = to_scalars(backend_of(matrix).diag(products))
-    if squares.min() > precision(matrix).eps * squares.max():
-        scales = like(squares**-0.5, matrix)
-        cosines = gram_spectrum(products * scales * scales[:, None])
-        if cosines.energies[-1] > 0.5:
-            whiten = cosines.vectors * like(cosines.energies**-0.5, matrix)
-            return matrix @ (scales[:, None] * (whiten @ cosines.vectors.T))
-    return orthonormalize(matrix)
+    if squares.min() <= precision(matrix).eps * squares.max():
+        return None
+    scales = like(squares**-0.5, matrix)
+    cosines = gram_spectrum(products * scales * scales[:, None])
+    if cosines.energies[-1] <= 0.1:
+        return None
+    whiten = cosines.vectors * like(cosines.energies**-0.5, matrix)
+    return scales[:, None] * (whiten @ cosines.vectors.T)
+
+
+def normalize_orthogonal(matrix: Array) -> Array:
+    """Orthonormalize a tall matrix with nearly orthogonal columns, faster than QR."""
+    weights = whitener(matrix)
+    return orthonormalize(matrix) if weights is None else matrix @ weights
 
 
 def is_orthonormal(matrix: Array, tol: float) -> bool:

@@ -57,7 +57,11 @@ class BlockReader(Reader):
 
     def _rows_within_budget(self) -> int:
         itemsize = max(self.data.dtype.itemsize, self.template.itemsize)
-        rows = max(self.memory.block_bytes // (self._sample_size * itemsize), 1)
+        most = self.memory.block_bytes
+        if not isinstance(self.data, np.ndarray):
+            share = int(thresholds.BLOCK_SHARE * self.size * itemsize)
+            most = min(most, max(share, thresholds.SMALLEST_BLOCK_BYTES))
+        rows = max(most // (self._sample_size * itemsize), 1)
         chunk = (getattr(self.data, "chunks", None) or (1,))[0]
         if chunk > 4 * rows:
             return rows  # a split chunk is decoded again, but the budget comes first
@@ -139,7 +143,7 @@ class BlockReader(Reader):
         """Map the data whole, for the system to page in; a store goes to scratch space first."""
         data = self.data
         if not isinstance(data, np.ndarray):
-            data = self.memory.zeros(self.shape, self.template.dtype)
+            data = self.memory.zeros(self.shape, np.dtype(f"float{self.preparation.bits}"))
             self._each_block(lambda block, rows: data.__setitem__(rows, block))
         mapped = BlockReader(data, self.shape, self.preparation)
         mapped._block_rows = self.shape[0]
@@ -147,7 +151,7 @@ class BlockReader(Reader):
 
     def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         shape = (axis_map.shape[0], *self.shape[1:])
-        if 8 * math.prod(shape) <= thresholds.PIECE_SIZE and axis_map.is_summable:
+        if 8 * math.prod(shape) <= thresholds.PIECE_SIZE and not axis_map.needs_whole_axis:
             result, tally = self._sum_products(axis_map, preparation)
         elif isinstance(axis_map.segments()[0][2], HashMap) and self._is_plain_array():
             (tally,) = self._run(Reduction(lambda piece, _: (), []).after(preparation))
@@ -165,24 +169,32 @@ class BlockReader(Reader):
         """Sum the product into `result` tile by tile, with no large temporary."""
         tallies = []
 
-        def add_part(block: np.ndarray, first: int, part: Part) -> None:
-            target, rows, part_map = part
-            chunk = Reduction.of(lambda piece: part_map.apply(piece, 0)).after(preparation).chunk
-
-            def work(tile: Index) -> Any:
-                product, tally = chunk(block[(shifted(rows, -first), *tile)], (rows, *tile))
-                result[(target, *tile)] += product
-                return tally
-
-            size = thresholds.PIECE_SIZE
-            if isinstance(part_map, DenseMap) and self._is_clean():
-                size = thresholds.VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
-            cuts = self._tiles(block, max(part_map.shape), size)
-            tallies.append(share_out(work, cuts, operator.add))
+        def work(block: np.ndarray, first: int, job: tuple[Part, Index]) -> Any:
+            (target, rows, part_map, is_whole), tile = job
+            with preparation.quiet():
+                piece, tally = preparation.apply(
+                    block[(shifted(rows, -first), *tile)], (rows, *tile)
+                )
+                product, place = part_map.apply(piece, 0), (target, *tile)
+                if is_whole:  # reading fresh pages first would fault them twice
+                    result[place] = product
+                else:
+                    result[place] += product
+            return tally
 
         def visit(block: np.ndarray, rows: slice) -> None:
-            for part in split_map(axis_map, rows):
-                add_part(block, rows.start, part)
+            for parts in split_map(axis_map, rows):
+                jobs = [(part, tile) for part in parts for tile in self._tiles_for(block, part[2])]
+                add = functools.partial(work, block, rows.start)
+                tallies.append(share_out(add, jobs, operator.add))
 
         self._each_block(visit)
         return sum(tallies)
+
+    def _tiles_for(self, block: np.ndarray, part_map: AxisMap) -> list[Index]:
+        size = thresholds.PIECE_SIZE
+        if isinstance(part_map, DenseMap) and self._is_clean():
+            size = thresholds.VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
+            if part_map.shape[0] <= thresholds.THIN_ROWS:
+                size = min(size, 3 * thresholds.PIECE_SIZE // 2)
+        return self._tiles(block, max(part_map.shape), size)

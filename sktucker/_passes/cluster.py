@@ -184,7 +184,9 @@ class DaskReader(Reader):
 
     def _sums(self, axis_map: AxisMap) -> bool:
         shape = (axis_map.shape[0], *self.shape[1:])
-        return axis_map.is_summable and not self._stays_with_workers(shape, self.template.dtype)
+        return not (
+            axis_map.needs_whole_axis or self._stays_with_workers(shape, self.template.dtype)
+        )
 
     def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         if self._sums(axis_map):

@@ -64,6 +64,8 @@ class Preparation:
     allow_missing: bool = False
     inspecting: bool = True
     """Whether pieces are still to be checked and tallied."""
+    rounds: bool = False
+    """Whether they then go down to float32."""
 
     @classmethod
     def of_computed(cls, array: Array) -> Preparation:
@@ -92,7 +94,7 @@ class Preparation:
         piece = self._centered(raw, index)
         piece = piece if self.scale == 1 else piece * (1 / self.scale)
         if not self.inspecting:
-            return piece, 0
+            return as_float(piece, 32) if self.rounds else piece, 0
         total, missing = squared_norm(piece), 0
         if not math.isfinite(total):
             self._refuse_bad_values(self.cast(raw), index[0].start)

@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.backend import Array, like, precision
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array, concatenate, like, precision
 from .._kernels.maps import AxisMap
 from .._kernels.products import squared_norm
 from .memory import WorkingMemory
 from .preparation import Index, Preparation
 from .reduction import Gather, Reduction
+from .tiling import shifted
 
 
 class Survey(NamedTuple):
@@ -62,7 +64,9 @@ class Reader(ABC):
     @property
     def template(self) -> Array:
         """An array with the type, dtype and device of the pieces."""
-        return np.empty(0, f"float{self.preparation.bits}")
+        return np.empty(
+            0, "float32" if self.preparation.rounds else f"float{self.preparation.bits}"
+        )
 
     @property
     def scale(self) -> float:
@@ -96,6 +100,16 @@ class Reader(ABC):
         offset = like(offset, self.template)
         view.preparation = replace(self.preparation, offset=offset, inspecting=True)
         view._survey = None
+        return view
+
+    def rounded(self) -> Reader:
+        """Return a view in float32, if that is faster and can hold the squares."""
+        limits = np.finfo(np.float32)
+        in_range = limits.tiny ** (1 / 3) < self.survey.squared_norm < limits.max**0.5
+        if not in_range or self.size <= thresholds.SMALLEST_ROUNDED:
+            return self
+        view = copy.copy(self)
+        view.preparation = replace(self.preparation, rounds=True)
         return view
 
     def run(self, reduction: Reduction) -> list[Any]:
@@ -140,10 +154,24 @@ class Reader(ABC):
 
     def _sum_products(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         """Apply a map to the sample axis as a sum over pieces; return the array and tally."""
-        products = Reduction(
-            lambda piece, index: (axis_map.columns(index[0]).apply(piece, 0),), [operator.add]
-        )
-        return self._run(products.after(preparation))
+        segments = axis_map.segments()
+
+        def products(piece: Array, index: Index) -> tuple[dict[int, Array]]:
+            rows, made = index[0], {}
+            for number, (_, columns, segment) in enumerate(segments):
+                span = slice(max(columns.start, rows.start), min(columns.stop, rows.stop))
+                if span.start < span.stop:
+                    part = segment.columns(shifted(span, -columns.start))
+                    made[number] = part.apply(piece[shifted(span, -rows.start)], 0)
+            return (made,)
+
+        def add(left: dict[int, Array], right: dict[int, Array]) -> dict[int, Array]:
+            return left | {
+                at: left[at] + part if at in left else part for at, part in right.items()
+            }
+
+        sums, tally = self._run(Reduction(products, [add]).after(preparation))
+        return [concatenate([sums[number] for number in range(len(segments))]), tally]
 
     def _pass(self, execute: Callable[[Preparation], list[Any]]) -> list[Any]:
         """Run a pass. If the first finds squares out of range, run it again, scaled."""

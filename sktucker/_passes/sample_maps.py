@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -15,22 +16,31 @@ from .._kernels.threads import share_out
 from .._kernels.transforms import hash_matrix
 from .tiling import even_spans, shifted, spans
 
-Part: TypeAlias = tuple[Any, slice, AxisMap]
-"""Rows of the result, the samples that add to them, and the map between the two."""
+Part: TypeAlias = tuple[Any, slice, AxisMap, bool]
+"""Rows of the result, samples that add to them, the map between, and whether no others do."""
 
 
-def split_map(axis_map: AxisMap, rows: slice) -> Iterator[Part]:
-    """Yield the parts of a map that touch the samples in `rows`."""
+def split_map(axis_map: AxisMap, rows: slice) -> Iterator[list[Part]]:
+    """Yield the parts of a map that touch the samples in `rows`, in batches.
+
+    The parts of one batch add to different rows of the result, so they can run at once.
+    """
+    cuts = []
     for target, columns, segment in axis_map.segments():
         start, stop = max(columns.start, rows.start), min(columns.stop, rows.stop)
         whole = segment.needs_whole_axis and stop - start == segment.shape[1]
-        for span in spans(start, stop, stop - start if whole else thresholds.TILE_ROWS):
-            part = segment.columns(shifted(span, -columns.start))
-            if isinstance(part, HashMap) and part.size > len(part.buckets):
-                touched, buckets = np.unique(part.buckets, return_inverse=True)
-                yield target.start + touched, span, HashMap(buckets, part.signs, len(touched))
-            else:
-                yield target, span, part
+        step = stop - start if whole else thresholds.TILE_ROWS
+        cuts.append([(target, columns, segment, span) for span in spans(start, stop, step)])
+    for batch in itertools.zip_longest(*cuts):
+        yield [_part(*cut) for cut in batch if cut is not None]
+
+
+def _part(target: slice, columns: slice, segment: AxisMap, span: slice) -> Part:
+    part = segment.columns(shifted(span, -columns.start))
+    if isinstance(part, HashMap) and part.size > len(part.buckets):
+        touched, buckets = np.unique(part.buckets, return_inverse=True)
+        return target.start + touched, span, HashMap(buckets, part.signs, len(touched)), False
+    return target, span, part, span == columns
 
 
 def hash_samples(data: np.ndarray, axis_map: AxisMap) -> np.ndarray:

@@ -21,6 +21,9 @@ class WholeReader(Reader):
     def template(self) -> Array:
         return self.data
 
+    def rounded(self) -> Reader:
+        return self  # it would copy the whole array in every pass
+
     def _run(self, reduction: Reduction) -> list[Any]:
         outputs = reduction.chunk(self.data, (slice(0, self.shape[0]),))
         return [

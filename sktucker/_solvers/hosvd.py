@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from .._kernels.backend import Array
 from .._kernels.products import only
+from .._kernels.spectral import column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes
@@ -25,20 +26,29 @@ def hosvd(X: Tensor, ranks: Ranks | Budget, *, sequential: bool) -> Decompositio
 
 
 def truncate_axes(
-    X: Tensor, ranks: Ranks | Budget, *, sequential: bool, accuracy: Accuracy = EXACT
+    X: Tensor,
+    ranks: Ranks | Budget,
+    accuracy: Accuracy = EXACT,
+    *,
+    sequential: bool = True,
+    order: Sequence[int] = (),
 ) -> tuple[list[Array], Tensor]:
     """Take each axis's leading vectors in turn, truncating along the way if `sequential`.
 
     Returns the factors, and what is left of the tensor.
     """
-    order = _order(X.shape, ranks)
+    order = order or _order(X.shape, ranks)
     factors: list[Array] = [None] * len(X.shape)
     dropped = 0.0
     for done, axis in enumerate(order):
         rank = ranks.split(dropped, len(order) - done) if isinstance(ranks, Budget) else ranks[axis]
         spectrum = X.leading_vectors(axis, rank or 0, accuracy=accuracy)
         factors[axis], dropped = spectrum.vectors, dropped + spectrum.tail
+        if accuracy.tol:  # a later search would depend on signs that rounding chose
+            factors[axis] = factors[axis] * column_signs(factors[axis])
         if sequential:
+            energy = accuracy.data_energy or spectrum.captured + spectrum.tail
+            accuracy = Accuracy(accuracy.tol, energy)
             X = X.projected(only(factors, axis))
     return factors, X
 

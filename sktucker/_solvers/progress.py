@@ -40,15 +40,18 @@ def rough(X: Tensor) -> Accuracy:
 class Progress:
     """The error after each sweep, and whether to make another."""
 
-    def __init__(self, X: Tensor, stopping: Stopping, negligible: float = 0.0) -> None:
+    def __init__(
+        self, X: Tensor, stopping: Stopping, negligible: float = 0.0, start_error: float = math.inf
+    ) -> None:
         """Stop at a relative error of `negligible`, or at rounding."""
         self._negligible = max(negligible, 8 * float(precision(X.template).eps))
         self._X = X
         self._stopping = stopping
         self.errors: list[float] = []
-        self.start_error = math.inf
+        self.start_error = start_error
         """What the first sweep's gain is measured from."""
         self.converged = False
+        self._sample_gain = 0.0
 
     @property
     def running(self) -> bool:
@@ -62,10 +65,16 @@ class Progress:
     def is_enough(self, captured: float) -> bool:
         """Tell whether a sweep may end at the sample factor, which captures this much.
 
-        If that factor hardly gains, the others were already fitted to it.
+        The last sweep tells how much more than that factor a whole sweep gains. If that is
+        far more, this factor says little about the others.
         """
-        error = self._X.identity_error(captured)
-        return error is not None and self.improves(error) and self._would_settle(error, 3)
+        errors = [self.start_error, *self.errors]
+        error, before = self._X.identity_error(captured), self._sample_gain
+        self._sample_gain = errors[-1] - error if error else 0.0
+        if error is None or not (0 < before < math.inf and self.improves(error)):
+            return False
+        multiple = (errors[-2] - errors[-1]) / before
+        return multiple <= 10 and self._would_settle(error, max(multiple, 3))
 
     def attach(self, result: Decomposition) -> Decomposition:
         """Add this history to a result."""

@@ -7,13 +7,15 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._kernels.backend import like
-from .._kernels.maps import DenseMap
-from .._kernels.products import Factors, only, without
+from .._kernels.products import Factors, along, without
 from .._kernels.spectral import orthonormalize
 from .._kernels.transforms import random_signs
 from .._tensors import Tensor
 from .._tensors.ranks import Ranks, core_shape
+from ..embeddings import CountSketchEmbedding
+from ..embeddings._base import draw_thin_map
 from .hosvd import truncate_axes
 from .progress import rough, stage
 
@@ -25,7 +27,7 @@ Init: TypeAlias = "str | Factors"
 def make_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start that `init` names."""
     if init == "auto":
-        return sketched_start(X, ranks, rng)
+        return sketched_start(X, ranks, rng, 32 if X.shape[0] > thresholds.MANY_SAMPLES else 16)
     if init == "hosvd":
         return hosvd_start(X, ranks)
     if isinstance(init, str):
@@ -47,9 +49,11 @@ def sketched_start(X: Tensor, ranks: Ranks, rng: np.random.Generator, rows: int 
     features = (None, *ranks[1:])
     core = core_shape(X.shape, features)[1:]
     # Each factor needs about twice its rank in fibres to learn from.
-    rows = max(rows, math.ceil(2 * max(core) ** 2 / math.prod(core)))
-    if X.shape[0] > 2 * rows:
-        signs = random_signs(rows * X.shape[0], rng).reshape(-1, rows)
-        sums = DenseMap(like(signs, X.template).T / math.sqrt(rows))
-        X = X.times(only([sums] * len(ranks), 0))
-    return truncate_axes(X, features, sequential=True, accuracy=rough(X))[0]
+    length, rows = X.shape[0], max(rows, math.ceil(2 * max(core) ** 2 / math.prod(core)))
+    if length > max(thresholds.MANY_SAMPLES, 2 * rows):
+        rows += -rows % thresholds.THIN_ROWS
+        X = X.times(along(0, draw_thin_map(CountSketchEmbedding(), length, rows, rng), len(ranks)))
+    elif length > 2 * rows:
+        signs = like(random_signs(rows * length, rng).reshape(-1, rows), X.template)
+        X = X.projected(along(0, signs / math.sqrt(rows), len(ranks)))
+    return truncate_axes(X, features, rough(X))[0]

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 from .._kernels.backend import Array
 from .._kernels.maps import AxisMap, Maps, transpose_of
-from .._kernels.products import Factors, cancels, squared_norm
-from .._kernels.spectral import Spectrum
+from .._kernels.products import Factors, along, cancels, only, squared_norm
+from .._kernels.spectral import Spectrum, normalize_orthogonal
 from .._kernels.tensor_sketch import TensorSketch
 from .ranks import Budget, Ranks, compressed_axes
 
@@ -36,6 +36,11 @@ class Tensor(ABC):
     def size(self) -> int:
         """The number of entries."""
         return math.prod(self.shape)
+
+    @property
+    def contiguous_axis(self) -> int:
+        """The axis whose neighbouring entries lie side by side."""
+        return len(self.shape) - 1
 
     @property
     @abstractmethod
@@ -88,23 +93,37 @@ class Tensor(ABC):
         projected = self.projected(factors)
         return projected, self.projection_error(projected.to_array(), factors)
 
-    def times_all_but_each(
-        self, map_of: Callable[[int], AxisMap | None], axes: Sequence[int]
-    ) -> Iterator[tuple[int, Tensor]]:
-        """Yield each of `axes` with the product along all the others.
+    def rounded(self, squared_error: float) -> Tensor:
+        """Allow float32 results, if a fit with this error would not notice."""
+        return self
 
-        `map_of` is asked as late as possible, so it may depend on the axes already
-        yielded. Partial products are shared along a tree, and each is valid only until
-        the next is asked for.
+    def power_step(self, axis: int, probe: Array) -> tuple[Array, Tensor]:
+        """Return a basis Q of `cross(probe, axis)`, and the projection on it."""
+        basis = normalize_orthogonal(self.cross(probe, axis))
+        return basis, self.projected(along(axis, basis, len(self.shape)))
+
+    def times_all_but_each(
+        self, map_of: Callable[[int], AxisMap | None], sizes: Ranks
+    ) -> Iterator[tuple[int, Tensor]]:
+        """Yield each axis that has a size, with the product along all the others.
+
+        `map_of` gives maps to those sizes. It is asked as late as possible, so it may
+        depend on the axes already yielded. Partial products are shared along a tree, and
+        each is valid only until the next is asked for.
         """
+        axes = compressed_axes(sizes)
         if len(axes) <= 1:
             yield from ((axis, self) for axis in axes)
             return
-        half = 1 if axes[0] == 0 else (len(axes) + 1) // 2
+        shares = [(sizes[axis] or 0) / self.shape[axis] for axis in axes]
+        # Split where the larger of the two partial products is smallest.
+        half = min(
+            range(1, len(axes)), key=lambda at: max(math.prod(shares[:at]), math.prod(shares[at:]))
+        )
         for group, others in ((axes[:half], axes[half:]), (axes[half:], axes[:half])):
             maps = [map_of(axis) if axis in others else None for axis in range(len(self.shape))]
             product = self.times(maps, uses=len(group))
-            yield from product.times_all_but_each(map_of, group)
+            yield from product.times_all_but_each(map_of, tuple(only(sizes, *group)))
             if group[-1] != axes[-1]:
                 product._discard()
 
@@ -112,8 +131,7 @@ class Tensor(ABC):
         self, factors: Factors, ranks: Ranks
     ) -> Iterator[tuple[int, Tensor]]:
         """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
-        axes = compressed_axes(ranks)
-        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), axes)
+        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks)
 
     def identity_error(self, captured: float) -> float | None:
         """Return the error of a projection from its squared norm; `None` if rounding hides it."""

@@ -14,16 +14,20 @@ from .._kernels.maps import AxisMap, Maps, apply_maps
 from .._kernels.products import (
     Factors,
     cancels,
+    cheapest_order,
     expand,
     fibres,
     flatten_samples,
+    is_column_major,
+    mode_product,
+    only,
     project,
     sample_cores,
     squared_norm,
     unfold,
     without,
 )
-from .._kernels.spectral import Spectrum
+from .._kernels.spectral import Spectrum, whitener
 from .._kernels.tensor_sketch import TensorSketch
 from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.reduction import Combine
@@ -55,6 +59,10 @@ class DenseTensor(Tensor):
         return self._reader.template
 
     @property
+    def contiguous_axis(self) -> int:
+        return 0 if is_column_major(self._reader.data) else len(self.shape) - 1
+
+    @property
     def scale(self) -> float:
         """What turns results back into the caller's units; known after a first operation."""
         return self._reader.scale
@@ -71,11 +79,26 @@ class DenseTensor(Tensor):
         """Return the data minus `mean`, one sample in the caller's units."""
         return type(self)(self._reader.centered(mean))
 
+    def rounded(self, squared_error: float) -> DenseTensor:
+        if self._pending or squared_error <= thresholds.ROUNDED_SHARE * self.squared_norm:
+            return self
+        return DenseTensor(self._reader.rounded())
+
     def times(self, maps: Maps, uses: int | None = None) -> DenseTensor:
-        product = DenseTensor(self._reader if maps[0] is None else self._reader.sketch(maps[0]))
-        product._pending = self._pending + [(a, m) for a, m in enumerate(maps) if a and m]
-        product._uses = uses
-        product.shape = tuple(m.shape[0] if m else n for n, m in zip(self.shape, maps, strict=True))
+        given = {axis: each for axis, each in enumerate(maps) if each is not None}
+        sizes = {axis: each.shape[0] for axis, each in given.items()}
+        shape = tuple(sizes.get(axis, length) for axis, length in enumerate(self.shape))
+        if (
+            0 in given
+            and len(given) > 1
+            and self.shape[0] * math.prod(shape[1:]) < shape[0] * math.prod(self.shape[1:])
+        ):
+            # The feature axes leave the smaller intermediate, so they go first.
+            return self.times(without(maps, 0), uses=2).times(only(maps, 0), uses)
+        product = DenseTensor(self._reader.sketch(given[0]) if 0 in given else self._reader)
+        order = cheapest_order(self.shape, sizes, self.contiguous_axis)
+        product._pending = self._pending + [(axis, given[axis]) for axis in order if axis]
+        product.shape, product._uses = shape, uses
         if uses is not None and uses > 1:
             product._store()
         return product
@@ -108,13 +131,27 @@ class DenseTensor(Tensor):
         """Return the whole spectrum along a feature axis, precise in its first `rank`."""
         return whole_spectrum(self._unfolding(axis), lambda spectrum: spectrum.leading(rank))
 
+    def power_step(self, axis: int, probe: Array) -> tuple[Array, Tensor]:
+        rows = flatten_samples(probe)
+        if axis == 0 and 4 * len(rows) * self._reader.size <= thresholds.PIECE_SIZE * self.shape[0]:
+            # Pieces hold many samples, so one pass makes both products.
+            def both(piece: Array, _: slice) -> tuple[Array, Array]:
+                image = mode_product(samples := flatten_samples(piece), rows, 1)
+                return image, image.T @ samples
+
+            image, projection = self._run(both, Gather.STACK, operator.add)
+            if (weights := whitener(image)) is not None:
+                return image @ weights, self.of((weights.T @ projection).reshape(probe.shape))
+        self._store()
+        return super().power_step(axis, probe)
+
     def cross(self, other: Array, axis: int) -> Array:
         if axis == 0:
             rows = flatten_samples(other)
             return self._reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK)
         return self._run(
-            lambda piece, rows: (unfold(piece, axis) @ unfold(other[rows], axis).T,), operator.add
-        )[0]
+            lambda piece, rows: (unfold(other[rows], axis) @ unfold(piece, axis).T,), operator.add
+        )[0].T
 
     def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
         of_features = {at: each.joint(0) for at, (each, axis) in enumerate(wanted) if axis == 0}

@@ -25,6 +25,11 @@ class TuckerForm(Tensor):
             n if f is None else f.shape[0] for n, f in zip(core.shape, factors, strict=True)
         )
 
+    @staticmethod
+    def of(core: Tensor, factors: Factors) -> TuckerForm:
+        """Hold a projection as one array, apart from the tensor that it came from."""
+        return TuckerForm(DenseTensor.of(core.to_array()), factors)
+
     @property
     def template(self) -> Array:
         return self.core.template

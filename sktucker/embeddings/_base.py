@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -12,6 +13,8 @@ from sklearn.base import BaseEstimator
 
 from .._kernels.backend import to_numpy
 from .._kernels.maps import AxisMap, BlockDiagonalMap, DenseMap
+from .._kernels.transforms import random_signs
+from .._thresholds import THIN_ROWS
 
 _SEGMENT_LENGTH = 1024
 _SEGMENT_ROWS = 256  # fewer could not tell apart the strong slices of one segment
@@ -92,3 +95,18 @@ def draw_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> 
             for start, stop in itertools.pairwise(edges)
         ]
     )
+
+
+def draw_thin_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> AxisMap:
+    """Draw a map that costs little more than reading the data, whatever the family.
+
+    One draw, with fresh signs each time, takes each segment of the axis to `THIN_ROWS`
+    rows. That number must divide m.
+    """
+    count, signs = m // THIN_ROWS, random_signs(n, rng)
+    block = embedding._draw_map(math.ceil(n / count), THIN_ROWS, rng).adjoint(np.eye(THIN_ROWS)).T
+    # With unit columns every slice keeps its norm, so none can hide.
+    block[0, ~block.any(axis=0)] = 1
+    block = block / np.linalg.norm(block, axis=0)
+    edges = itertools.pairwise(n * part // count for part in range(count + 1))
+    return BlockDiagonalMap([DenseMap(block[:, : b - a] * signs[a:b]) for a, b in edges])

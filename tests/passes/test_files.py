@@ -6,7 +6,7 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose
 from sklearn import config_context
-from support import EVERY, EXACT, MAIN, RANDOMIZED, assert_same_model, each, noisy, peak_bytes
+from support import EVERY, EXACT, MAIN, RANDOMIZED, Spy, assert_same_model, each, noisy, peak_bytes
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
 
@@ -32,27 +32,6 @@ def store(request, tmp_path):
             return np.load(tmp_path / "data.npy", mmap_mode="r")
 
         yield write
-
-
-class Spy:
-    """A chunked store that records its reads, and can fail from a sample on."""
-
-    def __init__(self, array, rows=4, broken_from=np.inf):
-        self.array, self.broken_from, self.reads = array, broken_from, []
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, (rows, *array.shape[1:])
-
-    def __getitem__(self, rows):
-        if rows.stop > self.broken_from:
-            raise RuntimeError("bad checksum")
-        self.reads.append(rows)
-        return self.array[rows].copy()
-
-    def __array__(self, *args, **kwargs):
-        raise AssertionError("read whole")
-
-    @property
-    def passes(self):
-        return sum(rows.stop - rows.start for rows in self.reads) / len(self.array)
 
 
 @pytest.mark.matrix

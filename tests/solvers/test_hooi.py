@@ -1,10 +1,13 @@
 """HOOI against converged TensorLy and both HOSVDs."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import tensorly as tl
 from numpy.testing import assert_allclose
 from support import (
+    assert_orthonormal,
     model_error,
     noisy,
     projection_error,
@@ -69,3 +72,50 @@ def test_sample_axis_left_alone_matches_partial_tucker():
     (_, factors), _ = partial_tucker(X, [4, 3], modes=[1, 2], tol=1e-13)
     error = TuckerHOOI((None, 4, 3), tol=1e-12).fit(X).reconstruction_error_
     assert error == pytest.approx(projection_error(X, [None, *factors]), rel=1e-9)
+
+
+def converged_tensorly(X, rank):
+    modes = [axis for axis, each in enumerate(rank) if each is not None]
+    (_, factors), _ = partial_tucker(X, [rank[a] for a in modes], modes, tol=1e-9, n_iter_max=300)
+    return projection_error(X, [None] * modes[0] + factors)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [(300, 64, 60), (4000, 20, 20), pytest.param((600, 128, 120), marks=pytest.mark.exhaustive)],
+    ids=str,
+)
+def test_heavy_tails_end_in_tensorlys_minimum(shape):
+    X = np.random.default_rng(0).standard_t(2, shape)
+    assert TuckerHOOI(2).fit(X).reconstruction_error_ <= 1.0005 * converged_tensorly(X, (2, 2, 2))
+
+
+@pytest.mark.parametrize("rank", [(8, 20, 15, 10), (2, 3, 10, 4)], ids=str)
+def test_an_fmri_slice_ends_in_tensorlys_minimum(faces_path, rank):
+    path = Path(faces_path).with_name("haxby_slice.npz")
+    if not path.exists():
+        pytest.skip("put haxby_slice.npz beside the faces")
+    X = np.load(path)["X"]
+    assert TuckerHOOI(rank).fit(X).reconstruction_error_ <= 1.0005 * converged_tensorly(
+        X * 1.0, rank
+    )
+
+
+@pytest.mark.parametrize("init", ["auto", "hosvd"])
+def test_a_settled_sample_factor_does_not_stop_the_others(init):
+    """With the bands as samples, their factor hardly depends on the spatial ones."""
+    X = np.ascontiguousarray(tl.datasets.load_indian_pines().tensor.transpose(2, 0, 1))
+    best = TuckerHOOI(15, init="hosvd", tol=1e-9).fit(X).reconstruction_error_
+    assert TuckerHOOI(15, init=init).fit(X).reconstruction_error_ <= 1.0005 * best
+
+
+@pytest.mark.parametrize("shape", [(8000, 14, 12), (450, 140, 140), (40, 500, 450)], ids=str)
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_starts_for_long_and_big_tensors_give_true_settled_errors(shape, noise):
+    X = noisy(shape, 10 if noise else 4, noise=noise) + 1
+    model = TuckerHOOI(5).fit(X)
+    assert_orthonormal(model)
+    assert model.reconstruction_error_ == pytest.approx(model_error(model, X), rel=1e-9, abs=1e-9)
+    settled = TuckerHOOI(5, init=model.factors_, tol=1e-9).fit(X)
+    assert model.relative_error_ <= 1.0001 * settled.relative_error_ + 1e-13
+    assert np.all(np.diff(model.error_history_) <= 1e-9)

@@ -18,7 +18,9 @@ from support import (
 
 from sktucker import TuckerHOOI, TuckerHOSVD
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.* fits X worse than"
+)
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import noisy
 
-from sktucker import TensorSketchTucker, TuckerHOOI
+from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI
 from sktucker._kernels.tensor_sketch import TensorSketch
 from sktucker._solvers.tensorsketch.core_operator import CoreOperator
 
@@ -47,3 +47,16 @@ def test_unequal_ranks_approach_hooi_as_the_sketch_grows(method, rank):
     best = TuckerHOOI(rank).fit(X).relative_error_
     assert small.sketch_size_ == (10 * np.prod(rank) // min(rank), 10 * np.prod(rank))
     assert best < large.relative_error_ < min(small.relative_error_, 1.1 * best)
+
+
+def test_a_fit_that_is_worse_than_zeros_warns():
+    X = (np.random.default_rng(0).random((60, 30, 30)) < 0.002) * 1.0
+    with pytest.warns(UserWarning, match="worse than a model of zeros.*Raise sketch_factor"):
+        model = TensorSketchTucker(4, random_state=0).fit(X)
+    assert model.relative_error_ > 1
+    literal = RandomizedTuckerHOOI(
+        6, dr=0.2, variant="RE", oversample=0, center=True, random_state=0
+    )
+    with pytest.warns(UserWarning) as caught:
+        literal.fit(X)
+    assert any("worse than the mean alone" in str(each.message) for each in caught)

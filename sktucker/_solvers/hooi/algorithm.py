@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -49,12 +50,12 @@ def sweep(
 
 
 def hooi(
-    X: Tensor, ranks: Ranks, start: Factors, stopping: Stopping, first: Iterate | None = None
+    X: Tensor, ranks: Ranks, start: Factors, stopping: Stopping, start_error: float = math.inf
 ) -> Decomposition:
-    """Sweep from `start` until the error settles; `first` may stand for the first sweep."""
-    progress, momentum, accuracy = Progress(X, stopping), Momentum(start), stopping.accuracy(X)
+    """Sweep from `start`, whose error may be known, until the error settles."""
+    progress, momentum = Progress(X, stopping, start_error=start_error), Momentum(start)
     while progress.running:
-        new, first = first or sweep(X, ranks, momentum.start, accuracy, progress.is_enough), None
+        new = sweep(X, ranks, momentum.start, stopping.accuracy(X), progress.is_enough)
         error = X.identity_error(new.captured) or X.residual(new.core, new.factors)
         if progress.improves(error):
             best = new

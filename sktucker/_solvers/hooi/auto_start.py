@@ -8,28 +8,55 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _thresholds as thresholds
-from ..._kernels.products import squared_norm
+from ..._kernels.backend import like
+from ..._kernels.products import Factors, only, squared_norm, without
+from ..._kernels.spectral import recast
 from ..._model.decomposition import Decomposition
-from ..._tensors import DenseTensor, Tensor, TuckerForm
-from ..._tensors.ranks import Ranks, core_shape, widened
+from ..._tensors import Tensor, TuckerForm
+from ..._tensors.ranks import Ranks, compressed_axes, core_shape, truncating, widened
+from ...embeddings import CountSketchEmbedding
+from ..compression import compress, has_long_sketch
 from ..hosvd import hosvd
 from ..progress import Stopping, rough, stage
 from ..start import hosvd_start, sketched_start
-from .algorithm import Iterate, hooi, sweep
+from .algorithm import hooi, sweep
+from .power_steps import hooi_by_power_steps
 
-_SPARE_COLUMNS = 6
+_SPARE = 6
 
 
 def hooi_from_auto_start(
     X: Tensor, ranks: Ranks, stopping: Stopping, rng: np.random.Generator
 ) -> Decomposition:
-    """Start from the HOSVDs where they are cheap, and from a wide sweep elsewhere."""
-    wide = widened(X.shape, ranks, _SPARE_COLUMNS)
+    """Start from the HOSVDs where they are cheap, and from a sketch elsewhere.
+
+    A sketch alone can misjudge which of two near-equal components to keep, and HOOI then
+    stays in a worse local minimum. So that choice is made among spare columns.
+    """
+    wide, quiet = widened(X.shape, ranks, _SPARE), replace(stopping, report=None)
     has_short_axes = 4 * math.prod(core_shape(X.shape, wide)) > X.size
     if X.size <= thresholds.HOSVD_START_SIZE or has_short_axes:
         return hooi_from_hosvds(X, ranks, stopping)
-    first = _wide_sweep(X, ranks, wide, stopping, rng)
-    return hooi(X, ranks, first.factors, stopping, first)
+    is_big = X.size > thresholds.BIG_SIZE
+    if is_big or has_long_sketch(X.shape, ranks):
+        compressed = compress(X, ranks, CountSketchEmbedding(), rng, may_round=True)
+        form, samples = compressed.form, compressed.samples
+        del compressed
+    else:
+        with stage("start"):
+            start, samples = sketched_start(X, wide, rng), None
+            # With the sample axis whole, the core alone holds enough to choose from.
+            form = (
+                wide_sweep(X, wide, start) if wide[0] else TuckerForm.of(X.projected(start), start)
+            )
+    inner, start = hooi_on_core(form, ranks, quiet)
+    if samples is not None:
+        return hooi_by_power_steps(X, ranks, samples, start, stopping)
+    if is_big and form.factors[0] is not None:
+        inner, start = _polish(X, ranks, form, inner, quiet)
+    start_error = X.identity_error(squared_norm(inner.core)) or math.inf
+    del form, inner
+    return hooi(X, ranks, recast(start, X.template), stopping, start_error)
 
 
 def hooi_from_hosvds(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
@@ -42,21 +69,44 @@ def hooi_from_hosvds(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decompositi
 
 
 @stage("start")
-def _wide_sweep(
-    X: Tensor, ranks: Ranks, wide: Ranks, stopping: Stopping, rng: np.random.Generator
-) -> Iterate:
-    """Sweep from a sketch with spare columns, then choose among them on the small core.
+def hooi_on_core(
+    form: TuckerForm, ranks: Ranks, stopping: Stopping
+) -> tuple[Decomposition, Factors]:
+    """Fit the core of a compressed tensor; also return the factors for the tensor itself.
 
-    A sketch alone can misjudge which of two near-equal components to keep, and HOOI
-    then stays in a worse local minimum than it reaches from an HOSVD.
+    The leading columns rank components by all the data, and the core's own HOSVD by what
+    the others leave of them. Either can lead to the better minimum, so both are tried.
     """
-    factors = sketched_start(X, wide, rng)
-    if ranks[0] is None:
-        compressed = TuckerForm(X.projected(factors, uses=2), factors)
+    core, ranks = form.core, truncating(form.core.shape, ranks)
+    if len(compressed_axes(ranks)) <= 1:
+        inner = hosvd(core, ranks, sequential=True)
     else:
-        state = sweep(X, wide, factors, rough(X))
-        compressed = TuckerForm(DenseTensor.of(state.core), state.factors)
-    best = hooi_from_hosvds(compressed.core, ranks, replace(stopping, report=None))
-    return Iterate(
-        compressed.lifted(best.factors), DenseTensor.of(best.core), squared_norm(best.core)
-    )
+        pairs = zip(core.shape, without(ranks, 0), strict=True)
+        leading = [rank and like(np.eye(length, rank), core.template) for length, rank in pairs]
+        inner, rival = (hooi(core, ranks, s, stopping) for s in (leading, hosvd_start(core, ranks)))
+        inner = rival if rival.error < inner.error * (1 - 1e-4) else inner  # not by rounding
+    return inner, form.lifted(inner.factors)
+
+
+def wide_sweep(X: Tensor, wide: Ranks, start: Factors) -> TuckerForm:
+    """Compress by one sweep from `start`, at ranks that have spare columns."""
+    factors = [
+        f if f is None else rank and f[:, :rank] for f, rank in zip(start, wide, strict=True)
+    ]
+    if not compressed_axes(wide):
+        return TuckerForm(X, factors)
+    state = sweep(X, wide, factors, rough(X))
+    return TuckerForm.of(state.projection, state.factors)
+
+
+@stage("start")
+def _polish(
+    X: Tensor, ranks: Ranks, form: TuckerForm, inner: Decomposition, stopping: Stopping
+) -> tuple[Decomposition, Factors]:
+    """Free the sketch's factors by sweeps within the wide sample factor, which take one pass."""
+    X = X.rounded(X.squared_norm - squared_norm(inner.core))
+    basis = recast(only(form.factors, 0), X.template)
+    samples = TuckerForm(X.projected(basis), basis)
+    start = recast([inner.factors[0], *form.lifted(inner.factors)[1:]], X.template)
+    inner = hooi(samples.core, ranks, start, replace(stopping, max_iter=2))
+    return inner, samples.lifted(inner.factors)

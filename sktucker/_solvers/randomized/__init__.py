@@ -1,4 +1,4 @@
-"""HOOI with random embeddings: the paper's Algorithm 1, or a sketch that is drawn once."""
+"""HOOI with random embeddings: Algorithm 1, a sketch drawn once, or an automatic one."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from ...embeddings import Embedding
 from ..base import Solver
 from ..hooi import HOOI
 from ..hooi.algorithm import hooi
+from ..progress import Stopping
 from .algorithm_1 import algorithm_1
 from .drawn_once import hooi_drawn_once
 from .plan import SketchPlan, sketch_sizes
@@ -19,7 +20,7 @@ from .plan import SketchPlan, sketch_sizes
 
 @dataclass(frozen=True)
 class RandomizedHOOI(Solver):
-    """Sketched sweeps, then up to `n_refine` exact ones."""
+    """Sweeps on sketches whose sizes `dr` sets."""
 
     exact: HOOI
     """Holds the start and the limits, and fits where nothing is embedded."""
@@ -28,7 +29,6 @@ class RandomizedHOOI(Solver):
     exact_core: bool
     resample: bool
     oversample: float
-    n_refine: int
 
     def solve(self, X: Tensor, ranks: Ranks) -> Decomposition:
         ranks, exact = truncating(X.shape, ranks), self.exact
@@ -40,10 +40,22 @@ class RandomizedHOOI(Solver):
         stopping = exact.stopping.on_sketch(math.prod(sketch_size) / X.size)
         sketched = algorithm_1 if self.resample else hooi_drawn_once
         result = sketched(X, ranks, plan, exact.init, stopping, exact.rng)
-        if self.n_refine:
-            refined = hooi(
-                X, ranks, result.factors, replace(exact.stopping, max_iter=self.n_refine)
-            )
-            history = result.history + refined.history
-            result = replace(refined, history=history, converged=result.converged)
         return replace(result, sketch_size=sketch_size)
+
+
+@dataclass(frozen=True)
+class Refined(Solver):
+    """A randomized solver, then exact sweeps within the limits of `stopping`."""
+
+    sketched: Solver
+    stopping: Stopping
+
+    def solve(self, X: Tensor, ranks: Ranks) -> Decomposition:
+        result, ranks = self.sketched.solve(X, ranks), truncating(X.shape, ranks)
+        if not compressed_axes(ranks):
+            return result
+        refined = hooi(X, ranks, result.factors, self.stopping)
+        history = result.history + refined.history
+        return replace(
+            result, core=refined.core, factors=refined.factors, error=refined.error, history=history
+        )

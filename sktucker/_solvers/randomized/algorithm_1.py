@@ -7,15 +7,17 @@ and needs no copy of the data. Comments name the paper's other steps.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._kernels.backend import Array
 from ..._kernels.maps import AxisMap, DenseMap, Maps
-from ..._kernels.products import Factors, only
+from ..._kernels.products import Factors, along
 from ..._kernels.spectral import polar, pseudo_inverse
 from ..._model.decomposition import Decomposition
 from ..._tensors import Tensor
-from ..._tensors.ranks import Ranks, compressed_axes
+from ..._tensors.ranks import Ranks
 from ..progress import Progress, Stopping, rough, stage
 from ..projection import Projection
 from ..start import Init, make_start
@@ -37,7 +39,7 @@ def algorithm_1(
         best_projection = Projection(X, make_start(X, ranks, init, rng))
         model = best_projection.best_model(ranks[0], rough(X))
     best = model if plan.exact_core else None  # RE owes a core from the sketch
-    progress = Progress(X, stopping)
+    progress = Progress(X, stopping, start_error=model.error if plan.exact_core else math.inf)
     while progress.running:
         is_first = not progress.errors
         maps = maps if is_first else next(draws)  # Form embedding
@@ -67,10 +69,10 @@ def _update_factors(
         A, G = maps[axis], factors[axis]
         return DenseMap((G if A is None else A.adjoint(A.apply(G, 0))).T)
 
-    for axis, embedded in X.times_all_but_each(reducer, compressed_axes(ranks)):  # Apply embedding
+    for axis, embedded in X.times_all_but_each(reducer, ranks):  # Apply embedding
         if not (is_first and axis == 0):  # the start has just solved that one exactly
             factors[axis] = polar(embedded.cross(model.core, axis))
-    return factors, embedded.times(only([reducer(axis)] * len(ranks), axis))
+    return factors, embedded.times(along(axis, reducer(axis), len(ranks)))
 
 
 def _solve_core(embedded: Tensor, maps: Maps, factors: Factors) -> Array:

@@ -1,0 +1,102 @@
+"""`dr="auto"`: compress through one sketch, fit the core, and check the result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import _thresholds as thresholds
+from ..._kernels.backend import precision
+from ..._kernels.products import Factors, squared_norm
+from ..._kernels.spectral import orthonormalize
+from ..._kernels.transforms import scale_axis
+from ..._model.decomposition import Decomposition
+from ..._tensors import Tensor, TuckerForm
+from ..._tensors.ranks import Budget, Ranks, compressed_axes, truncating, widened
+from ...embeddings import Embedding
+from ..base import Solver
+from ..compression import Compressed, choose_sketch, compress
+from ..hooi import HOOI
+from ..hooi.auto_start import hooi_on_core, wide_sweep
+from ..hosvd import hosvd
+from ..progress import Progress, Stopping
+from ..start import make_start
+
+_ON_CORE = Stopping(tol=1e-4, max_iter=5)
+_LAST_COLUMNS_GAIN = 0.012  # of the squared error; what is still lost is up to twice as much
+_SURPRISE = 0.12  # of the squared error; a sketch's own scatter is a few percent
+_SETTLED = 0.005  # of the error; after an exact sweep gains less, little is left
+
+
+@dataclass(frozen=True)
+class AutoHOOI(Solver):
+    """Aims at an error within 1% of HOOI's, in two passes over the data."""
+
+    exact: HOOI
+    """Holds the start and the limits, and fits what is quick to fit exactly."""
+    embedding: Embedding
+
+    def solve(self, X: Tensor, ranks: Ranks) -> Decomposition:
+        ranks, exact = truncating(X.shape, ranks), self.exact
+        is_matrix = len(ranks) == 2 or len(compressed_axes(ranks)) <= 1
+        is_quick = is_matrix or X.size <= thresholds.HOSVD_START_SIZE
+        if is_quick and choose_sketch(X, ranks) is None:
+            return replace(exact.solve(X, ranks), sketch_size=X.shape)
+        is_random = exact.init in ("auto", "random")
+        guesses = None if is_random else make_start(X, ranks, exact.init, exact.rng)
+        compressed = compress(X, ranks, self.embedding, exact.rng, guesses)
+        result, inner = _fit_core(X, compressed.form, ranks)
+        done = _sufficed(X, compressed, inner, result.error)
+        result = self._settle(X, ranks, result, compressed.form.factors, done)
+        return replace(result, sketch_size=compressed.sketch_size)
+
+    def solve_within(self, X: Tensor, budget: Budget) -> Decomposition:
+        # Choosing ranks takes every axis's whole spectrum, which leaves a sketch nothing to save.
+        pilot = hosvd(X, budget, sequential=True)
+        ranks = tuple(pilot.core.shape)
+        result = self._settle(X, ranks, pilot, pilot.factors, done=len(ranks) == 2)
+        return replace(result, sketch_size=X.shape)
+
+    def _settle(
+        self, X: Tensor, ranks: Ranks, result: Decomposition, start: Factors, done: bool
+    ) -> Decomposition:
+        """Unless `done`, sweep over all the data with spare columns, until that gains little."""
+        negligible = 100 * float(precision(X.template).eps)
+        progress = Progress(X, self.exact.stopping, negligible)
+        progress.record(result.error)
+        progress.converged |= done
+        while progress.running:
+            form = wide_sweep(X, widened(X.shape, ranks, 2 * thresholds.SPARE), start)
+            new, start = _fit_core(X, form, ranks)[0], form.factors
+            settled = result.error - new.error <= _SETTLED * new.error
+            result = new if new.error < result.error else result
+            progress.record(result.error)
+            progress.converged |= settled
+        return progress.attach(result)
+
+
+def _fit_core(X: Tensor, form: TuckerForm, ranks: Ranks) -> tuple[Decomposition, Decomposition]:
+    """Return the model of X that its compressed form gives, and that of the form's core."""
+    inner, factors = hooi_on_core(form, ranks, _ON_CORE)
+    return Decomposition(inner.core, factors, X.projection_error(inner.core, factors)), inner
+
+
+def _sufficed(X: Tensor, compressed: Compressed, inner: Decomposition, error: float) -> bool:
+    """Tell whether the compression was wide enough.
+
+    It was not if its factors fit the data much worse than the sketch, or if the last half
+    of the spare columns still helped: then more would have helped too.
+    """
+    core, fewer = compressed.form.core, list(inner.factors)
+    # A power step does not sort the columns of the sample factor.
+    for axis in compressed_axes(fewer, first=int(compressed.samples is not None)):
+        width, rank = fewer[axis].shape
+        if width < X.shape[axis]:
+            kept = np.arange(width) < math.ceil((width + rank) / 2)
+            fewer[axis] = orthonormalize(scale_axis(fewer[axis], kept * 1.0, 0))
+    gain = squared_norm(inner.core) - core.projected(fewer).squared_norm
+    rounding = 10 * float(precision(X.template).eps) * X.squared_norm
+    gained_little = gain + rounding <= _LAST_COLUMNS_GAIN * error**2
+    return gained_little and compressed.surprise <= _SURPRISE * error**2
