@@ -11,7 +11,7 @@ import contenders
 import numpy as np
 import speed_report
 from harness import OUTPUT, Measurement, load_tensor, machine, publish, race
-from speed_report import PEERS, Row
+from speed_report import PEERS, Row, Run
 
 BIG_RANKS = {"large": 30, "tall": 15, "cube": 20, "frames": 20}
 SEEDS = range(5)
@@ -26,12 +26,30 @@ def worth_repeating(name: str, measured: Mapping[str, Measurement]) -> bool:
     return True
 
 
-def run_case(name: str, X: np.ndarray, ranks: tuple[Any, ...], repeats: int) -> Iterator[Row]:
+def outrun(runs: list[Run]) -> set[str]:
+    """Name the peer settings that the table does not need: another of their kind won by far."""
+    kinds = [PEERS[who] for who in speed_report.TABULATED]
+    return {
+        who
+        for run in runs[:1]
+        for who, row in run.items()
+        if who.startswith(("TensorLy", "pyttb"))
+        and not any(
+            who.startswith(kind) and float(row["seconds"]) < 1.3 * speed_report.seconds(run, kind)
+            for kind in kinds
+        )
+    }
+
+
+def run_case(
+    name: str, X: np.ndarray, ranks: tuple[Any, ...], repeats: int, skipped: set[str]
+) -> Iterator[Row]:
     entries = contenders.ours(X, ranks)
     entries["pass"] = contenders.one_pass(X, entries["TuckerHOOI"]())
     entries |= contenders.tensorly_peers(X, ranks) | contenders.pyttb_peers(X, ranks)
     if name in BIG_RANKS:
-        del entries["TensorLy default"]  # its full SVDs take minutes
+        skipped = skipped | {"TensorLy default"}  # its full SVDs take minutes
+    entries = {who: function for who, function in entries.items() if who not in skipped}
 
     def summarize(model: contenders.Model | None) -> tuple[Any, Any]:
         return (None, None) if model is None else (contenders.true_error(X, model), model.sweeps)
@@ -45,7 +63,7 @@ def run_case(name: str, X: np.ndarray, ranks: tuple[Any, ...], repeats: int) -> 
         yield {
             "tensor": name,
             "dtype": X.dtype.name,
-            "rank": str(ranks[0] or ranks[:3]),
+            "rank": label(ranks),
             "contender": who,
             "seconds": round(measured.seconds, 4),
             "error": error and round(float(np.mean(errors)), 3),
@@ -54,6 +72,10 @@ def run_case(name: str, X: np.ndarray, ranks: tuple[Any, ...], repeats: int) -> 
             "sweeps": sweeps,
             "timings": len(measured.runs) or 1,
         }
+
+
+def label(ranks: tuple[Any, ...]) -> str:
+    return str(ranks[0] or ranks[:3])
 
 
 def rank_settings(name: str, shape: tuple[int, ...], ranks: list[int] | None) -> list[Any]:
@@ -70,7 +92,9 @@ def main() -> None:
     parser.add_argument("--ranks", nargs="+", type=int, help="default: 5 15 30; one if big")
     parser.add_argument("--dtypes", nargs="+", default=["float64"])
     parser.add_argument("--repeats", type=int, help="default: 5, and 3 on the big tensors")
-    parser.add_argument("--append", action="store_true", help="add to the last runs' results")
+    parser.add_argument(
+        "--append", action="store_true", help="one more run, against the peers that led"
+    )
     arguments = parser.parse_args()
     publish("machine", machine("pyttb"))
     path = OUTPUT / "speed.csv"
@@ -81,7 +105,8 @@ def main() -> None:
             X = load_tensor(name, arguments.faces).astype(dtype, copy=False)
             for ranks in rank_settings(name, X.shape, arguments.ranks):
                 repeats = arguments.repeats or (3 if name in BIG_RANKS else 5)
-                for row in run_case(name, X, ranks, repeats):
+                earlier = speed_report.cases(rows, dtype).get((name, label(ranks)), [])
+                for row in run_case(name, X, ranks, repeats, outrun(earlier)):
                     print(*row.values(), flush=True)
                     rows.append({"run": run, **row})
     with open(path, "w", newline="") as file:

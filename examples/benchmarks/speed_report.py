@@ -18,6 +18,7 @@ PEERS = {
     "Randomized dr=0.5": HOOI_PEERS,
     "TuckerHOSVD": ("pyttb hosvd classic",),
 }
+TABULATED = list(PEERS)[:4]
 STYLES = {
     "Randomized auto": ("tab:red", "*", 190),
     "Randomized dr=0.5": ("tab:blue", "^", 55),
@@ -69,13 +70,12 @@ def cell(runs: list[Run], who: str) -> str:
 
 
 def summary(rows: list[Row], dtype: str) -> str:
-    shown = list(PEERS)[:4]
     lines = [
         [*key, spread((1000 * seconds(run, ("pass",)) for run in runs), 0)]
-        + [cell(runs, who) for who in shown]
+        + [cell(runs, who) for who in TABULATED]
         for key, runs in cases(rows, dtype).items()
     ]
-    return table(["tensor", "rank", "pass, ms", *shown], lines)
+    return table(["tensor", "rank", "pass, ms", *TABULATED], lines)
 
 
 def draw(rows: list[Row]) -> None:
@@ -90,7 +90,7 @@ def draw(rows: list[Row]) -> None:
         errors = {who: float(runs[0][who]["error"]) for who in STYLES if who in runs[0]}
         for who, error in errors.items():
             color, marker, size = STYLES[who]
-            time = np.median([float(run[who]["seconds"]) for run in runs])
+            time = np.median([float(run[who]["seconds"]) for run in runs if who in run])
             excess = 100 * (error / min(errors.values()) - 1)
             ax.scatter(time, excess, s=size, c=color, marker=marker, alpha=0.8, label=who)
         ax.set(xscale="log", title=f"{tensor}, rank {rank}", ylim=(-0.02, 20))
