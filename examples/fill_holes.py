@@ -1,19 +1,26 @@
-"""How well can lost fluorescence measurements be filled in?"""
+"""How well can a hyperspectral cube be mended where the sensor failed?"""
 
 import numpy as np
-from tensorly.datasets import load_kinetic
+from tensorly.datasets import load_indian_pines
 
 from sktucker import TuckerHOOI
 
-data = load_kinetic()
-truth, never_measured = data.tensor, data.missing_values_position
-lost = (np.random.default_rng(0).random(truth.shape) < 0.5) & ~never_measured
-holed = np.ma.array(truth, mask=lost | never_measured)
+truth = load_indian_pines().tensor[:, :, ::4].transpose(2, 0, 1)  # 50 bands of 145 x 145
+faults = {
+    "40 dead pixels": (slice(None), *np.random.default_rng(0).integers(0, 145, (2, 40))),
+    "a patch lost in 15 bands": np.s_[10:25, 40:70, 60:90],
+    "a line lost in every other band": np.s_[::2, 100, :],
+}
+holes = np.zeros(truth.shape, bool)
+for where in faults.values():
+    holes[where] = True
+holed = np.ma.array(truth, mask=holes)
 
 guesses = {
-    "mean of the other samples": np.broadcast_to(holed.mean(axis=0).filled(0), truth.shape),
-    "Tucker, rank 4": TuckerHOOI(4, missing="impute").fit(holed).impute(holed),
+    "band mean": np.broadcast_to(holed.mean(axis=(1, 2), keepdims=True).data, truth.shape),
+    "Tucker": TuckerHOOI((4, 40, 40), missing="impute").fit(holed).impute(holed),
 }
-for name, filled in guesses.items():
-    error = np.linalg.norm((filled - truth)[lost]) / np.linalg.norm(truth[lost])
-    print(f"{name:<26} relative error on the lost half {error:.3f}")
+print(f"{'RMS error in':<33}", *(f"{name:>10}" for name in guesses))
+for fault, where in faults.items():
+    errors = (np.sqrt(np.mean((filled - truth)[where] ** 2)) for filled in guesses.values())
+    print(f"{fault:<33}", *(f"{error:>10.0f}" for error in errors))

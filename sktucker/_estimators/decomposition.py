@@ -16,6 +16,7 @@ from .._kernels.threads import own_threads
 from .._model.codec import sample_basis
 from .._model.decomposition import Decomposition, compression_ratio
 from .._model.export import tucker_tensor
+from .._model.prior import Prior
 from .._model.slicing import reconstruct_slices
 from .._passes import Reader
 from .._solvers.base import Solver
@@ -44,6 +45,9 @@ class TuckerDecomposition(TuckerTransformer):
 
     def _tensor(self, reader: Reader) -> DenseTensor:
         return DenseTensor(reader)
+
+    def _warn_of_gaps(self, data: DenseTensor, ranks: Ranks) -> None:
+        """Say which parts of the model the data leaves open."""
 
     def _threads(self) -> AbstractContextManager[None]:
         return own_threads()
@@ -77,8 +81,21 @@ class TuckerDecomposition(TuckerTransformer):
                     ranks = lower_ranks(data.shape, tuple(result.core.shape))
                 else:
                     result = solver.solve(data, ranks)
+                self._warn_of_gaps(data, ranks)
+                if result.mean is not None:
+                    result, data = self._recenter(reader, data, result)
                 self._keep(data, result, ranks)
         return self
+
+    def _recenter(
+        self, reader: Reader, data: DenseTensor, result: Decomposition
+    ) -> tuple[Decomposition, DenseTensor]:
+        """Move to the mean that the solver learned, and to the data centred on that."""
+        assert self.mean_ is not None and result.mean is not None
+        self.mean_ = self.mean_ + result.mean * data.scale
+        recentered = DenseTensor(reader.centered(self.mean_))
+        _ = recentered.squared_norm  # settles its scale
+        return result.scaled(data.scale / recentered.scale), recentered
 
     def _keep(self, data: DenseTensor, result: Decomposition, ranks: Ranks) -> None:
         result, values = result.canonical(ranks)
@@ -113,6 +130,10 @@ class TuckerDecomposition(TuckerTransformer):
                 ConvergenceWarning,
                 stacklevel=3,
             )
+
+    def _prior(self) -> Prior:
+        errors = self.reconstruction_error_, self.relative_error_
+        return Prior.of_core(self.core_, self.factors_, *errors)
 
     def _stopping(self, tol: Any, max_iter: Any) -> Stopping:
         return Stopping(

@@ -89,28 +89,29 @@ class TuckerHOOI(TuckerDecomposition):
             check_init(self.init, reader.shape, ranks),
             self._stopping(self.tol, self.max_iter),
             make_rng(self.random_state),
+            self.center,
         )
 
     def _tensor(self, reader: Reader) -> DenseTensor:
         if not self._allows_missing():
             return DenseTensor(reader)
         data = IncompleteTensor(reader)
-        if data.n_missing:
-            _warn_of_empty_slices(data)
+        if data.n_missing == data.size:
+            raise ValueError("X has no observed entry: every value is NaN or masked.")
         return data
 
-
-def _warn_of_empty_slices(data: IncompleteTensor) -> None:
-    if data.n_missing == data.size:
-        raise ValueError("X has no observed entry: every value is NaN or masked.")
-    places = [
-        f"{len(empty)} on axis {axis} (first: {empty[0]})"
-        for axis, empty in enumerate(data.empty_slices())
-        if len(empty)
-    ]
-    if places:
-        warnings.warn(
-            f"Some samples or slices have no observed entry: {', '.join(places)}. An empty "
-            "sample is rebuilt as mean_ (zero without center), any other empty slice as zero.",
-            stacklevel=4,
-        )
+    def _warn_of_gaps(self, data: DenseTensor, ranks: Ranks) -> None:
+        if not (isinstance(data, IncompleteTensor) and data.n_missing):
+            return
+        if empty := list(data.holes.empty_slices()):
+            warnings.warn(
+                f"Some samples or slices have no observed entry: {', '.join(empty)}. An empty "
+                "sample is rebuilt as mean_ (zero without center), any other empty slice as zero.",
+                stacklevel=3,
+            )
+        if open_parts := list(data.holes.undetermined(ranks)):
+            warnings.warn(
+                f"The holes leave part of the model undetermined: {'; '.join(open_parts)}. Do "
+                "not trust the values filled in there. Lower rank, or drop those parts of X.",
+                stacklevel=3,
+            )

@@ -7,6 +7,7 @@ import numpy as np
 from .._kernels.backend import like
 from .._kernels.threads import own_threads
 from .._model.decomposition import compression_ratio
+from .._model.prior import Prior
 from .._passes import Reader
 from .._solvers.streaming import Summary, leading_factors, merge, summarize
 from .._tensors import DenseTensor
@@ -102,6 +103,9 @@ class IncrementalTucker(TuckerTransformer):
             reader.report = self._reporter()
             self._learn(reader, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
         return self
+
+    def _prior(self) -> Prior | None:
+        return Prior.of_scatters(self._roots, self.factors_, (0, *self._sample_shape))
 
     def _checked_rank(self, shape: tuple[int, ...]) -> Ranks | float:
         given = np.asarray(self.rank, dtype=object)

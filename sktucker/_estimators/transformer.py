@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._kernels.backend import Array, is_observed, like, where
 from .._kernels.products import flatten_samples, without
 from .._model.codec import Codec
+from .._model.prior import Prior
 from .._passes import Gather, Reader, Reduction, open_reader
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks, core_shape
@@ -237,12 +238,17 @@ class TuckerTransformer(_ScikitTransformer):
             core_shape(self._sample_shape, self.rank_[1:]),
             moved(self._sample_basis),
             reader.preparation.allow_missing,
+            self._prior() if reader.preparation.allow_missing else None,
         )
+
+    def _prior(self) -> Prior | None:
+        """Derive the prior from the fitted attributes, which stored models have too."""
+        raise NotImplementedError
 
     @staticmethod
     def _warn_of_empty_samples(reader: Reader) -> None:
         checkable = reader.preparation.allow_missing and reader.is_local  # lazy input stays lazy
-        if checkable and (count := len(IncompleteTensor(reader).empty_slices()[0])):
+        if checkable and (count := IncompleteTensor(reader).count_empty_samples()):
             warnings.warn(
                 f"{count} sample(s) have no observed entry. Their coordinates are zero, so "
                 "they are rebuilt as mean_, or as zero without center.",

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._kernels.backend import (
     Array,
+    as_float,
     backend_of,
     is_observed,
+    like,
     peak,
     precision,
     where,
@@ -17,6 +21,7 @@ from .._kernels.backend import (
 from .._kernels.least_squares import conjugate_gradients
 from .._kernels.products import Factors, cancels, expand, flatten_samples, project, squared_norms
 from .._kernels.spectral import orthonormalize
+from .prior import Prior
 
 _MOST_STEPS = 1000
 
@@ -37,6 +42,7 @@ class Codec:
     basis: Array | None
     """From `sample_basis`, if the sample axis is compressed."""
     allow_missing: bool = False
+    prior: Prior | None = None
 
     @property
     def width(self) -> int:
@@ -44,7 +50,7 @@ class Codec:
         return math.prod(self.core_shape) if self.basis is None else self.basis.shape[1]
 
     def encode(self, samples: Array) -> Array:
-        """Return the least-squares coordinates of the observed entries."""
+        """Return the coordinates of each sample, inferred from its observed entries."""
         observed = self._holes(samples)
         return self._project(samples) if observed is None else self._solve(samples, observed)
 
@@ -77,14 +83,39 @@ class Codec:
         return cores if self.basis is None else cores @ self.basis
 
     def _solve(self, samples: Array, observed: Array) -> Array:
-        target = self._project(zero_missing(samples))
+        """Fill the holes as the prior expects, and return the coordinates of that sample.
+
+        Without noise that is least squares, and without holes the plain projection.
+        """
+        wide = self._widened(as_float(samples[:0], 64))
+        target = wide._project(as_float(zero_missing(samples), 64))
+        prior = self.prior or Prior(np.zeros(self.width))
+        ridges = like(prior.ridges, target)
+        turn = None if prior.directions is None else like(prior.directions, target)
+        # This scaling keeps the system well conditioned, however large the ridges.
+        scales = (1 + ridges) ** -0.5
+
+        def unscaled(solved: Array) -> Array:
+            return solved * scales if turn is None else (solved * scales) @ turn.T
+
+        def scaled(codes: Array) -> Array:
+            return (codes if turn is None else codes @ turn) * scales
+
+        def normal(solved: Array) -> Array:
+            seen = wide._project(wide.decode(unscaled(solved)) * observed)
+            return scaled(seen) + solved * (ridges * scales**2)
+
         # Unit-sized rows keep the squares inside the solver in range.
         sizes = backend_of(target).max(abs(target), axis=1)[:, None]
         sizes = where(sizes > 0, sizes, 1.0)
-        codes = conjugate_gradients(
-            lambda codes: self._project(self.decode(codes) * observed),
-            target / sizes,
-            tol=float(precision(target).eps) ** 0.75,
-            max_steps=min(4 * self.width + 20, _MOST_STEPS),
+        tol = max(precision(target).eps ** 0.75, precision(samples).eps / 100)
+        steps = min(4 * self.width + 20, _MOST_STEPS)
+        solved = conjugate_gradients(normal, scaled(target / sizes), float(tol), steps)
+        return like(unscaled(solved * (1 + ridges)) * sizes, samples)
+
+    def _widened(self, template: Array) -> Codec:
+        """Move to the precision of `template`: few observed entries amplify rounding."""
+        factors = [None if factor is None else like(factor, template) for factor in self.factors]
+        return replace(
+            self, factors=factors, basis=None if self.basis is None else like(self.basis, template)
         )
-        return codes * sizes

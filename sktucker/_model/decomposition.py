@@ -25,6 +25,8 @@ class Decomposition:
     history: tuple[float, ...] = ()
     converged: bool = True
     sketch_size: tuple[int, ...] | None = None
+    mean: Array | None = None
+    """A sample to add to each of the model's, if the solver learned one."""
 
     def canonical(self, ranks: Ranks) -> tuple[Decomposition, list[np.ndarray | None]]:
         """Make the core all-orthogonal, strongest first, and fix the signs.
@@ -43,6 +45,11 @@ class Decomposition:
             values[axis] = np.sqrt(spectrum.energies)
         rotated = project(core.projected(without(rotations, 0)).to_array(), only(rotations, 0))
         return replace(self, core=rotated, factors=factors), values
+
+    def scaled(self, factor: float) -> Decomposition:
+        """Change the units of the core and the errors."""
+        history = tuple(error * factor for error in self.history)
+        return replace(self, core=self.core * factor, error=self.error * factor, history=history)
 
     def with_core(self, core: Array) -> Decomposition:
         """Replace a projected core by another, which adds their distance to the error."""

@@ -58,6 +58,11 @@ class Progress:
         """Whether another sweep is due."""
         return not self.converged and len(self.errors) < self._stopping.max_iter
 
+    @property
+    def accuracy(self) -> Accuracy:
+        """How far a sweep should take its searches."""
+        return self._stopping.accuracy(self._X)
+
     def improves(self, error: float) -> bool:
         """Tell whether `error` would be the lowest so far."""
         return not self.errors or error < min(self.errors)

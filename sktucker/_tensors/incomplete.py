@@ -2,76 +2,153 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from .._kernels.backend import Array, as_float, is_observed, like, to_scalars, where, zero_missing
+from .._kernels.backend import (
+    Array,
+    as_float,
+    backend_of,
+    is_observed,
+    like,
+    to_scalars,
+    where,
+    zero_missing,
+)
 from .._kernels.products import (
     Factors,
     expand,
-    fibres,
     flatten_samples,
+    only,
+    project,
     sample_cores,
     squared_norm,
     without,
 )
-from .._passes import Gather
+from .._passes import Gather, Reduction, open_reader
+from .._passes.reduction import Combine
 from .dense import DenseTensor
+from .holes import Holes
+
+Model: TypeAlias = tuple[Array, Factors, Array | None]
+"""A core, its factors, and a sample to add to each of theirs; either part may be `None`."""
+Weighted: TypeAlias = tuple[Model | None, float]
 
 
 class IncompleteTensor(DenseTensor):
     """Data that may hold NaN. If it does, only a filled copy can be multiplied."""
+
+    @staticmethod
+    def of(array: Array) -> IncompleteTensor:
+        """Wrap an array that sktucker computed, which holds NaN where it is unknown."""
+        return IncompleteTensor(open_reader(array, allow_missing=True))
+
+    @property
+    def offset(self) -> Array:
+        """The sample that centring took out, in this tensor's units."""
+        offset = self._reader.preparation.offset
+        return 0.0 if offset is None else offset / self.scale
+
+    @property
+    def spread(self) -> float:
+        """The norm about the overall mean, as a share of the norm."""
+        level = self.observed_means[1] ** 2 * (self.size - self.n_missing)
+        return math.sqrt(max(1 - level / (self.squared_norm or 1.0), 0.0))
 
     @property
     def n_missing(self) -> int:
         """The number of NaN or masked entries."""
         return self._reader.survey.n_missing
 
+    @functools.cached_property
+    def holes(self) -> Holes:
+        """Where the entries are observed."""
+        n_axes = len(self.shape)
+
+        def tally(piece: Array, _: slice) -> list[Array]:
+            observed = is_observed(piece)
+            marks = like(observed, piece)
+            ones = [like(np.ones((length, 1)), piece) for length in piece.shape]
+            rows = [project(marks, without(ones, 0, axis)) for axis in range(1, n_axes)]
+            per_feature = project(marks, only(ones, 0))[0]
+            return [per_feature, _neighbouring_holes(~observed), *map(flatten_samples, rows)]
+
+        ways: list[Combine] = [operator.add, operator.add, *[Gather.STACK] * (n_axes - 1)]
+        per_feature, neighbours, *per_sample = self._run(tally, *ways)
+        return Holes(self.shape, _counts(per_feature), list(map(_counts, per_sample)), neighbours)
+
+    def count_empty_samples(self) -> int:
+        """Count the samples in which nothing is observed."""
+        return self._reduce(lambda piece: int((~flatten_samples(is_observed(piece)).any(1)).sum()))
+
     def mean(self) -> Array:
-        mean = super().mean()
-        return self._observed_mean() * self.scale if self.n_missing else mean
+        if not self.n_missing:
+            return super().mean()
+        return self.observed_means[0] * self.scale
 
-    def empty_slices(self) -> list[np.ndarray]:
-        """List, for each axis, the slices in which nothing is observed."""
+    @functools.cached_property
+    def observed_means(self) -> tuple[Array, float]:
+        """Each feature's mean, and the overall mean, which stands in where none is seen."""
+        sums = self._reduce(lambda piece: as_float(zero_missing(piece), 64).sum(0))
+        counts = like(self.holes.per_feature, sums)
+        overall = float(sums.sum()) / (self.size - self.n_missing)
+        return where(counts > 0, sums / where(counts > 0, counts, 1), overall), overall
 
-        def tally(piece: Array, _: slice) -> tuple[Array, Array]:
-            observed = is_observed(piece)
-            return flatten_samples(observed).sum(1), observed.sum(0)
+    def filled_from(
+        self,
+        model: Model,
+        step: float = 1.0,
+        earlier: Weighted = (None, 0.0),
+        anchor: Weighted = (None, 0.0),
+    ) -> tuple[DenseTensor, float]:
+        """Return a model plus `step` times its observed residual.
 
-        per_sample, per_feature = self._run(tally, Gather.STACK, operator.add)
-        counts = [per_sample, *(fibres(per_feature, a).sum(1) for a in range(per_feature.ndim))]
-        return [np.flatnonzero(to_scalars(count) == 0) for count in counts]
+        The model first moves on by a share of its way from an `earlier` one, and the holes
+        then move by a share of their way to an `anchor`. Also returns the model's observed
+        error.
+        """
 
-    def filled_with_means(self) -> DenseTensor:
-        """Put each feature's mean in its holes; an empty sample becomes zero."""
-        mean = like(self._observed_mean(), self.template)
+        def refill(piece: Array, index: Sequence[slice]) -> tuple[Array, float]:
+            values = _values(model, index[0])
+            residual = zero_missing(piece - values)
+            squared_error = squared_norm(residual)
+            if earlier[0] is not None and earlier[1]:
+                values = values + earlier[1] * (values - _values(earlier[0], index[0]))
+                residual = zero_missing(piece - values)
+            if anchor[0] is not None:
+                pulled = anchor[1] * (_values(anchor[0], index[0]) - values)
+                residual = where(is_observed(piece), residual, pulled)
+            residual *= step
+            residual += values
+            return residual, squared_error
 
-        def fill(piece: Array) -> Array:
-            observed = is_observed(piece)
-            seen = flatten_samples(observed).any(1).reshape((-1,) + (1,) * mean.ndim)
-            return zero_missing(piece) + mean * (seen & ~observed)
+        # The temporaries of a piece must stay in cache together.
+        width = 3 * math.prod(self.shape[1:])
+        filled, total = self._reader.run(
+            Reduction(refill, [Gather.STORE, operator.add], width=width)
+        )
+        return DenseTensor(filled), math.sqrt(total)
 
-        return DenseTensor(self._reduce(fill, Gather.STORE))
 
-    def filled_from(self, core: Array, factors: Factors, step: float) -> tuple[DenseTensor, float]:
-        """Return a model plus `step` times its observed residual, and that residual's norm."""
-        sample_factor, features = factors[0], without(factors, 0)
+def _values(model: Model, rows: slice) -> Array:
+    core, factors, mean = model
+    if core is None:
+        return mean
+    values = expand(sample_cores(core, factors[0], rows), without(factors, 0))
+    return values if mean is None else values + mean
 
-        def refill(piece: Array, rows: slice) -> tuple[Array, float]:
-            model = expand(sample_cores(core, sample_factor, rows), features)
-            residual = zero_missing(piece - model)
-            return model + step * residual, squared_norm(residual)
 
-        filled, squared_error = self._run(refill, Gather.STORE, operator.add)
-        return DenseTensor(filled), math.sqrt(squared_error)
+def _counts(array: Array) -> np.ndarray:
+    return to_scalars(array.reshape(-1)).reshape(tuple(array.shape))
 
-    def _observed_mean(self) -> Array:
-        """Average each feature where it is observed; else 0."""
 
-        def tally(piece: Array, _: slice) -> tuple[Array, Array]:
-            return as_float(zero_missing(piece), 64).sum(0), is_observed(piece).sum(0)
-
-        sums, counts = self._run(tally, operator.add, operator.add)
-        return sums / where(counts > 0, counts, 1)
+def _neighbouring_holes(missing: Array) -> np.ndarray:
+    """Count, for each feature axis, the holes whose next entry is a hole too."""
+    leads = [(slice(None),) * axis for axis in range(1, missing.ndim)]
+    pairs = (missing[(*lead, slice(1, None))] & missing[(*lead, slice(-1))] for lead in leads)
+    return np.array([int(backend_of(pair).count_nonzero(pair)) for pair in pairs])

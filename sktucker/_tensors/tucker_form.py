@@ -43,7 +43,7 @@ class TuckerForm(Tensor):
         pairs = zip(self.factors, factors, strict=True)
         return [own if f is None else f if own is None else own @ f for own, f in pairs]
 
-    def times(self, maps: Maps, uses: int | None = None) -> Tensor:
+    def times(self, maps: Maps, uses: int | None = None) -> TuckerForm:
         factors = list(self.factors)
         inner: list[AxisMap | None] = list(maps)
         for axis, (axis_map, factor) in enumerate(zip(maps, self.factors, strict=True)):

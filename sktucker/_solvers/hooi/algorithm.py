@@ -55,7 +55,7 @@ def hooi(
     """Sweep from `start`, whose error may be known, until the error settles."""
     progress, momentum = Progress(X, stopping, start_error=start_error), Momentum(start)
     while progress.running:
-        new = sweep(X, ranks, momentum.start, stopping.accuracy(X), progress.is_enough)
+        new = sweep(X, ranks, momentum.start, progress.accuracy, progress.is_enough)
         error = X.identity_error(new.captured) or X.residual(new.core, new.factors)
         if progress.improves(error):
             best = new

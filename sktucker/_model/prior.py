@@ -1,0 +1,72 @@
+"""What a fit knows of coordinates before it sees a sample, as in probabilistic PCA."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.backend import Array, as_float, backend_of, like, peak, precision, to_scalars
+from .._kernels.products import Factors, flatten_samples, squared_norm
+from .._kernels.spectral import gram_spectrum
+
+_WIDEST_ROTATED = 256  # beyond this, correlations between coordinates cost too much to use
+_MOST_SAMPLES = 4096  # enough to tell the spread
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent coordinates along `directions`, seen through independent noise."""
+
+    ridges: np.ndarray
+    """The variance of the noise over that of each coordinate."""
+    directions: Array | None = None
+
+    @staticmethod
+    def of_variances(variances: np.ndarray, noise: float, directions: Array | None = None) -> Prior:
+        """Keep the ridge finite where the training data has no spread at all."""
+        floor = max(1e-30 * variances.max(), 1e-6 * noise, 1e-300)
+        return Prior(noise / np.maximum(variances, floor), directions)
+
+    @staticmethod
+    def of_core(core: Array, factors: Factors, error: float, relative_error: float) -> Prior:
+        """Read the spread from the training core, and the noise from the training error."""
+        shape = [n if f is None else f.shape[0] for n, f in zip(core.shape, factors, strict=True)]
+        unit = peak(core) or 1.0
+        rows, error = flatten_samples(as_float(core, 64)) / unit, error / unit
+        # The error is of the observed entries alone, and the norms tell their share.
+        share = 1.0
+        if 0 < relative_error < 1:
+            share = min(error**2 * (relative_error**-2 - 1) / (squared_norm(rows) or 1.0), 1.0)
+        n_entries, width = share * math.prod(shape), rows.shape[0 if factors[0] is not None else 1]
+        noise = error**2 / max(n_entries - shape[0] * width, 0.1 * n_entries)
+        if factors[0] is not None:
+            return Prior.of_variances(to_scalars((rows**2).sum(1)) / shape[0], noise)
+        rows = rows[:: math.ceil(shape[0] / _MOST_SAMPLES)]
+        variances = to_scalars((rows**2).sum(0)) / len(rows)
+        if width > _WIDEST_ROTATED:
+            return Prior.of_variances(variances, noise)
+        # Few samples understate most directions, so lean on the variances alone then.
+        weight = width / (width + len(rows))
+        diagonal = backend_of(rows).diag(like(weight * variances, rows))
+        spectrum = gram_spectrum(rows.T @ rows * ((1 - weight) / len(rows)) + diagonal)
+        return Prior.of_variances(spectrum.energies, noise, spectrum.vectors)
+
+    @staticmethod
+    def of_scatters(roots: Factors, factors: Factors, shape: tuple[int, ...]) -> Prior | None:
+        """Take the axes as independent, from the root R of each one's scatter matrix R'R."""
+        unit = max((peak(root) for root in roots if root is not None), default=0.0)
+        if not unit:
+            return None
+        shares = np.ones(1)
+        for root, factor, length in zip(roots[1:], factors[1:], shape[1:], strict=True):
+            along = np.full(length, 1 / length)
+            if factor is not None:
+                energies = to_scalars(((root / unit @ like(factor, root)) ** 2).sum(0))
+                along = energies / squared_norm(root / unit)
+            shares = np.outer(shares, along).ravel()
+        lost = 1 - shares.sum()
+        is_rounding = any(f is not None and lost < 100 * precision(f).eps for f in factors)
+        noise = 0.0 if is_rounding else lost / max(math.prod(shape[1:]) - len(shares), 1)
+        return Prior.of_variances(shares, noise)

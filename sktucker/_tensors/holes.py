@@ -1,0 +1,89 @@
+"""What the pattern of holes allows a fit to learn."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .ranks import Ranks, core_shape
+
+
+@dataclass(frozen=True)
+class Holes:
+    """Counts of the observed entries of a tensor."""
+
+    shape: tuple[int, ...]
+    per_feature: np.ndarray
+    per_sample: list[np.ndarray]
+    """For each feature axis, the counts by sample and index along that axis."""
+    neighbours: np.ndarray
+    """For each feature axis, the holes that another follows."""
+
+    def by_axes(self, first: int, second: int) -> np.ndarray:
+        """Count by the indices along two axes, the lower one first."""
+        if first == 0:
+            return self.per_sample[second - 1]
+        others = set(range(len(self.shape) - 1)) - {first - 1, second - 1}
+        return self.per_feature.sum(tuple(others))
+
+    def by_axis(self, axis: int) -> np.ndarray:
+        """Count in each slice along an axis."""
+        return self.by_axes(0, axis or 1).sum(int(axis == 0))
+
+    @property
+    def are_scattered(self) -> bool:
+        """Whether they look independent: not in runs, and in no feature above all."""
+        n_samples, size = self.shape[0], math.prod(self.shape)
+        share = 1 - self.per_feature.sum() / size
+        pairs = size * (1 - 1 / np.array(self.shape[1:]))
+        in_runs = self.neighbours > pairs * share * (share + 0.1 * (1 - share))
+        most = n_samples * share + 6 * math.sqrt(n_samples * share * (1 - share)) + 1
+        return not in_runs.any() and 0 < self.per_feature.min() >= n_samples - most
+
+    def empty_slices(self) -> Iterator[str]:
+        """Describe, for each axis, the slices in which nothing is observed."""
+        for axis in range(len(self.shape)):
+            if len(empty := np.flatnonzero(self.by_axis(axis) == 0)):
+                yield f"{len(empty)} on axis {axis} (first: {empty[0]})"
+
+    def undetermined(self, ranks: Ranks) -> Iterator[str]:
+        """Describe each part of a model of these ranks that no observation pins down.
+
+        Slices with nothing observed are left to `empty_slices`.
+        """
+        core = core_shape(self.shape, ranks)
+        whole = [r == n for r, n in zip(core, self.shape, strict=True)]
+        for axis, rank in enumerate(core):
+            needed = math.prod(core) // rank if whole[axis] else rank
+            counts = self.by_axis(axis)
+            if len(few := np.flatnonzero((counts > 0) & (counts < needed))):
+                yield (
+                    f"{len(few)} slice(s) on axis {axis} (first: {few[0]}) have fewer than the "
+                    f"{needed} observed entries that each needs"
+                )
+        for pair in itertools.combinations(range(len(core)), 2):
+            seen = self.by_axes(*pair) > 0
+            inside = np.outer(seen.any(1), seen.any(0))
+            if whole[pair[0]] and whole[pair[1]]:
+                gaps, why = inside & ~seen, "which the ranks leave alone"
+            else:
+                gaps, why = inside & ~_linked(seen), "in parts that no observation links"
+            if gaps.any():
+                first = tuple(int(at) for at in np.argwhere(gaps)[0])
+                place = f"{gaps.sum()} place(s) on axes {pair} (first: {first})"
+                yield f"nothing is observed at {place}, {why}"
+
+
+def _linked(seen: np.ndarray) -> np.ndarray:
+    """Mark the pairs of a row and a column that a chain of observed entries connects."""
+    if seen.all():
+        return seen
+    edges = scipy.sparse.csr_matrix(seen)
+    labels = connected_components(scipy.sparse.bmat([[None, edges], [edges.T, None]]))[1]
+    return labels[: len(seen), None] == labels[len(seen) :]
