@@ -12,7 +12,7 @@ from published import RANKS
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 
 DRS = (0.8, 0.6, 0.4, 0.2)
-STAGES = ("embedding", "factors", "core", "start, mixing and finish")
+STAGES = ("factors", "core", "start and finish")
 COLORS = {"RE*": "tab:blue", "RE": "tab:orange"}
 CREDIT = "Faces: AT&T Laboratories Cambridge (ORL Database of Faces)"
 
@@ -58,7 +58,7 @@ def stage_bars(name: str, results: Results) -> None:
     labels = [f"{method} {dr or ''}".strip() for method, dr in bars]
     for ax, rank in zip(axes, RANKS, strict=True):
         left = np.zeros(len(bars))
-        for stage, color in zip(STAGES, ("tab:red", "tab:blue", "tab:green", "0.75"), strict=True):
+        for stage, color in zip(STAGES, ("tab:blue", "tab:green", "0.75"), strict=True):
             widths = [1000 * np.mean([run[stage] for run in results[(*bar, rank)]]) for bar in bars]
             ax.barh(labels, widths, left=left, color=color, label=stage)
             left += widths
