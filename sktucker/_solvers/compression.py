@@ -54,9 +54,11 @@ def choose_sketch(X: Tensor, ranks: Ranks) -> tuple[int, int] | None:
 
 
 def has_long_sketch(shape: tuple[int, ...], ranks: Ranks) -> bool:
-    """Tell whether a small sketch of the samples has rows enough to find their factor too."""
-    rows = thresholds.LONG_SKETCH * (max(rank or 0 for rank in ranks) + thresholds.SPARE)
-    return ranks[0] is not None and rows <= thresholds.SMALL_SKETCH_SHARE * shape[0]
+    """Tell whether samples are so many and so small that a power step finds their factor."""
+    width = max(rank or 0 for rank in ranks) + thresholds.SPARE
+    are_many = thresholds.LONG_SKETCH * width <= thresholds.SMALL_SKETCH_SHARE * shape[0]
+    are_small = width * math.prod(shape[1:]) <= thresholds.FUSED_SIZE
+    return ranks[0] is not None and are_many and are_small
 
 
 @stage("start")

@@ -234,3 +234,8 @@ def test_any_shape_and_rank_gives_a_true_error_near_hoois(problem, big):
         assert_orthonormal(model)
         assert model.reconstruction_error_ == pytest.approx(model_error(model, X), abs=1e-8)
         assert model.relative_error_ <= 1.02 * best + 1e-12
+
+
+def test_many_large_samples_are_read_twice_too():
+    spy = Spy(decaying((1800, 120, 100)).astype(np.float32))
+    assert auto(2).fit(spy).n_iter_ == 1 and spy.passes == 2
