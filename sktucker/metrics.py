@@ -3,28 +3,69 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from ._estimators.inputs import as_data, tensor_shape
+from ._estimators.labels import Alignment, labels_of
 from ._estimators.parameters import check_number, make_rng
 from ._estimators.transformer import TuckerTransformer
 from ._estimators.transformer import relative as _relative
 from ._kernels.backend import backend_name, is_observed, like, to_numpy, where
 from ._passes import Reader, open_reader
+from ._passes.opening import in_blocks, is_stored
 from ._types import RandomStateLike, TensorLike
 
 __all__ = ["holdout_scorer", "reconstruction_error", "reconstruction_scorer"]
 
 
-def _open(X: Any, name: str, allow_missing: bool) -> Reader:
+def _as_samples(X: Any, name: str) -> Any:
     data = as_data(X, name)
-    data = data[None] if len(data.shape) == 1 else data
-    return open_reader(data, tensor_shape(data, None), allow_missing=allow_missing)
+    if len(data.shape) == 1:
+        data = (data[:] if is_stored(data) else data)[None]
+    tensor_shape(data, None)
+    return data
+
+
+def _open(block: Any) -> Reader:
+    return open_reader(block, allow_missing=True)
+
+
+def _norms(block: Any, rebuilt_block: Any) -> tuple[float, float]:
+    """Return the norms of the difference and of the data, where that is observed."""
+    data = _open(block)
+    given, rebuilt = data.to_callers_array(), _open(rebuilt_block).to_callers_array()
+    if backend_name(given) != backend_name(rebuilt):
+        given, rebuilt = to_numpy(given), to_numpy(rebuilt)
+    difference = _open(given - rebuilt)
+    if difference.survey.n_missing > data.survey.n_missing:
+        raise ValueError(
+            "X_hat is NaN or masked where X is observed. Pass a complete reconstruction."
+        )
+    return difference.norm, data.norm
+
+
+def _totals(norms: Iterable[tuple[float, float]]) -> tuple[float, float]:
+    errors, sizes = zip(*norms, strict=True)
+    return math.hypot(*errors), math.hypot(*sizes)
+
+
+def _unfrozen(estimator: Any) -> Any:
+    return _unfrozen(estimator.estimator) if isinstance(estimator, FrozenEstimator) else estimator
+
+
+def _in_training_order(estimator: Any, X: Any) -> Any:
+    """Align labelled data with the model that it meets first."""
+    first = _unfrozen(estimator)
+    if isinstance(first, Pipeline):
+        return _in_training_order(first[0], X)
+    return first._aligned(X) if isinstance(first, TuckerTransformer) else X
 
 
 def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = False) -> float:
@@ -50,20 +91,19 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
     >>> reconstruction_error([[3.0, 4.0]], [[3.0, 3.0]], relative=True)
     0.2
     """
-    data, model = _open(X, "X", True), _open(X_hat, "X_hat", True)
-    if data.shape != model.shape:
+    X_hat = Alignment.of(X_hat, labels_of(X), 0, "the data it rebuilds has").apply(X_hat)
+    data, model = _as_samples(X, "X"), _as_samples(X_hat, "X_hat")
+    if tuple(data.shape) != tuple(model.shape):
         raise ValueError(
-            f"X has shape {data.shape} but X_hat has shape {model.shape}. Reshape one to match."
+            f"X has shape {tuple(data.shape)} but X_hat has shape {tuple(model.shape)}. Reshape "
+            "one to match."
         )
-    given, rebuilt = data.to_callers_array(), model.to_callers_array()
-    if backend_name(given) != backend_name(rebuilt):
-        given, rebuilt = to_numpy(given), to_numpy(rebuilt)
-    difference = open_reader(given - rebuilt, allow_missing=True)
-    if difference.survey.n_missing > data.survey.n_missing:
-        raise ValueError(
-            "X_hat is NaN or masked where X is observed. Pass a complete reconstruction."
-        )
-    return _relative(difference.norm, data.norm) if relative else difference.norm
+    # Dask works through its own chunks, on its workers.
+    on_disk = is_stored(data) or is_stored(model)
+    error, norm = _totals(
+        _norms(*pair) for pair in (in_blocks(data, model) if on_disk else [[data, model]])
+    )
+    return _relative(error, norm) if relative else error
 
 
 def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
@@ -93,7 +133,7 @@ def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = N
     >>> cross_val_score(TuckerHOSVD(6), images, scoring=reconstruction_scorer).shape
     (5,)
     """
-    if isinstance(estimator, TuckerTransformer):
+    if isinstance(_unfrozen(estimator), TuckerTransformer):
         return estimator.score(X)
     if not (hasattr(estimator, "transform") and hasattr(estimator, "inverse_transform")):
         raise TypeError(
@@ -101,6 +141,7 @@ def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = N
             f"of a Pipeline, and {type(estimator).__name__} lacks one. Score a "
             "predictor by its predictions instead."
         )
+    X = _in_training_order(estimator, X)
     rebuilt = estimator.inverse_transform(estimator.transform(X))
     return -reconstruction_error(X, rebuilt, relative=True)
 
@@ -111,24 +152,27 @@ class _HoldoutScorer:
     seed: int
 
     def __call__(self, estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
-        reader = _open(X, "X", True)
-        data = reader.to_callers_array()
-        data = data if reader.is_local else data.compute()
-        drawn = np.random.default_rng(self.seed).random(reader.shape) < self.fraction
-        hidden = (like(drawn, data) > 0) & is_observed(data)
-        if not bool(hidden.any()):
+        rng, norms = np.random.default_rng(self.seed), []
+        for (block,) in in_blocks(_as_samples(_in_training_order(estimator, X), "X")):
+            data = _open(block).to_callers_array()
+            hidden = (like(rng.random(data.shape) < self.fraction, data) > 0) & is_observed(data)
+            if bool(hidden.any()):
+                holed = where(~hidden, data, math.nan)
+                if hasattr(X, "columns") and hasattr(X, "index"):
+                    frame: Any = X
+                    holed = type(frame)(holed, index=frame.index, columns=frame.columns)
+                norms.append(
+                    _norms(where(hidden, data, math.nan), as_data(_fill(estimator, holed)))
+                )
+        if not norms:
             raise ValueError(
                 f"fraction={self.fraction} hid no entry. Raise it, or score more samples."
             )
-        holed = where(~hidden, data, math.nan)
-        if hasattr(X, "columns") and hasattr(X, "index"):
-            frame: Any = X
-            holed = type(frame)(holed, index=frame.index, columns=frame.columns)
-        filled = _fill(estimator, holed)
-        return -reconstruction_error(where(hidden, data, math.nan), filled, relative=True)
+        return -_relative(*_totals(norms))
 
 
 def _fill(estimator: Any, holed: Any) -> Any:
+    estimator = _unfrozen(estimator)
     if isinstance(estimator, TuckerTransformer):
         return estimator._fill_holes(holed)
     if not isinstance(estimator, Pipeline):

@@ -188,7 +188,7 @@ def plot_reconstruction(
         Original, reconstruction and residual. The first two share one scale.
     """
     check_is_fitted(estimator)
-    data: Any = X if hasattr(X, "iloc") else as_data(X)
+    data: Any = X if hasattr(X, "iloc") else as_data(estimator._aligned(X))
     position = range(data.shape[0])[sample]
     one = getattr(data, "iloc", data)[position : position + 1]
     rebuilt = estimator.inverse_transform(estimator.transform(one))

@@ -21,7 +21,7 @@ from ._estimators.parameters import (
     check_shape,
     make_rng,
 )
-from ._kernels.backend import peak, to_numpy
+from ._kernels.backend import outside_autocast, peak, to_numpy
 from ._passes import open_reader
 from ._solvers.randomized.plan import SketchPlan, rows_kept
 from ._tensors import DenseTensor, Tensor, TuckerForm
@@ -230,6 +230,7 @@ def coherence(factors: FactorsLike) -> float:
     return float(modewise_coherence(factors).max())
 
 
+@outside_autocast()
 def distortion(
     X: TensorLike | BaseEstimator,
     dr: DrLike = 0.5,

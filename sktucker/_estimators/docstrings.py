@@ -26,7 +26,7 @@ verbose : int, default=0
     "init": """\
 init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
     The starting factors. "auto" works from a small sketch of the sample axis. A
-    list has one entry per axis; the first may be None.""",
+    list has one entry per axis; the first may be None, or be for other samples.""",
     "stopping": """\
 tol : float, default=1e-5
     Stop when a sweep gains less than ``tol`` times the norm of the data, and the

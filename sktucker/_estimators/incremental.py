@@ -24,8 +24,9 @@ class IncrementalTucker(TuckerTransformer):
     """The classic HOSVD of the feature axes, from batches that are seen once.
 
     It finds the subspaces of ``TuckerHOSVD((None, R1, ..., Rk))`` in any batch order,
-    and keeps one d_j x d_j matrix per compressed axis. No samples are kept, so there
-    is no core and no training error: use `transform` and `score`.
+    and keeps at most a d_j x d_j matrix per compressed axis: one row per fibre seen,
+    until that is square. No samples are kept, so there is no core and no training
+    error: use `transform` and `score`.
 
     Parameters
     ----------
@@ -79,6 +80,8 @@ class IncrementalTucker(TuckerTransformer):
         """
         with self._all_or_nothing():
             self._learn(self._open_training(X), None)
+            if self._labels:  # no samples are kept
+                self._labels[0] = self._labels[0][0], None
         return self
 
     def partial_fit(self, X: TensorLike, y: object = None) -> "IncrementalTucker":
@@ -128,6 +131,7 @@ class IncrementalTucker(TuckerTransformer):
                 "center, and which axes rank leaves alone, cannot change between calls "
                 "to partial_fit. Set them back, or call fit to start again."
             )
+        _check_room(reader, tracked, earlier)
         with own_threads():
             summary = summarize(DenseTensor(reader), tracked, self.center)
             summary = summary if earlier is None else merge(earlier, summary)
@@ -142,3 +146,16 @@ class IncrementalTucker(TuckerTransformer):
         self.rank_ = tuple(None if factor is None else factor.shape[1] for factor in factors)
         self.singular_values_ = scaled_values(values, 1.0, template)
         self.compression_ratio_ = compression_ratio(shape, self.rank_, self.center)
+
+
+def _check_room(reader: Reader, ranks: Ranks, earlier: Summary | None) -> None:
+    for axis in compressed_axes(ranks):
+        length = reader.shape[axis]
+        rows = reader.size // length + (0 if earlier is None else len(earlier.roots[axis]))
+        if (needed := 8 * length * min(rows, length)) > max(reader.memory.total_bytes, 2**30):
+            raise ValueError(
+                f"IncrementalTucker would need {needed / 2**20:.0f} MiB to summarize axis {axis}, "
+                f"of length {length}: more than scikit-learn's working_memory. Raise that, set "
+                "sample_shape to split the axis, or write the batches to a file and use "
+                "RandomizedTuckerHOOI(dr='auto'). For flat rows there is also IncrementalPCA."
+            )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -11,12 +12,17 @@ from sklearn.utils import check_array
 
 from .._kernels.backend import backend_name, backend_of
 from .._passes.opening import is_dask_array, is_stored
+from .._passes.stores import LazyVariable
+from .labels import Alignment, is_labelled, labels_of
+
+_TEMPORAL = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
 
 def as_data(X: Any, name: str = "X") -> Any:
     """Return a real array that a reader takes, copying only lists and tables."""
-    if type(X).__module__.startswith("xarray") and hasattr(X, "variable"):
-        X = X.data
+    if is_labelled(X):
+        variable = getattr(X, "variable", X)
+        X = LazyVariable(variable) if LazyVariable.is_lazy(variable) else variable.data
     if (
         scipy.sparse.issparse(X)
         or type(X).__module__.startswith("sparse")
@@ -29,17 +35,7 @@ def as_data(X: Any, name: str = "X") -> Any:
     if isinstance(X, (list, tuple)):
         X = _stack(X, name)
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
-        if any(getattr(dtype, "kind", "f") in "mM" for dtype in X.dtypes):
-            raise ValueError(
-                f"{name} must hold real numbers, but has dates or durations. Drop them."
-            )
-        X = check_array(
-            X,
-            dtype=[np.float64, np.float32],
-            ensure_all_finite=False,
-            ensure_min_samples=0,
-            ensure_min_features=0,
-        )
+        X = _from_table(X, name)
     if backend_name(X) == "pytorch":
         X = X.detach()
     elif backend_name(X) == "numpy" and not (is_stored(X) or is_dask_array(X)):
@@ -61,16 +57,44 @@ def as_data(X: Any, name: str = "X") -> Any:
     return X
 
 
+def _refuse_dates(name: str) -> NoReturn:
+    raise ValueError(f"{name} must hold real numbers, but has dates or durations. Drop them.")
+
+
+def _from_table(table: Any, name: str) -> Any:
+    """Convert a pandas or polars DataFrame."""
+    kinds = {getattr(dtype, "kind", "f") for dtype in table.dtypes}
+    if kinds & set("mM") or any(getattr(d, "is_temporal", bool)() for d in table.dtypes):
+        _refuse_dates(name)
+    if "O" in kinds:
+        return table.to_numpy(dtype=object)
+    return check_array(
+        table,
+        dtype=[np.float64, np.float32],
+        ensure_all_finite=False,
+        ensure_min_samples=0,
+        ensure_min_features=0,
+    )
+
+
 def _from_objects(objects: np.ndarray, name: str) -> Any:
     """Convert an object array of numbers, or a column that holds one array per sample."""
     if objects.ndim == 1 and any(np.ndim(item) for item in objects):
         return _stack(list(objects), name)
-    imaginary = any(isinstance(item, (complex, np.complexfloating)) for item in objects.flat)
+    objects = np.ma.filled(objects, np.nan)
+    kinds = set(map(type, objects.flat))
+    if any(issubclass(kind, _TEMPORAL) for kind in kinds):
+        _refuse_dates(name)
+    if absent := tuple(kind for kind in kinds if kind.__name__ in ("NAType", "MaskedConstant")):
+        objects = np.frompyfunc(lambda x: np.nan if isinstance(x, absent) else x, 1, 1)(objects)
+    imaginary = any(issubclass(kind, (complex, np.complexfloating)) for kind in kinds)
     return objects.astype(complex if imaginary else np.float64)
 
 
 def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
-    """Stack a list of samples, keeping masks and the array type."""
+    """Stack a list of samples, keeping masks, the order of labels and the array type."""
+    if samples and (labels := labels_of(samples[0])):
+        samples = [Alignment.of(s, labels, 0, "its first sample has").apply(s) for s in samples]
     try:
         shapes = [tuple(np.shape(sample)) for sample in samples]
     except ValueError as error:
@@ -87,11 +111,19 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
         return np.asarray(samples)
     if backend_name(samples[0]) != "numpy":
         return backend_of(samples[0]).stack(list(samples))
-    if isinstance(samples[0], (list, tuple)) and len(shapes[0]) > 1:
-        samples = [_stack(sample, name) for sample in samples]
+    samples = [_read(sample, name) for sample in samples]
     if any(isinstance(sample, np.ma.MaskedArray) for sample in samples):
         return np.ma.stack(samples)
     return np.asarray(samples)
+
+
+def _read(sample: Any, name: str) -> Any:
+    """Read one sample of a list. Only indexing gives a netCDF variable's mask."""
+    if isinstance(sample, (list, tuple)):
+        return _stack(sample, name) if sample and np.ndim(sample[0]) else sample
+    if is_dask_array(sample):
+        return sample.compute()
+    return sample[...] if is_stored(sample) else sample
 
 
 def tensor_shape(data: Any, sample_shape: tuple[int, ...] | None) -> tuple[int, ...]:

@@ -150,6 +150,8 @@ def check_init(init: Any, shape: tuple[int, ...], ranks: Ranks | float) -> Init:
             "per axis, with None for an axis left alone."
         )
     factors = [f if f is None or backend_name(f) != "numpy" else to_numpy(f) for f in init]
+    if factors[0] is not None and factors[0].ndim == 2 and len(factors[0]) != shape[0]:
+        factors[0] = None  # a warm start from other samples; sweeps solve this axis first
     for axis, (factor, length, rank) in enumerate(zip(factors, shape, ranks, strict=True)):
         if rank is None or (factor is None and (axis == 0 or rank == length)):
             continue

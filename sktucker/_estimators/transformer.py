@@ -13,7 +13,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._kernels.backend import Array, is_observed, like, where
+from .._kernels.backend import Array, is_observed, like, outside_autocast, where
 from .._kernels.products import flatten_samples, without
 from .._model.codec import Codec
 from .._model.prior import Prior
@@ -22,6 +22,7 @@ from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks, core_shape
 from .._types import RankLike, ShapeLike, TensorLike
 from .inputs import as_data, check_same_samples, tensor_shape
+from .labels import Alignment, Labels, is_labelled, labels_of
 from .parameters import check_flag, check_integer, check_shape
 
 MYPY = False
@@ -52,6 +53,7 @@ class TuckerTransformer(_ScikitTransformer):
     _sample_shape: tuple[int, ...]
     _flat_input: bool
     _sample_basis: Array | None
+    _labels: Labels | None = None
 
     def transform(self, X: TensorLike) -> Array:
         """Return the coordinates of each sample.
@@ -149,6 +151,8 @@ class TuckerTransformer(_ScikitTransformer):
 
     def _fill_holes(self, X: Any) -> Array:
         """Return `X` with its missing entries inferred from the observed ones."""
+        alignment = Alignment.of(X, self._labels)
+        X = as_data(alignment.apply(X)) if is_labelled(X) else X
         reader = self._open_new(X, allow_missing=True)
         codec = self._codec(reader)
         self._warn_of_empty_samples(reader)
@@ -158,7 +162,7 @@ class TuckerTransformer(_ScikitTransformer):
             self._sample_shape,
             finish=lambda raw, model: where(is_observed(raw), raw, model + mean),
         )
-        return filled.reshape(reader.layout)
+        return alignment.undo(filled.reshape(reader.layout))
 
     @property
     def _n_features_out(self) -> int:
@@ -176,10 +180,11 @@ class TuckerTransformer(_ScikitTransformer):
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        """Put back the previous state if fitting fails."""
+        """Fit in full precision, and put back the previous state if that fails."""
         before = dict(vars(self))
         try:
-            yield
+            with outside_autocast():
+                yield
         except BaseException:
             self.__dict__ = before
             raise
@@ -204,13 +209,18 @@ class TuckerTransformer(_ScikitTransformer):
         self.n_features_in_ = math.prod(shape[1:])
         self._sample_shape = shape[1:]
         self._flat_input = len(data.shape) != len(shape)
+        self._labels = labels_of(X)
         reader = open_reader(data, shape, allow_missing=self._allows_missing())
         reader.report = self._reporter()
         return reader
 
-    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Reader:
+    def _aligned(self, X: Any) -> Any:
+        """Put labelled data in the order that `fit` saw, and drop its labels."""
         check_is_fitted(self)
-        data = as_data(X)
+        return as_data(Alignment.of(X, self._labels).apply(X)) if is_labelled(X) else X
+
+    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Reader:
+        data = as_data(self._aligned(X))
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         if self._checked_sample_shape() not in (None, self._sample_shape):
             raise ValueError(
@@ -227,6 +237,7 @@ class TuckerTransformer(_ScikitTransformer):
     def _centered(self, reader: Reader) -> Reader:
         return reader if self.mean_ is None else reader.centered(self.mean_)
 
+    @outside_autocast()
     def _codec(self, reader: Reader) -> Codec:
         """Move the model to the type, dtype and device of a reader."""
 

@@ -9,11 +9,14 @@ from __future__ import annotations
 import functools
 import importlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 import tensorly
+
+from .blas_limits import in_new_thread
 
 Array: TypeAlias = Any
 """A NumPy, PyTorch or JAX array."""
@@ -35,12 +38,25 @@ def _load_backend(name: str) -> Any:
     if name != "jax":
         return tensorly.backend.load_backend(name)
     # Importing TensorLy's JAX backend turns on 64-bit mode for the whole process.
+    # A new thread sees that setting itself, not the override of a `with jax.enable_x64`.
     config = sys.modules["jax"].config
-    was_enabled = config.jax_enable_x64
+    was_enabled = in_new_thread(lambda: config.jax_enable_x64)
     try:
         return tensorly.backend.load_backend(name)
     finally:
         config.update("jax_enable_x64", was_enabled)
+
+
+@contextmanager
+def outside_autocast() -> Iterator[None]:
+    """Suspend PyTorch's autocast, whose half precision no decomposition survives."""
+    torch = sys.modules.get("torch")
+    with ExitStack() as stack:
+        for device in ("cpu", "cuda", "mps", "xpu") if torch else ():
+            with suppress(RuntimeError, TypeError):  # this PyTorch lacks the device
+                if torch and torch.is_autocast_enabled(device):
+                    stack.enter_context(torch.autocast(device, enabled=False))
+        yield
 
 
 def backend_of(array: Array) -> Any:
@@ -72,12 +88,19 @@ def like(values: Array, reference: Array) -> Array:
     name = backend_name(reference)
     if name != backend_name(values):
         values = np.array(to_numpy(values), order="C")
+    if name == "numpy":
+        return np.asarray(values, dtype=reference.dtype)
     if name == "pytorch":
-        return sys.modules["torch"].as_tensor(
-            values, dtype=reference.dtype, device=reference.device
-        )
-    namespace = sys.modules["jax"].numpy if name == "jax" else np
-    return namespace.asarray(values, dtype=reference.dtype)
+        torch = sys.modules["torch"]
+        return torch.as_tensor(values, dtype=reference.dtype, device=reference.device).detach()
+    jax, devices = sys.modules["jax"], reference.devices()
+    values = jax.numpy.asarray(values, dtype=reference.dtype)
+    if values.devices() == devices:
+        return values
+    if len(devices) == 1:
+        return jax.device_put(values, *devices)
+    # Beside data that is sharded, an array that is bound to no device goes where it is needed.
+    return jax.numpy.asarray(np.asarray(values)) if values.committed else values
 
 
 def precision(array: Array) -> np.finfo:
@@ -86,10 +109,17 @@ def precision(array: Array) -> np.finfo:
 
 
 def as_float(array: Array, bits: int) -> Array:
-    """Cast to float32 or float64; JAX without 64-bit mode stays at float32."""
+    """Cast to float32 or float64, where there is float64.
+
+    JAX lacks it outside 64-bit mode. Some PyTorch devices do, so float32 is never widened there.
+    """
     name = backend_name(array)
     if name == "pytorch":
-        return array.double() if bits == 64 else array.float()
+        is_narrow = array.is_floating_point() and array.dtype.itemsize < 8
+        if bits == 64 and not is_narrow:
+            with suppress(TypeError, RuntimeError):
+                return array.double()
+        return array.float()
     if name == "jax":
         return array.astype(float if bits == 64 else np.float32)
     return array.astype(f"float{bits}", copy=False)

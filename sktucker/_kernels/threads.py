@@ -12,12 +12,13 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, Generic, TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Generic, TypeVar
 
 import numpy as np
-import threadpoolctl
+
+from .blas_limits import hold
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -26,44 +27,9 @@ _local = threading.local()
 
 
 @functools.cache
-def _blas() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
-
-
-@functools.cache
 def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     """Keep threads between fits; a forked `process` needs its own."""
     return ThreadPoolExecutor(workers, thread_name_prefix="sktucker")
-
-
-class _BlasHold:
-    """Keeps BLAS at one thread until the last of any concurrent fits ends."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._allowed = 1
-        self._limiter: Any = None
-
-    def acquire(self) -> int:
-        """Return the number of threads that BLAS was allowed."""
-        with self._lock:
-            if self._holders == 0:
-                counts = [library["num_threads"] for library in _blas().info()]
-                # A BLAS that cannot be limited keeps the cores to itself.
-                self._allowed = min(counts, default=1)
-                self._limiter = _blas().limit(limits=1)
-            self._holders += 1
-            return self._allowed
-
-    def release(self) -> None:
-        with self._lock:
-            self._holders -= 1
-            if self._holders == 0:
-                self._limiter.restore_original_limits()
-
-
-_hold = _BlasHold()
 
 
 def free_threads() -> int:
@@ -77,12 +43,17 @@ def own_threads() -> Iterator[None]:
     if hasattr(_local, "threads"):
         yield
         return
-    _local.threads = _hold.acquire()
     try:
+        _local.threads = hold.acquire()
         yield
     finally:
-        del _local.threads
-        _hold.release()
+        try:
+            vars(_local).pop("threads", None)
+            hold.release()
+        except KeyboardInterrupt:
+            vars(_local).pop("threads", None)
+            hold.release()
+            raise
 
 
 class _Queue(Generic[Job, Result]):
@@ -116,6 +87,11 @@ class _Queue(Generic[Job, Result]):
                 self.errors[claimed[0]] = error
         _local.threads = previous
 
+    def help(self) -> None:
+        """Drain the queue from a thread of the pool."""
+        hold.limit_helper()
+        self.drain()
+
     def _deliver(self, number: int, result: Result) -> None:
         with self._merging:
             self._waiting[number] = result
@@ -130,15 +106,21 @@ def share_out(
 ) -> Result:
     """Run `work` on one or more jobs across threads; the sum is the same on every run."""
     queue = _Queue(work, jobs, merge)
+    helpers: list[Future[None]] = []
     with own_threads():
-        helpers = [
-            _pool(os.getpid(), free_threads() - 1).submit(np.errstate(**np.geterr())(queue.drain))
-            for _ in range(min(free_threads(), len(jobs)) - 1)
-        ]
-        queue.drain()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        try:
+            # Once the main thread has returned, executors take no work; the caller does it all.
+            with suppress(RuntimeError):
+                for _ in range(min(free_threads(), len(jobs)) - 1):
+                    pool = _pool(os.getpid(), free_threads() - 1)
+                    helpers.append(pool.submit(np.errstate(**np.geterr())(queue.help)))
+            queue.drain()
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        except BaseException as interrupt:
+            queue.errors[-1] = interrupt  # stops the helpers
+            raise
     del queue.work  # a cancelled helper lingers in the pool, and must not pin the data
     if queue.errors:
         raise queue.errors[min(queue.errors)]

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import tensorly
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._kernels.backend import Array, backend_of
+from .._kernels.backend import Array, backend_of, like
+from .._kernels.blas_limits import in_new_thread
 from .._kernels.products import Factors
 
 _LONGEST_DENSE_IDENTITY = 2048
 
 
 def _identity(length: int, core: Array) -> Array:
-    backend = backend_of(core)
     if length <= _LONGEST_DENSE_IDENTITY or not isinstance(core, np.ndarray):
-        return backend.eye(length, **backend.context(core))
+        return like(np.eye(length, dtype=np.float32), core)
     # A read-only view, so that a long sample axis takes no n x n memory.
     impulse = np.zeros(2 * length - 1, core.dtype)
     impulse[length - 1] = 1
@@ -33,10 +32,11 @@ def tucker_tensor(core: Array, factors: Factors) -> TuckerTensor:
         for length, factor in zip(core.shape, factors, strict=True)
     ]
 
+    copied = backend.copy(core)
+
     def build() -> Any:
         tensorly.set_backend(backend, local_threadsafe=True)
-        return TuckerTensor((backend.copy(core), matrices))
+        return TuckerTensor((copied, matrices))
 
     # The constructor uses the active backend; a thread of its own leaves the caller's alone.
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(build).result()
+    return in_new_thread(build)

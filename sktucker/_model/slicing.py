@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.backend import Array, take, to_numpy
+from .._kernels.backend import Array, outside_autocast, take, to_numpy
 from .._kernels.products import Factors, mode_product
 
 
+@outside_autocast()
 def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index: Any) -> Array:
     """Return `tensor[index]`, expanding only the slices that the index touches."""
     shape = [core.shape[axis] if f is None else f.shape[0] for axis, f in enumerate(factors)]
@@ -30,7 +31,7 @@ def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index:
 
 def _split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
     """Return the positions that each axis needs, and the index into just those."""
-    entries = list(index) if isinstance(index, tuple) else [index]
+    entries = _without_wide_masks(index if isinstance(index, tuple) else (index,), shape)
     used = sum(entry is not None and entry is not Ellipsis for entry in entries)
     ellipses = sum(entry is Ellipsis for entry in entries)
     if used > len(shape) or ellipses > 1:
@@ -49,6 +50,29 @@ def _split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[
             touched.append(positions)
         remapped.append(entry)
     return touched, tuple(remapped)
+
+
+def _without_wide_masks(entries: tuple[Any, ...], shape: list[int]) -> list[Any]:
+    """Replace each boolean mask over several axes by the positions along each."""
+    arrays = [
+        e if e is None or e is Ellipsis or isinstance(e, slice) else to_numpy(e) for e in entries
+    ]
+    is_wide = [isinstance(a, np.ndarray) and a.dtype == bool and a.ndim > 1 for a in arrays]
+    spans = [
+        a.ndim if wide else int(a is not None and a is not Ellipsis)  # type: ignore[union-attr]
+        for a, wide in zip(arrays, is_wide, strict=True)
+    ]
+    flat: list[Any] = []
+    axis = 0
+    for entry, wide, span in zip(entries, is_wide, spans, strict=True):
+        if wide and (given := to_numpy(entry).shape) != tuple(shape[axis : axis + span]):
+            raise IndexError(
+                f"A boolean mask of shape {given} does not match the fitted shape {tuple(shape)} "
+                f"from axis {axis} on."
+            )
+        flat += to_numpy(entry).nonzero() if wide else [entry]
+        axis += len(shape) - sum(spans) if entry is Ellipsis else span
+    return flat
 
 
 def _positions(entry: Any, axis: int, length: int) -> tuple[np.ndarray, Any]:

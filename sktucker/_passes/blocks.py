@@ -20,6 +20,7 @@ from .preparation import Index, Preparation, naming_block, read_error
 from .reader import Reader
 from .reduction import Collector, Reduction, merge_outputs
 from .sample_maps import Part, hash_samples, split_map
+from .stores import chunk_shape, copy_by_chunks
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeReader
 
@@ -27,6 +28,10 @@ from .whole import WholeReader
 def is_file_backed(array: Any) -> bool:
     """Tell a mapped file from a copy of one, which keeps the `memmap` type."""
     return isinstance(array, np.memmap) and getattr(array, "_mmap", None) is not None
+
+
+def _keeping_mask(block: Any) -> np.ndarray:
+    return block if isinstance(block, np.ma.MaskedArray) else np.asarray(block)
 
 
 def computed_reader(array: Array) -> Reader:
@@ -47,6 +52,7 @@ class BlockReader(Reader):
         self.in_memory = isinstance(data, np.ndarray) and not is_file_backed(data)
         self._sample_size = math.prod(shape[1:])
         self._block_rows = shape[0] if self.in_memory else self._rows_within_budget()
+        self._copies: list[np.ndarray] = []  # shared with centred views
 
     def to_array(self) -> Array:
         if self.preparation.inspecting or not (
@@ -55,33 +61,59 @@ class BlockReader(Reader):
             return super().to_array()
         return np.asarray(self.data).reshape(self.shape)
 
+    @property
+    def _needs_copy(self) -> bool:
+        """Whether each chunk spans many blocks, and so would be decoded again for each."""
+        if isinstance(self.data, np.ndarray):
+            return False
+        chunk_bytes = chunk_shape(self.data)[0] * self._sample_size * self._itemsize
+        return chunk_shape(self.data)[0] > 4 and chunk_bytes > self.memory.total_bytes
+
+    @property
+    def _itemsize(self) -> int:
+        return int(max(self.data.dtype.itemsize, self.template.itemsize))
+
     def _rows_within_budget(self) -> int:
-        itemsize = max(self.data.dtype.itemsize, self.template.itemsize)
-        most = self.memory.block_bytes
+        most, chunk = self.memory.block_bytes, 1
         if not isinstance(self.data, np.ndarray):
-            share = int(thresholds.BLOCK_SHARE * self.size * itemsize)
+            share = int(thresholds.BLOCK_SHARE * self.size * self._itemsize)
             most = min(most, max(share, thresholds.SMALLEST_BLOCK_BYTES))
-        rows = max(most // (self._sample_size * itemsize), 1)
-        chunk = (getattr(self.data, "chunks", None) or (1,))[0]
-        if chunk > 4 * rows:
-            return rows  # a split chunk is decoded again, but the budget comes first
-        return int(max(rows // chunk, 1) * chunk)
+            chunk = 1 if self._needs_copy else chunk_shape(self.data)[0]
+        return max(most // (self._sample_size * self._itemsize * chunk), 1) * chunk
+
+    def _copy(self) -> np.ndarray:
+        """Copy a store to scratch space, once, with NaN for its masked entries."""
+        if not self._copies:
+            store, dtype = self.data, np.dtype(f"float{self.preparation.bits}")
+            pairs = zip(store.shape, chunk_shape(store), strict=True)
+            lengths = [[span.stop - span.start for span in spans(0, n, step)] for n, step in pairs]
+            self._copies.append(
+                copy_by_chunks(
+                    lambda index: self.preparation.cast(_keeping_mask(store[index])),
+                    lengths,
+                    self.memory.zeros(tuple(store.shape), dtype),
+                    self.memory.block_bytes // self._itemsize,
+                )
+            )
+        return self._copies[0]
+
+    def blocks(self) -> list[slice]:
+        return spans(0, self.shape[0], self._block_rows)
 
     def _each_block(self, visit: Callable[[np.ndarray, slice], None]) -> None:
         with own_threads():
-            for number, rows in enumerate(spans(0, self.shape[0], self._block_rows)):
+            for number, rows in enumerate(self.blocks()):
                 with nullcontext() if self.in_memory else naming_block(number, rows):
-                    visit(self._read(number, rows), rows)
+                    visit(self.read(rows, number), rows)
 
-    def _read(self, number: int, rows: slice) -> np.ndarray:
+    def read(self, rows: slice, number: int = 0) -> np.ndarray:
+        data = self._copy() if self._needs_copy else self.data
         try:
-            block = self.data[rows]
+            block = _keeping_mask(data[rows])
         except MemoryError:
             raise
         except Exception as error:
             raise read_error(number, rows, error) from error
-        if not isinstance(block, np.ma.MaskedArray):
-            block = np.asarray(block)
         # Only splits the last axis of flat input, which never copies.
         return block.reshape((len(block), *self.shape[1:]))
 
@@ -141,10 +173,7 @@ class BlockReader(Reader):
 
     def _as_one_block(self) -> BlockReader:
         """Map the data whole, for the system to page in; a store goes to scratch space first."""
-        data = self.data
-        if not isinstance(data, np.ndarray):
-            data = self.memory.zeros(self.shape, np.dtype(f"float{self.preparation.bits}"))
-            self._each_block(lambda block, rows: data.__setitem__(rows, block))
+        data = self.data if isinstance(self.data, np.ndarray) else self._copy()
         mapped = BlockReader(data, self.shape, self.preparation)
         mapped._block_rows = self.shape[0]
         return mapped

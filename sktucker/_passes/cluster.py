@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -16,11 +18,12 @@ from dask.delayed import delayed
 from .. import _thresholds as thresholds
 from .._kernels.backend import Array
 from .._kernels.maps import AxisMap
-from .blocks import computed_reader
+from .blocks import BlockReader, computed_reader
 from .memory import WorkingMemory
 from .preparation import BadValueError, Preparation, naming_block, read_error
 from .reader import Reader
 from .reduction import Collector, Combine, Gather, Reduction, merge_outputs
+from .stores import copy_by_chunks
 
 
 def _has_workers() -> bool:
@@ -94,6 +97,11 @@ class DaskReader(Reader):
     def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
         sample_bytes = math.prod(shape[1:]) * preparation.bits // 8
         longest = max(WorkingMemory().block_bytes // sample_bytes, 1)
+        self._given, self._copies = data, list[np.ndarray]()  # the list is shared with views
+        tallest = max(data.chunks[0])
+        # Without workers to keep them, chunks that span many blocks would be computed for each.
+        self._needs_copy = tallest > 4 * longest and not _has_workers()
+        longest = longest if tallest > 4 * longest else tallest
         lengths = [
             min(longest, length - start)
             for length in data.chunks[0]
@@ -109,6 +117,26 @@ class DaskReader(Reader):
             )
         super().__init__(data, shape, preparation)
         self._rows = _edges(lengths)
+
+    def blocks(self) -> list[slice]:
+        return self._rows
+
+    def read(self, rows: slice, number: int = 0) -> Array:
+        if self._needs_copy:
+            return self._local_copy().read(rows, number)
+        with self._naming_failed_reads():
+            return self.data[rows].compute()
+
+    def _local_copy(self) -> BlockReader:
+        """Copy the data to scratch space, once, computing each of its chunks once."""
+        if not self._copies:
+            given, cast = self._given, self.preparation.cast
+            target = self.memory.zeros(given.shape, np.dtype(f"float{self.preparation.bits}"))
+            most = self.memory.block_bytes // target.itemsize
+            self._copies.append(
+                copy_by_chunks(lambda at: cast(given[at].compute()), given.chunks, target, most)
+            )
+        return BlockReader(self._copies[0], self.shape, self.preparation)
 
     def _emit(
         self, emitting: Callable[[Preparation], Reduction], sample_shape: tuple[int, ...]
@@ -132,6 +160,8 @@ class DaskReader(Reader):
         return not (small and self.memory.holds(shape, dtype))
 
     def _run(self, reduction: Reduction) -> list[Any]:
+        if self._needs_copy:
+            return self._local_copy()._run(reduction)
         combines = reduction.combines
         if reduction.columns:
             outputs = _outputs(reduction, _all_samples(self.data))
@@ -178,7 +208,7 @@ class DaskReader(Reader):
         return collector.results(merged, computed_reader)
 
     def sketch(self, axis_map: AxisMap) -> Reader:
-        if not self._sums(axis_map):
+        if not (self._sums(axis_map) or self._sketches_a_copy(axis_map)):
             _ = self.survey  # the graph that rechunks cannot return a tally
         return super().sketch(axis_map)
 
@@ -188,7 +218,14 @@ class DaskReader(Reader):
             axis_map.needs_whole_axis or self._stays_with_workers(shape, self.template.dtype)
         )
 
+    def _sketches_a_copy(self, axis_map: AxisMap) -> bool:
+        """Without workers, a sketch beyond memory is built in scratch space, from a copy there."""
+        fits = self.memory.holds((axis_map.shape[0], *self.shape[1:]), self.template.dtype)
+        return self._needs_copy or not (fits or _has_workers())
+
     def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+        if self._sketches_a_copy(axis_map):
+            return self._local_copy()._sketch(axis_map, preparation)
         if self._sums(axis_map):
             result, tally = self._sum_products(axis_map, preparation)
             return [computed_reader(result), tally]
@@ -196,13 +233,9 @@ class DaskReader(Reader):
         prepared = self._lazily(Reduction.of(lambda piece: piece).after(preparation), shape[1:])
         parts = [_mapped(prepared[columns], part) for _, columns, part in axis_map.segments()]
         with self._naming_failed_reads():
-            has_room = _has_workers() or self.memory.holds(shape, dtype)
-            if has_room and self._stays_with_workers(shape, dtype):
+            if self._stays_with_workers(shape, dtype):
                 return [_kept_on_workers(da.concatenate(parts)), None]
-            result = self.memory.zeros(shape, dtype)
-            for (target, _, _), part in zip(axis_map.segments(), parts, strict=True):
-                result[target] = part.compute()
-        return [computed_reader(result), None]
+            return [computed_reader(da.concatenate(parts).compute()), None]
 
     @contextmanager
     def _naming_failed_reads(self) -> Iterator[None]:
@@ -211,13 +244,28 @@ class DaskReader(Reader):
             yield
         except (BadValueError, MemoryError):
             raise
-        except Exception:
-            for number, rows in enumerate(self._rows):
+        except Exception as failure:
+            for number, rows in enumerate(self._rows if _may_be_a_read(failure) else []):
                 try:
                     self.data.blocks[number].sum().compute()
                 except Exception as error:
                     raise read_error(number, rows, error) from error
             raise
+
+
+def _may_be_a_read(failure: Exception) -> bool:
+    """Tell a failure in the caller's graph from one in sktucker or in the cluster."""
+    if type(failure).__module__.split(".")[0] in ("distributed", "concurrent", "asyncio"):
+        return False
+    files = [Path(frame.filename) for frame in traceback.extract_tb(failure.__traceback__)]
+    ours = [file.is_relative_to(Path(__file__).parents[1]) for file in files]
+    # Our frames lead to the scheduler's; more of ours after those belong to a task.
+    scheduled = [
+        at
+        for at, file in enumerate(files)
+        if {"dask", "distributed"} & {*file.parts} and not ours[at]
+    ]
+    return bool(scheduled) and not any(ours[scheduled[0] :])
 
 
 def _kept_on_workers(lazy: Any) -> Reader:

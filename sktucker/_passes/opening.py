@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -54,3 +55,17 @@ def open_reader(
     reader = kind(data, shape or tuple(data.shape), preparation)
     reader.layout = tuple(data.shape)
     return reader
+
+
+def in_blocks(*arrays: Any) -> Iterator[list[Any]]:
+    """Yield the same samples of each array, a block at a time if any is in a file or lazy."""
+    readers = [
+        open_reader(each) if is_stored(each) or is_dask_array(each) else None for each in arrays
+    ]
+    cuts = [reader.blocks() for reader in readers if reader is not None]
+    # The coarsest cut keeps the largest chunks whole.
+    for number, rows in enumerate(min(cuts or [[slice(None)]], key=lambda cut: len(cut))):
+        pairs = zip(arrays, readers, strict=True)
+        yield [
+            each[rows] if reader is None else reader.read(rows, number) for each, reader in pairs
+        ]

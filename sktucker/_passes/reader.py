@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, concatenate, like, precision
+from .._kernels.backend import Array, concatenate, like, outside_autocast, precision
 from .._kernels.maps import AxisMap
 from .._kernels.products import squared_norm
 from .memory import WorkingMemory
@@ -85,6 +85,14 @@ class Reader(ABC):
     def norm(self) -> float:
         """The norm of the observed entries, in the caller's units."""
         return math.sqrt(self.survey.squared_norm) * self.scale
+
+    def blocks(self) -> list[slice]:
+        """List the samples of each block that should be in memory at once."""
+        return [slice(0, self.shape[0])]
+
+    def read(self, rows: slice, number: int = 0) -> Array:
+        """Return some raw samples, of the block with this number."""
+        return self.data[rows]
 
     def to_callers_array(self) -> Array:
         """Return all the data in floating point, in the caller's units."""
@@ -186,7 +194,7 @@ class Reader(ABC):
 
     def _timed(self, execute: Callable[[Preparation], list[Any]]) -> list[Any]:
         started = time.perf_counter()
-        with self.preparation.quiet():
+        with self.preparation.quiet(), outside_autocast():
             results = execute(self.preparation)
         if self.report is not None:
             seconds = time.perf_counter() - started

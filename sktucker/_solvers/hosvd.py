@@ -41,7 +41,9 @@ def truncate_axes(
     factors: list[Array] = [None] * len(X.shape)
     dropped = 0.0
     for done, axis in enumerate(order):
-        rank = ranks.split(dropped, len(order) - done) if isinstance(ranks, Budget) else ranks[axis]
+        # A matrix loses nothing more on its second axis.
+        sharing = 1 if len(X.shape) == 2 else len(order) - done
+        rank = ranks.split(dropped, sharing) if isinstance(ranks, Budget) else ranks[axis]
         spectrum = X.leading_vectors(axis, rank or 0, accuracy=accuracy)
         factors[axis], dropped = spectrum.vectors, dropped + spectrum.tail
         if accuracy.tol:  # a later search would depend on signs that rounding chose

@@ -27,7 +27,7 @@ from .._kernels.products import (
     unfold,
     without,
 )
-from .._kernels.spectral import Spectrum, whitener
+from .._kernels.spectral import Spectrum, root_spectrum, whitener
 from .._kernels.tensor_sketch import TensorSketch
 from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.reduction import Combine
@@ -129,11 +129,14 @@ class DenseTensor(Tensor):
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:
         """Return the whole spectrum along a feature axis, precise in its first `rank`."""
+        if self.shape[axis] ** 2 > max(self.size, thresholds.SHORT_AXIS**2):
+            # With few fibres, their SVD is smaller than a Gram matrix.
+            return root_spectrum(fibres(self.to_array(), axis).T)
         return whole_spectrum(self._unfolding(axis), lambda spectrum: spectrum.leading(rank))
 
     def power_step(self, axis: int, probe: Array) -> tuple[Array, Tensor]:
         rows = flatten_samples(probe)
-        if axis == 0 and 4 * len(rows) * self._reader.size <= thresholds.PIECE_SIZE * self.shape[0]:
+        if axis == 0 and len(rows) * self._reader.size <= thresholds.FUSED_SIZE * self.shape[0]:
             # Pieces hold many samples, so one pass makes both products.
             def both(piece: Array, _: slice) -> tuple[Array, Array]:
                 image = mode_product(samples := flatten_samples(piece), rows, 1)

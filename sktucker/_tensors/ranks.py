@@ -22,8 +22,8 @@ class Budget:
     allowed: float
 
     def truncate(self, spectrum: Spectrum) -> Spectrum:
-        """Keep as few vectors of a whole spectrum as the budget needs."""
-        tails = np.cumsum(spectrum.energies[::-1])[::-1]
+        """Keep as few vectors as the budget needs."""
+        tails = np.cumsum(spectrum.energies[::-1])[::-1] + spectrum.tail
         return spectrum.leading(max(int(np.count_nonzero(tails > self.allowed)), 1))
 
     def split(self, spent: float, n_axes: int) -> Budget:

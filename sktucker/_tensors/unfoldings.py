@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .._kernels.backend import Array, as_float, backend_of, precision
+from .._kernels.backend import Array, as_float, precision
 from .._kernels.maps import DenseMap
 from .._kernels.products import fibres, flatten_samples, gram, squared_norm
 from .._kernels.spectral import Spectrum, gram_spectrum, root_spectrum, triangular_root
@@ -49,7 +49,7 @@ class Unfolding:
     def precise_spectrum(self) -> Spectrum:
         """Return the spectrum at the accuracy of an SVD of M."""
         axis, template = self.axis, self.reader.template
-        wide = as_float(backend_of(template).zeros(1), 64)
+        wide = as_float(template[:0], 64)
         if precision(wide).bits > precision(template).bits:
             # A float64 Gram matrix resolves all that float32 holds.
             spectrum = gram_spectrum(self.gram(widen=True))

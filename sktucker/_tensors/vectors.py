@@ -20,7 +20,7 @@ from .._kernels.spectral import (
     orthonormalize,
 )
 from .._passes import Reader
-from .base import Accuracy
+from .base import EXACT, Accuracy
 from .ranks import Budget
 from .unfoldings import Unfolding, columns_times, rows_times
 
@@ -46,12 +46,25 @@ def leading_spectrum(
 ) -> Spectrum:
     """Decompose the Gram matrix or search; use QR where either is too imprecise."""
     if isinstance(rank, Budget):
-        return rank.truncate(whole_spectrum(unfolding, rank.truncate))
+        return _within_budget(unfolding, rank)
     if _searches(unfolding.reader, unfolding.length, rank, accuracy):
         spectrum = _search(unfolding, rank, start, accuracy)
     else:
         spectrum = leading_gram_spectrum(unfolding.gram(), rank)
     return spectrum if spectrum.survives_gram() else unfolding.precise_spectrum().leading(rank)
+
+
+def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
+    """Where the Gram matrix has no room, search for ever more vectors until they suffice."""
+    rank, start = 8, None
+    while _searches(unfolding.reader, unfolding.length, rank, EXACT):
+        spectrum = _search(unfolding, rank, start, EXACT)
+        if spectrum.tail <= budget.allowed:
+            if (kept := budget.truncate(spectrum)).survives_gram():
+                return kept
+            break
+        rank, start = 2 * rank, spectrum.vectors
+    return budget.truncate(whole_spectrum(unfolding, budget.truncate))
 
 
 def whole_spectrum(unfolding: Unfolding, needed: Callable[[Spectrum], Spectrum]) -> Spectrum:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import os
 import re
 import zipfile
@@ -14,8 +15,8 @@ import numpy as np
 from sklearn.utils import Bunch
 
 _IMAGE_NAME = re.compile(r"(?:^|/)s(\d+)/(\d+)\.pgm$", re.IGNORECASE)
-_GAP = rb"(?:\s|#[^\n]*\n)+"
-_PGM_HEADER = re.compile(rb"P5" + (_GAP + rb"(\d+)") * 3 + rb"\s")
+_GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
+_PGM_HEADER = re.compile(rb"P[25]" + (_GAP + rb"(\d+)") * 3 + rb"\s")
 _CURE = "Get a fresh copy of the original archive."
 
 
@@ -91,14 +92,20 @@ def _read_image(name: str, read: Callable[[str], bytes]) -> np.ndarray:
         content = read(name)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise ValueError(f"{name} is damaged: {error}. {_CURE}") from error
+    content = content.removeprefix(codecs.BOM_UTF8)  # from a text editor
     header = _PGM_HEADER.match(content)
     if header is None or not 0 < int(header[3]) < 256:
-        raise ValueError(f"{name} is damaged: it is not an 8-bit binary PGM image. {_CURE}")
+        raise ValueError(f"{name} is damaged: it is not an 8-bit PGM image. {_CURE}")
     width, height, white = map(int, header.groups())
-    pixels = np.frombuffer(content, np.uint8, offset=header.end())
+    pixels: np.ndarray = np.frombuffer(content, np.uint8, offset=header.end())
+    if content.startswith(b"P2"):  # the plain form: decimal numbers, and perhaps comments
+        words = re.sub(rb"#[^\r\n]*", b"", content[header.end() :]).split()
+        if not all(word.isdigit() for word in words):
+            raise ValueError(f"{name} is damaged: its pixels are not all numbers. {_CURE}")
+        pixels = np.array(words, dtype=float)
     if pixels.size != width * height or pixels.max(initial=0) > white:
         raise ValueError(
-            f"{name} is damaged: its {pixels.size} bytes of pixels do not match its {width} x "
+            f"{name} is damaged: its {pixels.size} pixels do not match its {width} x "
             f"{height} header, as happens when line ends are converted. {_CURE}"
         )
     return pixels.reshape(height, width) / white

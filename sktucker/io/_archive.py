@@ -13,7 +13,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._state import REQUIRED, Estimator, fitted_state, restore
+from ._sizes import Outlines
+from ._state import (
+    REQUIRED,
+    SIZED_BY_STATE,
+    Estimator,
+    check_outline,
+    fitted_state,
+    restore,
+    storable_labels,
+)
 from ._values import decode, encode
 
 FORMAT_VERSION = 1
@@ -53,7 +62,7 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
         )
     check_is_fitted(estimator)
     arrays: dict[str, Any] = {}
-    header = {
+    header: dict[str, Any] = {
         "estimator": type(estimator).__name__,
         "params": {
             name: encode(value, name, arrays)
@@ -63,6 +72,8 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
             name: encode(value, name, arrays) for name, value in fitted_state(estimator).items()
         },
     }
+    if estimator._labels is not None:  # apart from the state, so that any release can ignore them
+        header["labels"] = encode(storable_labels(estimator._labels), "labels", arrays)
     arrays["format_version"] = np.array(FORMAT_VERSION)
     arrays["sktucker"] = np.array(json.dumps(header).encode())
     _write_atomically(Path(path).expanduser().resolve(), arrays)
@@ -75,7 +86,9 @@ def _write_atomically(target: Path, arrays: dict[str, Any]) -> None:
         )
     draft = target.with_name(f".sktucker-{uuid.uuid4().hex}.tmp")
     try:
-        with open(draft, "xb") as file:
+        # Until it takes the permissions of the file that it replaces, only its owner may read it.
+        mode = 0o600 if target.exists() else 0o666
+        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -114,6 +127,8 @@ def load(path: str | os.PathLike[str]) -> Estimator:
             return _read(file, path)
         except _RefusedError as refusal:
             raise ValueError(str(refusal)) from None
+        except MemoryError:
+            raise
         except Exception as error:
             # A damaged file can fail anywhere in the zip, JSON or array readers.
             reason = str(error) if type(error) is ValueError else repr(error)
@@ -134,6 +149,10 @@ def _read(file: Any, path: Any) -> Any:
             raise _RefusedError(
                 f"{path} is not a sktucker model file. Only files from sktucker.save load."
             )
+        outlines = Outlines(arrays.zip)
+        for name in ("sktucker", "format_version"):
+            outlines.require_modest(name)
+            outlines[name].item()  # fails unless it is one value
         version = arrays["format_version"].item()
         if version > FORMAT_VERSION:
             raise _RefusedError(
@@ -145,5 +164,10 @@ def _read(file: Any, path: Any) -> Any:
         header = json.loads(arrays["sktucker"].item())
         if header["estimator"] not in _KINDS:
             raise ValueError(f"it holds the unknown estimator {header['estimator']!r}")
+        kind = _KINDS[header["estimator"]]
+        check_outline(kind, decode({"dict": header["state"]}, outlines))
+        for name in arrays.files:
+            if name.split(".")[0] not in SIZED_BY_STATE:
+                outlines.require_modest(name)
         params, state = (decode({"dict": header[part]}, arrays) for part in ("params", "state"))
-    return restore(_KINDS[header["estimator"]], params, state)
+        return restore(kind, params, state, decode(header.get("labels"), arrays))

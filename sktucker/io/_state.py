@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,12 +12,15 @@ import numpy as np
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.hosvd import TuckerHOSVD
 from .._estimators.incremental import IncrementalTucker
+from .._estimators.labels import Labels
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.tensorsketch import TensorSketchTucker
 from .._kernels.backend import peak, precision
 from .._kernels.products import fibres, squared_norms
 from .._kernels.spectral import is_orthonormal
 from .._model.codec import sample_basis
+from .._model.decomposition import compression_ratio
+from .._tensors.ranks import compressed_axes
 
 _SHARED = (
     "factors_", "rank_", "mean_", "singular_values_", "compression_ratio_",
@@ -23,6 +28,7 @@ _SHARED = (
 )  # fmt: skip
 _BATCH = (*_SHARED, "core_", "reconstruction_error_", "relative_error_")
 _ITERATIVE = (*_BATCH, "n_iter_", "error_history_")
+SIZED_BY_STATE = ("core_", "factors_", "singular_values_", "mean_", "_wide_mean", "_roots")
 _OPTIONAL = ("feature_names_in_", "_sklearn_output_config")
 
 _TYPES: dict[str, type] = {
@@ -53,22 +59,99 @@ def fitted_state(estimator: Any) -> dict[str, Any]:
     return {name: getattr(estimator, name) for name in names}
 
 
-def restore(kind: type, params: dict[str, Any], state: dict[str, Any]) -> Any:
-    """Build a fitted estimator, or raise ValueError if the state is inconsistent."""
+def storable_labels(labels: Labels) -> Labels:
+    """Keep coordinates that are objects, such as calendar dates, as their text."""
+    return [
+        (
+            name,
+            np.array([str(v) for v in values])
+            if values is not None and values.dtype == object
+            else values,
+        )
+        for name, values in labels
+    ]
+
+
+def check_outline(kind: type, state: dict[str, Any]) -> None:
+    """Raise ValueError unless types and shapes agree. No array's values are read."""
     odd = (state.keys() ^ set(REQUIRED[kind])) - set(_OPTIONAL)
     _require(not odd, f"attributes {sorted(odd)} are missing or unknown")
     for name, value in state.items():
         _require(isinstance(value, _TYPES.get(name, object)), f"{name} has the wrong type")
-    estimator = kind(**params)
-    vars(estimator).update(state)
-    _check_subspace(estimator)
+    model = SimpleNamespace(**state)
+    lengths, ranks = model._sample_shape, model.rank_
+    lists = model.factors_, model.singular_values_, ranks
+    _require(
+        {len(each) for each in lists} == {1 + len(lengths)},
+        "its parts disagree on the number of axes",
+    )
+    _require(
+        model.n_features_in_ == math.prod(lengths), "n_features_in_ disagrees with the sample shape"
+    )
+    for name, array, shape in _arrays(model):
+        _require(isinstance(array, np.ndarray), f"{name} is not an array")
+        agrees = len(shape) == array.ndim and all(
+            length in wanted if isinstance(wanted, range) else wanted in (None, length)
+            for wanted, length in zip(shape, array.shape, strict=True)
+        )
+        _require(agrees, f"{name} has shape {array.shape}, but the other arrays need {shape}")
+    for axis, (factor, values, rank) in enumerate(zip(*lists, strict=True)):
+        _require(
+            rank is not None or (factor is None and values is None), f"factors_[{axis}] has no rank"
+        )
+    if hasattr(model, "core_"):
+        # Only this ratio records the number of samples.
+        shape = (len(model.core_ if ranks[0] is None else model.factors_[0]), *lengths)
+        ratio = compression_ratio(shape, ranks, model.mean_ is not None)
+        _require(
+            math.isclose(ratio, model.compression_ratio_),
+            f"compression_ratio_ disagrees with {shape[0]} samples",
+        )
+
+
+def _arrays(model: Any) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
+    """Yield each array with its name and its shape; `None` there matches any length."""
+    shape: tuple[Any, ...] = (None, *model._sample_shape)
+    for axis, rank in enumerate(model.rank_):
+        if rank is not None:
+            yield f"factors_[{axis}]", model.factors_[axis], (shape[axis], rank)
+            yield f"singular_values_[{axis}]", model.singular_values_[axis], (rank,)
+        if hasattr(model, "_roots") and (rank is not None or model._roots[axis] is not None):
+            yield (
+                f"the scatter of axis {axis}",
+                model._roots[axis],
+                (range(1, shape[axis] + 1), shape[axis]),
+            )
+    if model.mean_ is not None:
+        yield "mean_", model.mean_, shape[1:]
+    if hasattr(model, "_wide_mean") and not (model.mean_ is None and model._wide_mean is None):
+        yield "the running mean", model._wide_mean, shape[1:]
+    if hasattr(model, "core_"):
+        yield "core_", model.core_, tuple(r or n for r, n in zip(model.rank_, shape, strict=True))
+
+
+def restore(kind: type, params: dict[str, Any], state: dict[str, Any], labels: Any) -> Any:
+    """Build a fitted estimator from a state whose outline is right; check its values."""
+    model = kind(**params)
+    vars(model).update(state, _labels=labels)
+    for name, array, _ in _arrays(model):
+        _require(array.dtype in (np.float32, np.float64), f"{name} has dtype {array.dtype}")
+        _require(np.isfinite(array).all(), f"{name} is not finite")
+    for axis in compressed_axes(model.rank_):
+        factor = model.factors_[axis]
+        slack = factor.shape[1] * math.sqrt(precision(factor).eps)
+        _require(is_orthonormal(factor, slack), f"factors_[{axis}] is not orthonormal")
+    if hasattr(model, "feature_names_in_"):
+        named = model.feature_names_in_.shape == (model.n_features_in_,)
+        _require(named, "feature_names_in_ disagrees with n_features_in_")
+    if labels is not None:
+        _check_labels(model)
     if kind is IncrementalTucker:
-        _check_summary(estimator)
+        _require(model.rank_[0] is None and model.n_samples_seen_ > 0, "its sample axis is invalid")
     else:
-        _check_core(estimator)
-    compressed = estimator.rank_[0] is not None
-    estimator._sample_basis = sample_basis(estimator.core_) if compressed else None
-    return estimator
+        _check_core(model)
+    model._sample_basis = None if model.rank_[0] is None else sample_basis(model.core_)
+    return model
 
 
 def _require(condition: Any, problem: str) -> None:
@@ -76,47 +159,16 @@ def _require(condition: Any, problem: str) -> None:
         raise ValueError(problem)
 
 
-def _check_array(array: Any, shape: tuple[int | None, ...], name: str) -> None:
-    """Require a finite float array; `None` in `shape` matches any length."""
-    _require(isinstance(array, np.ndarray), f"{name} is not an array")
-    _require(array.dtype in (np.float32, np.float64), f"{name} has dtype {array.dtype}")
-    agrees = len(shape) == array.ndim and all(
-        wanted in (None, length) for wanted, length in zip(shape, array.shape, strict=True)
+def _check_labels(model: Any) -> None:
+    lengths = (model.n_features_in_,) if model._flat_input else model._sample_shape
+    agrees = len(model._labels) == 1 + len(lengths) and all(
+        isinstance(name, str) and (values is None or values.shape == (length,))
+        for (name, values), length in zip(model._labels[1:], lengths, strict=False)
     )
-    _require(agrees, f"{name} has shape {array.shape}, but the other arrays need {shape}")
-    _require(np.isfinite(array).all(), f"{name} is not finite")
-
-
-def _check_subspace(model: Any) -> None:
-    shape = (None, *model._sample_shape)
-    lists = model.factors_, model.singular_values_, model.rank_
-    _require(
-        {len(each) for each in lists} == {len(shape)}, "its parts disagree on the number of axes"
-    )
-    _require(
-        model.n_features_in_ == math.prod(model._sample_shape),
-        "n_features_in_ disagrees with the sample shape",
-    )
-    for axis, (factor, values, rank) in enumerate(zip(*lists, strict=True)):
-        if rank is None:
-            _require(factor is None, f"factors_[{axis}] has no rank")
-            continue
-        _check_array(factor, (shape[axis], rank), f"factors_[{axis}]")
-        _check_array(values, (rank,), f"singular_values_[{axis}]")
-        slack = rank * math.sqrt(precision(factor).eps)
-        _require(is_orthonormal(factor, slack), f"factors_[{axis}] is not orthonormal")
-    if hasattr(model, "feature_names_in_"):
-        named = model.feature_names_in_.shape == (model.n_features_in_,)
-        _require(named, "feature_names_in_ disagrees with n_features_in_")
-    if model.mean_ is not None:
-        _check_array(model.mean_, shape[1:], "mean_")
+    _require(agrees, "its labels disagree with the sample shape")
 
 
 def _check_core(model: Any) -> None:
-    shape = (None, *model._sample_shape)
-    _check_array(
-        model.core_, tuple(r or n for r, n in zip(model.rank_, shape, strict=True)), "core_"
-    )
     scale = peak(model.core_) or 1.0
     for axis, values in enumerate(model.singular_values_):
         if values is not None:
@@ -126,14 +178,3 @@ def _check_core(model: Any) -> None:
             norms = np.sqrt(squared_norms(fibres(model.core_ / scale, axis)))
             agrees = np.allclose(values / scale, norms, rtol=0, atol=1e-2 * norms[0])
             _require(agrees, f"singular_values_[{axis}] disagrees with core_")
-
-
-def _check_summary(model: Any) -> None:
-    _require(model.rank_[0] is None and model.n_samples_seen_ > 0, "its sample axis is invalid")
-    for axis, (length, root) in enumerate(
-        zip(model._sample_shape, model._roots[1:], strict=True), 1
-    ):
-        if model.rank_[axis] is not None:
-            _check_array(root, (None, length), f"the scatter of axis {axis}")
-    if model.mean_ is not None:
-        _check_array(model._wide_mean, model._sample_shape, "the running mean")

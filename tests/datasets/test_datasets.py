@@ -83,3 +83,14 @@ def test_make_tucker_has_the_rank_decay_and_noise_asked_for():
     values = np.linalg.svd(unfold(clean, 1), compute_uv=False)[:20]
     assert np.polyfit(np.log(np.arange(1, 21)), np.log(values), 1)[0] == pytest.approx(-1, abs=0.25)
     assert not np.allclose(make_tucker((5, 4), 2), make_tucker((5, 4), 2))
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_plain_text_images_load_too(write, line_end):
+    rows = [" ".join(map(str, row)) for row in PIXELS[6, 1]]
+    text = line_end.join(["P2", "# from an editor", "3 4", "255", *rows, ""]).encode()
+    assert_array_equal(
+        load_orl_faces(write(**{"s7/2": text})).images, PIXELS.reshape(22, 4, 3) / 255
+    )
+    with pytest.raises(ValueError, match=r"s7/2\.pgm is damaged"):
+        load_orl_faces(write(**{"s7/2": text + b"x"}))

@@ -1,7 +1,9 @@
 import json
+import os
 import pickle
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.exceptions import NotFittedError
-from support import EVERY, each, noisy
+from support import EVERY, each, noisy, peak_bytes
 
 import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI
@@ -167,3 +169,52 @@ def test_released_files_and_pickles_still_open(version):
 @each(EVERY)
 def test_pickles_name_no_private_module(make):
     assert b"sktucker._" not in pickle.dumps(make(3).fit(noisy()))
+
+
+@pytest.mark.parametrize(
+    "name, shape",
+    [
+        ("core_", (200, 200, 200)),
+        ("factors_.0", (3 * 10**6, 3)),
+        ("mean_", (3000, 3000)),
+        ("init.1", (3000, 3000)),
+        ("format_version", (10**7,)),
+    ],
+)
+def test_an_array_is_refused_before_it_is_inflated(path, name, shape):
+    init = TuckerHOOI(3).fit(noisy()).factors_
+    sktucker.save(TuckerHOOI(3, init=init, center=True).fit(noisy()), path)
+    with np.load(path) as file:
+        arrays = dict(file)
+    np.savez_compressed(path, **arrays)
+    assert_array_equal(sktucker.load(path).core_, arrays["core_"])
+    np.savez_compressed(path, **arrays | {name: np.zeros(shape)})
+
+    def refuse():
+        with pytest.raises(ValueError, match="damaged or inconsistent"):
+            sktucker.load(path)
+
+    assert peak_bytes(refuse) < 2**21
+
+
+def test_running_out_of_memory_is_not_damage(path, monkeypatch):
+    sktucker.save(TuckerHOOI(3).fit(noisy()), path)
+    monkeypatch.setattr("sktucker.io._archive.restore", mock.Mock(side_effect=MemoryError))
+    with pytest.raises(MemoryError):
+        sktucker.load(path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640])
+def test_a_draft_is_no_more_readable_than_the_file_it_replaces(path, mode, monkeypatch):
+    model, savez, seen = TuckerHOOI(3).fit(noisy()), np.savez, []
+    sktucker.save(model, path)
+    path.chmod(mode)
+
+    def watched(file, **arrays):
+        seen.append(os.fstat(file.fileno()).st_mode & 0o777)
+        savez(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", watched)
+    sktucker.save(model, path)
+    assert seen == [0o600] and path.stat().st_mode & 0o777 == mode

@@ -154,3 +154,66 @@ assert model.core_.dtype == "float32" and model.relative_error_ < 1e-5
 assert not jax.config.jax_enable_x64
 """
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", script], check=True)
+
+
+@pytest.mark.exhaustive
+def test_jax_keeps_its_mode_and_its_device():
+    pytest.importorskip("jax")
+    script = """
+import jax, sktucker
+jax.config.update("jax_num_cpu_devices", 2)
+X = sktucker.datasets.make_tucker((12, 6, 5), 2, random_state=0)
+with jax.enable_x64(True):
+    assert sktucker.TuckerHOSVD(2).fit(jax.numpy.asarray(X)).core_.dtype == "float64"
+assert not jax.config.jax_enable_x64
+first, second = (jax.device_put(X, device) for device in jax.devices())
+model = sktucker.TuckerHOOI((None, 2, 2), center=True).fit(second)
+parts = model.core_, model.mean_, model.singular_values_[1], *model.to_tensorly().factors
+assert all(part.devices() == second.devices() for part in parts)
+assert model.transform(first).devices() == first.devices()
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def use(make, data):
+    model = make(3, center=True).fit(data)
+    rebuilt = model.reconstruct() if hasattr(model, "core_") else data
+    scores = model.score(data), holdout_scorer()(model, data)
+    return [
+        model.inverse_transform(model.transform(data)),
+        model.score_samples(data),
+        rebuilt,
+        *scores,
+    ]
+
+
+@each(MAIN | {"impute": TuckerHOOI(missing="impute")})
+def test_torch_needs_no_float64_and_ignores_autocast(make):
+    torch = pytest.importorskip("torch")
+
+    class WithoutFloat64(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            assert getattr(result, "dtype", None) != torch.float64
+            return result
+
+    data = torch.tensor(X, dtype=torch.float32)
+    if getattr(make(3), "missing", "") == "impute":
+        data[:, 2, 3] = torch.nan
+    expected = use(make, data)
+    for context in (WithoutFloat64(), torch.autocast("cpu")):
+        with context:
+            outputs = use(make, data)
+        for output, wanted in zip(outputs, expected, strict=True):
+            assert_allclose(np.asarray(output), np.asarray(wanted), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [TuckerHOOI, RandomizedTuckerHOOI])
+def test_gradients_of_the_start_do_not_reach_the_model(kind):
+    torch = pytest.importorskip("torch")
+    init = [torch.tensor(f, requires_grad=True) for f in TuckerHOOI(3).fit(X).factors_]
+    model = kind(3, init=init, random_state=0).fit(torch.tensor(X))
+    assert not any(part.requires_grad for part in (model.core_, *model.factors_))
+    assert kind(3, init=init, random_state=0).fit(X).relative_error_ == pytest.approx(
+        model.relative_error_
+    )

@@ -1,0 +1,61 @@
+"""Chunked stores: their chunks, lazy xarray variables, and copies that read by sample."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .preparation import read_error
+from .tiling import tiles
+
+
+class LazyVariable:
+    """An xarray variable that is still on disk, read in parts that it does not cache."""
+
+    def __init__(self, variable: Any) -> None:
+        self._variable = variable
+        self.shape, self.dtype = variable.shape, variable.dtype
+        on_disk = variable.encoding.get("preferred_chunks") or {}
+        pairs = zip(variable.dims, self.shape, strict=True)
+        self.chunks = tuple(on_disk.get(dim, n) for dim, n in pairs) if on_disk else None
+
+    @staticmethod
+    def is_lazy(variable: Any) -> bool:
+        """Tell a variable that a backend reads on demand from one that holds an array."""
+        from_backend = type(getattr(variable, "_data", None)).__module__.startswith("xarray")
+        return from_backend and not getattr(variable, "_in_memory", True)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._variable[index].values
+
+
+def chunk_shape(store: Any) -> tuple[int, ...]:
+    """Return the unit in which a store is decoded: one sample, if it is not chunked."""
+    chunks = (
+        store.chunking() if hasattr(type(store), "chunking") else getattr(store, "chunks", None)
+    )
+    if not isinstance(chunks, (tuple, list)):
+        chunks = (1, *store.shape[1:])
+    return tuple(min(int(np.max(c)), n) for c, n in zip(chunks, store.shape, strict=True))
+
+
+def copy_by_chunks(
+    read: Callable[[Any], Any], lengths: Sequence[Sequence[int]], target: np.ndarray, most: int
+) -> np.ndarray:
+    """Fill `target` from whole chunks of these lengths, about `most` entries at a time."""
+    edges = [[0, *itertools.accumulate(each)] for each in lengths]
+    at_once = max(most // math.prod(max(each) for each in lengths), 1)
+    for number, tile in enumerate(tiles(tuple(map(len, lengths)), at_once, 1, False)):
+        index = tuple(slice(e[s.start], e[s.stop]) for e, s in zip(edges, tile, strict=True))
+        whole_samples = target[index].shape[1:] == target.shape[1:]
+        try:
+            target[index] = read(index[0] if whole_samples else index)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise read_error(number, index[0], error) from error
+    return target
