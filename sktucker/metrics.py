@@ -12,14 +12,14 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from ._estimators.inputs import as_data, tensor_shape
-from ._estimators.labels import Alignment, labels_of
+from ._estimators.inputs import aligned, as_data, tensor_shape
+from ._estimators.labels import labels_of
 from ._estimators.parameters import check_number, make_rng
 from ._estimators.transformer import TuckerTransformer
 from ._estimators.transformer import relative as _relative
 from ._kernels.backend import backend_name, is_observed, like, to_numpy, where
 from ._passes import Reader, open_reader
-from ._passes.opening import in_blocks, is_stored
+from ._passes.opening import is_dask_array, is_stored, map_blocks
 from ._types import RandomStateLike, TensorLike
 
 __all__ = ["holdout_scorer", "reconstruction_error", "reconstruction_scorer"]
@@ -91,7 +91,7 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
     >>> reconstruction_error([[3.0, 4.0]], [[3.0, 3.0]], relative=True)
     0.2
     """
-    X_hat = Alignment.of(X_hat, labels_of(X), 0, "the data it rebuilds has").apply(X_hat)
+    X_hat = aligned(X_hat, labels_of(X), 0, "the data it rebuilds has")[0]
     data, model = _as_samples(X, "X"), _as_samples(X_hat, "X_hat")
     if tuple(data.shape) != tuple(model.shape):
         raise ValueError(
@@ -99,10 +99,10 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
             "one to match."
         )
     # Dask works through its own chunks, on its workers.
-    on_disk = is_stored(data) or is_stored(model)
-    error, norm = _totals(
-        _norms(*pair) for pair in (in_blocks(data, model) if on_disk else [[data, model]])
-    )
+    if any(is_stored(each) and not is_dask_array(each) for each in (data, model)):
+        error, norm = _totals(map_blocks(_norms, data, model))
+    else:
+        error, norm = _norms(data, model)
     return _relative(error, norm) if relative else error
 
 
@@ -151,19 +151,21 @@ class _HoldoutScorer:
     fraction: float
     seed: int
 
-    def __call__(self, estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
-        rng, norms = np.random.default_rng(self.seed), []
-        for (block,) in in_blocks(_as_samples(_in_training_order(estimator, X), "X")):
+    def __call__(self, estimator: BaseEstimator, X: Any, y: object = None) -> float:
+        rng, frame = np.random.default_rng(self.seed), X
+
+        def predict(block: Any) -> tuple[float, float] | None:
             data = _open(block).to_callers_array()
             hidden = (like(rng.random(data.shape) < self.fraction, data) > 0) & is_observed(data)
-            if bool(hidden.any()):
-                holed = where(~hidden, data, math.nan)
-                if hasattr(X, "columns") and hasattr(X, "index"):
-                    frame: Any = X
-                    holed = type(frame)(holed, index=frame.index, columns=frame.columns)
-                norms.append(
-                    _norms(where(hidden, data, math.nan), as_data(_fill(estimator, holed)))
-                )
+            if not bool(hidden.any()):
+                return None
+            holed = where(~hidden, data, math.nan)
+            if hasattr(frame, "columns") and hasattr(frame, "index"):
+                holed = type(frame)(holed, index=frame.index, columns=frame.columns)
+            return _norms(where(hidden, data, math.nan), as_data(_fill(estimator, holed)))
+
+        samples = _as_samples(_in_training_order(estimator, X), "X")
+        norms = list(filter(None, map_blocks(predict, samples)))
         if not norms:
             raise ValueError(
                 f"fraction={self.fraction} hid no entry. Raise it, or score more samples."

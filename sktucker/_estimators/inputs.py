@@ -13,7 +13,7 @@ from sklearn.utils import check_array
 from .._kernels.backend import backend_name, backend_of
 from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import LazyVariable
-from .labels import Alignment, is_labelled, labels_of
+from .labels import Alignment, Labels, is_labelled, labels_of
 
 _TEMPORAL = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
@@ -57,6 +57,16 @@ def as_data(X: Any, name: str = "X") -> Any:
     return X
 
 
+def aligned(
+    X: Any, labels: Labels | None, first: int = 1, against: str = "fit saw"
+) -> tuple[Any, Alignment]:
+    """Put labelled data in the order of `labels` from axis `first` on, and drop its own."""
+    if labels_of(X) is None:
+        return X, Alignment()
+    alignment = Alignment.of(X, labels, first, against)
+    return as_data(alignment.apply(X if is_labelled(X) else as_data(X))), alignment
+
+
 def _refuse_dates(name: str) -> NoReturn:
     raise ValueError(f"{name} must hold real numbers, but has dates or durations. Drop them.")
 
@@ -94,7 +104,7 @@ def _from_objects(objects: np.ndarray, name: str) -> Any:
 def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
     """Stack a list of samples, keeping masks, the order of labels and the array type."""
     if samples and (labels := labels_of(samples[0])):
-        samples = [Alignment.of(s, labels, 0, "its first sample has").apply(s) for s in samples]
+        samples = [aligned(each, labels, 0, "its first sample has")[0] for each in samples]
     try:
         shapes = [tuple(np.shape(sample)) for sample in samples]
     except ValueError as error:
@@ -121,6 +131,8 @@ def _read(sample: Any, name: str) -> Any:
     """Read one sample of a list. Only indexing gives a netCDF variable's mask."""
     if isinstance(sample, (list, tuple)):
         return _stack(sample, name) if sample and np.ndim(sample[0]) else sample
+    if hasattr(sample, "columns") and hasattr(sample, "dtypes"):
+        return as_data(sample, name)
     if is_dask_array(sample):
         return sample.compute()
     return sample[...] if is_stored(sample) else sample

@@ -17,11 +17,14 @@ Labels: TypeAlias = list[tuple[str, np.ndarray | None]]
 
 def is_labelled(X: Any) -> bool:
     """Tell whether `X` is an xarray DataArray or Variable, without importing xarray."""
-    return type(X).__module__.startswith("xarray") and hasattr(X, "dims") and hasattr(X, "dtype")
+    from_xarray = any(kind.__module__.startswith("xarray") for kind in type(X).__mro__)
+    return from_xarray and hasattr(X, "dims") and hasattr(X, "dtype")
 
 
 def labels_of(X: Any) -> Labels | None:
-    """Copy the labels of `X`, if it has any."""
+    """Copy the labels of `X`, if it has any; those of a list are its first sample's."""
+    if isinstance(X, (list, tuple)) and X and (labels := labels_of(X[0])):
+        return [("", None), *labels]
     if not is_labelled(X):
         return None
     coords = getattr(X, "coords", {})
@@ -60,11 +63,13 @@ class Alignment:
 
     def apply(self, X: Any) -> Any:
         """Return a view of `X` in the wanted order; lazy data stays lazy."""
-        if self.axes:
-            X = X.transpose(*(X.dims[axis] for axis in self.axes))
-        if self.orders:
-            X = X.isel({X.dims[axis]: _as_index(order) for axis, order in self.orders.items()})
-        return X
+        axes = self.axes or range(len(X.shape))
+        # Indexing comes first: after a transposition xarray would index every entry.
+        for axis, order in self.orders.items():
+            X = X[(slice(None),) * axes[axis] + (_as_index(order),)]
+        if not self.axes:
+            return X
+        return X.transpose(*(X.dims[axis] if is_labelled(X) else axis for axis in axes))
 
     def undo(self, array: Array) -> Array:
         """Put a result back in the order of the caller's data."""

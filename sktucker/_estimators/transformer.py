@@ -21,8 +21,8 @@ from .._passes import Gather, Reader, Reduction, open_reader
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks, core_shape
 from .._types import RankLike, ShapeLike, TensorLike
-from .inputs import as_data, check_same_samples, tensor_shape
-from .labels import Alignment, Labels, is_labelled, labels_of
+from .inputs import aligned, as_data, check_same_samples, tensor_shape
+from .labels import Labels, labels_of
 from .parameters import check_flag, check_integer, check_shape
 
 MYPY = False
@@ -151,8 +151,7 @@ class TuckerTransformer(_ScikitTransformer):
 
     def _fill_holes(self, X: Any) -> Array:
         """Return `X` with its missing entries inferred from the observed ones."""
-        alignment = Alignment.of(X, self._labels)
-        X = as_data(alignment.apply(X)) if is_labelled(X) else X
+        X, alignment = aligned(X, self._labels)
         reader = self._open_new(X, allow_missing=True)
         codec = self._codec(reader)
         self._warn_of_empty_samples(reader)
@@ -217,7 +216,7 @@ class TuckerTransformer(_ScikitTransformer):
     def _aligned(self, X: Any) -> Any:
         """Put labelled data in the order that `fit` saw, and drop its labels."""
         check_is_fitted(self)
-        return as_data(Alignment.of(X, self._labels).apply(X)) if is_labelled(X) else X
+        return aligned(X, self._labels)[0]
 
     def _open_like_training(self, X: Any, allow_missing: bool = False) -> Reader:
         data = as_data(self._aligned(X))

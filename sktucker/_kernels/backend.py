@@ -111,14 +111,12 @@ def precision(array: Array) -> np.finfo:
 def as_float(array: Array, bits: int) -> Array:
     """Cast to float32 or float64, where there is float64.
 
-    JAX lacks it outside 64-bit mode. Some PyTorch devices do, so float32 is never widened there.
+    JAX lacks it outside 64-bit mode. So do some PyTorch devices, such as Apple's MPS.
     """
     name = backend_name(array)
     if name == "pytorch":
-        is_narrow = array.is_floating_point() and array.dtype.itemsize < 8
-        if bits == 64 and not is_narrow:
-            with suppress(TypeError, RuntimeError):
-                return array.double()
+        with suppress(Exception):  # each device has its own way to refuse
+            return array.double() if bits == 64 else array.float()
         return array.float()
     if name == "jax":
         return array.astype(float if bits == 64 else np.float32)

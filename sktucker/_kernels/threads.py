@@ -11,6 +11,7 @@ from __future__ import annotations
 import functools
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -66,7 +67,7 @@ class _Queue(Generic[Job, Result]):
         merge: Callable[[Result, Result], Result],
     ) -> None:
         self.work, self._merge = work, merge
-        self._jobs = enumerate(jobs)
+        self._jobs, self._n_jobs = enumerate(jobs), len(jobs)
         self._claiming, self._merging = threading.Lock(), threading.Lock()
         self._waiting: dict[int, Result] = {}
         self._merged_count = 0
@@ -91,6 +92,11 @@ class _Queue(Generic[Job, Result]):
         """Drain the queue from a thread of the pool."""
         hold.limit_helper()
         self.drain()
+
+    def wait(self) -> None:
+        """Wait for the jobs of a helper whose submission seemed to fail, but ran."""
+        while not self.errors and self._merged_count < self._n_jobs:
+            time.sleep(1e-3)
 
     def _deliver(self, number: int, result: Result) -> None:
         with self._merging:
@@ -118,6 +124,7 @@ def share_out(
             for helper in helpers:
                 if not helper.cancel():
                     helper.result()
+            queue.wait()
         except BaseException as interrupt:
             queue.errors[-1] = interrupt  # stops the helpers
             raise

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.backend import as_float, backend_name, precision
 from .blocks import BlockReader, is_file_backed
-from .preparation import Preparation
+from .preparation import BadValueError, Preparation, block_name
 from .reader import Reader
 from .whole import WholeReader
+
+Result = TypeVar("Result")
 
 
 def is_dask_array(data: Any) -> bool:
@@ -23,7 +25,7 @@ def is_dask_array(data: Any) -> bool:
 
 
 def is_stored(data: Any) -> bool:
-    """Tell whether `data` is a memory map, or reads like an HDF5 or Zarr array."""
+    """Tell whether `data` is a memory map, or reads like an HDF5, Zarr or Dask array."""
     if isinstance(data, np.ndarray):
         return is_file_backed(data)
     readable = hasattr(data, "shape") and hasattr(data, "__getitem__")
@@ -57,15 +59,18 @@ def open_reader(
     return reader
 
 
-def in_blocks(*arrays: Any) -> Iterator[list[Any]]:
-    """Yield the same samples of each array, a block at a time if any is in a file or lazy."""
-    readers = [
-        open_reader(each) if is_stored(each) or is_dask_array(each) else None for each in arrays
-    ]
+def map_blocks(function: Callable[..., Result], *arrays: Any) -> Iterator[Result]:
+    """Call a function on the same samples of each array: by blocks, if any is not in memory."""
+    readers = [open_reader(each) if is_stored(each) else None for each in arrays]
     cuts = [reader.blocks() for reader in readers if reader is not None]
+    if not cuts:
+        yield function(*arrays)
+        return
     # The coarsest cut keeps the largest chunks whole.
-    for number, rows in enumerate(min(cuts or [[slice(None)]], key=lambda cut: len(cut))):
+    for number, rows in enumerate(min(cuts, key=lambda cut: len(cut))):
         pairs = zip(arrays, readers, strict=True)
-        yield [
-            each[rows] if reader is None else reader.read(rows, number) for each, reader in pairs
-        ]
+        try:
+            yield function(*(a[rows] if r is None else r.read(rows, number) for a, r in pairs))
+        except BadValueError as error:
+            place = block_name(number, rows)
+            raise BadValueError(f"In {place}, counting from its first sample: {error}") from None

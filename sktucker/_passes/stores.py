@@ -20,8 +20,10 @@ class LazyVariable:
         self._variable = variable
         self.shape, self.dtype = variable.shape, variable.dtype
         on_disk = variable.encoding.get("preferred_chunks") or {}
-        pairs = zip(variable.dims, self.shape, strict=True)
-        self.chunks = tuple(on_disk.get(dim, n) for dim, n in pairs) if on_disk else None
+        if len(on_disk) == len(self.shape) and not set(on_disk) <= set(variable.dims):
+            on_disk = dict(zip(variable.dims, on_disk.values(), strict=True))  # it was renamed
+        whole = dict(zip(variable.dims, (1, *self.shape[1:]), strict=False))
+        self.chunks = tuple(on_disk.get(dim, whole[dim]) for dim in variable.dims)
 
     @staticmethod
     def is_lazy(variable: Any) -> bool:

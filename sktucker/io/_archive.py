@@ -16,7 +16,6 @@ from sklearn.utils.validation import check_is_fitted
 from ._sizes import Outlines
 from ._state import (
     REQUIRED,
-    SIZED_BY_STATE,
     Estimator,
     check_outline,
     fitted_state,
@@ -165,9 +164,9 @@ def _read(file: Any, path: Any) -> Any:
         if header["estimator"] not in _KINDS:
             raise ValueError(f"it holds the unknown estimator {header['estimator']!r}")
         kind = _KINDS[header["estimator"]]
-        check_outline(kind, decode({"dict": header["state"]}, outlines))
+        sized = check_outline(kind, decode({"dict": header["state"]}, outlines))
         for name in arrays.files:
-            if name.split(".")[0] not in SIZED_BY_STATE:
+            if not any(outlines[name] is each for each in sized):
                 outlines.require_modest(name)
         params, state = (decode({"dict": header[part]}, arrays) for part in ("params", "state"))
         return restore(kind, params, state, decode(header.get("labels"), arrays))

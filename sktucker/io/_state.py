@@ -28,7 +28,6 @@ _SHARED = (
 )  # fmt: skip
 _BATCH = (*_SHARED, "core_", "reconstruction_error_", "relative_error_")
 _ITERATIVE = (*_BATCH, "n_iter_", "error_history_")
-SIZED_BY_STATE = ("core_", "factors_", "singular_values_", "mean_", "_wide_mean", "_roots")
 _OPTIONAL = ("feature_names_in_", "_sklearn_output_config")
 
 _TYPES: dict[str, type] = {
@@ -65,15 +64,15 @@ def storable_labels(labels: Labels) -> Labels:
         (
             name,
             np.array([str(v) for v in values])
-            if values is not None and values.dtype == object
+            if values is not None and values.dtype.kind in "OT"
             else values,
         )
         for name, values in labels
     ]
 
 
-def check_outline(kind: type, state: dict[str, Any]) -> None:
-    """Raise ValueError unless types and shapes agree. No array's values are read."""
+def check_outline(kind: type, state: dict[str, Any]) -> list[Any]:
+    """Raise ValueError unless types and shapes agree; return the arrays, which stay unread."""
     odd = (state.keys() ^ set(REQUIRED[kind])) - set(_OPTIONAL)
     _require(not odd, f"attributes {sorted(odd)} are missing or unknown")
     for name, value in state.items():
@@ -107,6 +106,7 @@ def check_outline(kind: type, state: dict[str, Any]) -> None:
             math.isclose(ratio, model.compression_ratio_),
             f"compression_ratio_ disagrees with {shape[0]} samples",
         )
+    return [array for _, array, _ in _arrays(model)]
 
 
 def _arrays(model: Any) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:

@@ -30,6 +30,12 @@ COORDS = {
     "lon": list("abcdefghij"),
 }
 FIELD = xr.DataArray(X, COORDS, list(COORDS))
+
+
+class Subclass(xr.DataArray):
+    __slots__ = ()
+
+
 SHUFFLED = [3, 0, 9, 1, 2, 8, 7, 4, 6, 5]
 REARRANGED = {
     "transposed": lambda field: field.transpose("time", "lon", "lat"),
@@ -38,6 +44,7 @@ REARRANGED = {
     "shuffled": lambda field: field.isel(lat=SHUFFLED, lon=SHUFFLED[::-1]).T,
     "float32 grid": lambda field: field.assign_coords(lat=field.lat.astype("f4")),
     "other samples": lambda field: field.rename(time="member").drop_vars("member"),
+    "subclass": lambda field: Subclass(field.transpose("time", "lon", "lat")),
     "lazy": lambda field: field.chunk(time=10).isel(lon=SHUFFLED).T,
 }
 
@@ -99,7 +106,12 @@ def test_everything_that_takes_new_data_aligns_it(change):
 def test_errors_and_lists_align_too():
     assert reconstruction_error(FIELD, REARRANGED["shuffled"](FIELD)) == 0
     samples = [sample.T if at % 2 else sample for at, sample in enumerate(FIELD)]
-    assert_same_model(TuckerHOSVD(3).fit(samples), TuckerHOSVD(3).fit(X))
+    model = TuckerHOOI(3, missing="impute").fit(samples)
+    assert_same_model(model, TuckerHOOI(3).fit(X))
+    turned = [sample.isel(lat=SHUFFLED).T for sample in FIELD]
+    for given in (turned, REARRANGED["shuffled"](FIELD)):
+        assert model.score(given) == pytest.approx(model.score(X))
+    assert_array_equal(model.impute(turned), np.stack(turned))
 
 
 @pytest.mark.parametrize(
@@ -119,7 +131,8 @@ def test_other_labels_warn_and_go_by_position(given, message):
 
 def test_stored_models_keep_their_labels(tmp_path):
     days = [datetime.date(2020, 1, day) for day in range(1, 11)]
-    for field in (FIELD, FIELD.assign_coords(lon=days)):
+    text = np.array(COORDS["lon"], "T" if hasattr(np.dtypes, "StringDType") else object)
+    for field in (FIELD, FIELD.assign_coords(lon=days), FIELD.assign_coords(lon=text)):
         model, given = TuckerHOOI(3).fit(field), REARRANGED["shuffled"](field)
         sktucker.save(model, tmp_path / "model.npz")
         for stored in (sktucker.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model))):
@@ -142,6 +155,7 @@ DAY = datetime.date(2020, 1, 1)
         pl.DataFrame({"at": [datetime.datetime(2020, 1, 1)] * 2, "x": [1.0, 2.0]}),
         pl.DataFrame({"for": [datetime.timedelta(1)] * 2, "x": [1.0, 2.0]}),
         pl.DataFrame({"hour": [datetime.time(1)] * 2, "x": [1.0, 2.0]}),
+        [pl.DataFrame({"day": [DAY] * 2, "x": [1.0, 2.0]})] * 3,
         pd.DataFrame({"day": [DAY] * 2, "x": [1.0, 2.0]}),
         pd.DataFrame({"day": pd.Categorical(pd.date_range("2020", periods=2)), "x": [1.0, 2.0]}),
         np.array([[np.datetime64(DAY), 1.0]] * 2, object),

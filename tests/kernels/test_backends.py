@@ -194,18 +194,19 @@ def test_torch_needs_no_float64_and_ignores_autocast(make):
     class WithoutFloat64(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            assert getattr(result, "dtype", None) != torch.float64
+            if getattr(result, "dtype", None) == torch.float64:
+                raise TypeError("This device has no float64.")
             return result
 
     data = torch.tensor(X, dtype=torch.float32)
     if getattr(make(3), "missing", "") == "impute":
         data[:, 2, 3] = torch.nan
     expected = use(make, data)
-    for context in (WithoutFloat64(), torch.autocast("cpu")):
+    for context, atol in ((WithoutFloat64(), 1e-3), (torch.autocast("cpu"), 0)):
         with context:
             outputs = use(make, data)
         for output, wanted in zip(outputs, expected, strict=True):
-            assert_allclose(np.asarray(output), np.asarray(wanted), rtol=1e-6)
+            assert_allclose(np.asarray(output), np.asarray(wanted), rtol=1e-6, atol=atol)
 
 
 @pytest.mark.parametrize("kind", [TuckerHOOI, RandomizedTuckerHOOI])

@@ -28,9 +28,9 @@ def test_a_lazy_data_array_is_read_in_blocks_and_not_cached(X, chunks, tmp_path)
     xr.Dataset({"X": (("t", "y", "x"), X)}).to_netcdf(tmp_path / "X.nc", encoding=encoding)
     model = TuckerHOSVD(4, sequential=True)
     with xr.open_dataset(tmp_path / "X.nc") as file, config_context(working_memory=4):
-        field = file["X"]
+        field = file["X"].rename(t="time")
         peak = peak_bytes(lambda: model.fit(field).score(field))
-        assert model.score(field.transpose("t", "x", "y")) == pytest.approx(model.score(X))
+        assert model.score(field.transpose("time", "x", "y")) == pytest.approx(model.score(X))
         assert peak < 4 * MEBIBYTE < X.nbytes / 6 and not field.variable._in_memory
     assert_same_model(model, TuckerHOSVD(4, sequential=True).fit(X))
 
