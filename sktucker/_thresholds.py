@@ -43,6 +43,7 @@ SKETCH_SHARE = 0.3  # of the data; a larger sketch saves too little over an exac
 SMALL_SKETCH_SHARE = 0.11  # the same up to BIG_SIZE, where small eigenproblems take most time
 BIG_SIZE = 2**23
 LONG_SKETCH = 32  # rows per column; such a sketch finds its own axis's factor in one step
+SKETCH_OVER_SWEEP = 1.9  # times a sweep's products; a larger sketch is not worth HOOI's memory
 FUSED_SIZE = 2**16  # of a sample times the columns; up to here a power step takes one pass
 COMPRESSED_SHARE = 0.08  # of the data; exact work on so small a projection is cheap
 SPARE = 4  # columns beyond the rank; near-equal components are told apart among them

@@ -15,7 +15,7 @@ from ..._model.decomposition import Decomposition
 from ..._tensors import Tensor, TuckerForm
 from ..._tensors.ranks import Ranks, compressed_axes, core_shape, truncating, widened
 from ...embeddings import CountSketchEmbedding
-from ..compression import compress, has_long_sketch
+from ..compression import choose_sketch, compress, has_long_sketch
 from ..hosvd import hosvd
 from ..progress import Stopping, rough, stage
 from ..start import hosvd_start, sketched_start
@@ -37,8 +37,8 @@ def hooi_from_auto_start(
     has_short_axes = 4 * math.prod(core_shape(X.shape, wide)) > X.size
     if X.size <= thresholds.HOSVD_START_SIZE or has_short_axes:
         return hooi_from_hosvds(X, ranks, stopping)
-    is_big = X.size > thresholds.BIG_SIZE
-    if is_big or has_long_sketch(X.shape, ranks):
+    sketches = X.size > thresholds.BIG_SIZE and _sketch_is_modest(X, ranks, wide)
+    if sketches or has_long_sketch(X.shape, ranks):
         compressed = compress(X, ranks, CountSketchEmbedding(), rng, may_round=True)
         form, samples = compressed.form, compressed.samples
         del compressed
@@ -52,11 +52,20 @@ def hooi_from_auto_start(
     inner, start = hooi_on_core(form, ranks, quiet)
     if samples is not None:
         return hooi_by_power_steps(X, ranks, samples, start, stopping)
-    if is_big and form.factors[0] is not None:
+    if sketches and form.factors[0] is not None:
         inner, start = _polish(X, ranks, form, inner, quiet)
     start_error = X.identity_error(squared_norm(inner.core)) or math.inf
     del form, inner
     return hooi(X, ranks, recast(start, X.template), stopping, start_error)
+
+
+def _sketch_is_modest(X: Tensor, ranks: Ranks, wide: Ranks) -> bool:
+    """Tell whether `compress` would build nothing much larger than a wide sweep does."""
+    if (choice := choose_sketch(X, ranks)) is None:
+        return True
+    shares = [(rank or length) / length for rank, length in zip(wide, X.shape, strict=True)]
+    largest = max(shares[0] if wide[0] else 0.0, math.prod(shares[1:]))
+    return choice[1] / X.shape[choice[0]] <= thresholds.SKETCH_OVER_SWEEP * largest
 
 
 def hooi_from_hosvds(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
