@@ -40,7 +40,8 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         "auto" is the fast choice. It picks the axis to embed and how far, aims at an
         error within 1% of `TuckerHOOI`'s in two passes, and adds exact sweeps if its
         own check fails. Where a sketch cannot pay it embeds nothing. It draws once
-        and gets the exact core for free, whatever `resample` and `variant` say.
+        and gets the exact core for free, whatever `resample` and `variant` say; it
+        needs no `init`, and may ignore one.
 
         Otherwise, the share m_j / n_j of each axis that its embedding keeps; 1 means
         no embedding. Axes that are not compressed are then not embedded.

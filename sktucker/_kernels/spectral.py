@@ -201,7 +201,7 @@ def whitener(matrix: Array) -> Array | None:
     """Return the W that makes matrix @ W orthonormal, if its columns are nearly orthogonal."""
     products = matrix.T @ matrix
     squares = to_scalars(backend_of(matrix).diag(products))
-    if squares.min() <= precision(matrix).eps * squares.max():
+    if squares.min() <= max(precision(matrix).eps ** 2 * squares.max(), precision(matrix).tiny):
         return None
     scales = like(squares**-0.5, matrix)
     cosines = gram_spectrum(products * scales * scales[:, None])

@@ -102,11 +102,11 @@ class Reader(ABC):
         """Return all the prepared data as one array, which must not be written to."""
         return self.run(Reduction.of(lambda piece: piece, Gather.STACK))[0]
 
-    def centered(self, offset: Array) -> Reader:
-        """Return a view of the data minus `offset`, one sample in the caller's units."""
+    def centered(self, offset: Array, inspecting: bool = True) -> Reader:
+        """Return a view minus `offset`, one sample; unless `inspecting`, at the same scale."""
         view = copy.copy(self)
         offset = like(offset, self.template)
-        view.preparation = replace(self.preparation, offset=offset, inspecting=True)
+        view.preparation = replace(self.preparation, offset=offset, inspecting=inspecting)
         view._survey = None
         return view
 

@@ -131,7 +131,7 @@ def _fit_sketch(
     first, n_axes = _cheapest_first(Y, tuple(without(wide, embedded)))[0], len(wide)
     accuracy, width = Accuracy(_TOL, Y.squared_norm), wide[first] or 0
     guess = like(rng.standard_normal((Y.shape[first], min(width + 4, Y.shape[first]))), Y.template)
-    if guesses is not None:
+    if guesses is not None and guesses[first] is not None:
         guess = complete(guesses[first], guess.shape[1])
     guess = orthonormalize(Y.cross(Y.projected(along(first, guess, n_axes)).to_array(), first))
     rest = tuple(without(wide, first))

@@ -27,7 +27,7 @@ from .._kernels.products import (
     unfold,
     without,
 )
-from .._kernels.spectral import Spectrum, root_spectrum, whitener
+from .._kernels.spectral import Spectrum, orthonormalize, root_spectrum, whitener
 from .._kernels.tensor_sketch import TensorSketch
 from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.reduction import Combine
@@ -75,9 +75,9 @@ class DenseTensor(Tensor):
         """Return the mean sample in the caller's units, in the widest precision."""
         return self._reduce(_counted_mean, merge_means)[1] * self.scale
 
-    def centered(self, mean: Array) -> DenseTensor:
+    def centered(self, mean: Array, rescale: bool = True) -> DenseTensor:
         """Return the data minus `mean`, one sample in the caller's units."""
-        return type(self)(self._reader.centered(mean))
+        return type(self)(self._reader.centered(mean, rescale))
 
     def rounded(self, squared_error: float) -> DenseTensor:
         if self._pending or squared_error <= thresholds.ROUNDED_SHARE * self.squared_norm:
@@ -138,13 +138,17 @@ class DenseTensor(Tensor):
         rows = flatten_samples(probe)
         if axis == 0 and len(rows) * self._reader.size <= thresholds.FUSED_SIZE * self.shape[0]:
             # Pieces hold many samples, so one pass makes both products.
+            rows = orthonormalize(rows.T).T
+
             def both(piece: Array, _: slice) -> tuple[Array, Array]:
                 image = mode_product(samples := flatten_samples(piece), rows, 1)
                 return image, image.T @ samples
 
             image, projection = self._run(both, Gather.STACK, operator.add)
             if (weights := whitener(image)) is not None:
-                return image @ weights, self.of((weights.T @ projection).reshape(probe.shape))
+                return image @ weights, self.of(
+                    (weights.T @ projection).reshape((-1, *probe.shape[1:]))
+                )
         self._store()
         return super().power_step(axis, probe)
 

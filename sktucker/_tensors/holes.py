@@ -20,29 +20,31 @@ class Holes:
 
     shape: tuple[int, ...]
     per_feature: np.ndarray
-    per_sample: list[np.ndarray]
-    """For each feature axis, the counts by sample and index along that axis."""
+    per_sample: np.ndarray
+    seen_in_sample: list[np.ndarray]
+    """For each feature axis, whether each sample has anything at each index along it."""
     neighbours: np.ndarray
-    """For each feature axis, the holes that another follows."""
+    """For each axis, how many pairs of neighbours are holes, and out of how many."""
 
-    def by_axes(self, first: int, second: int) -> np.ndarray:
-        """Count by the indices along two axes, the lower one first."""
-        if first == 0:
-            return self.per_sample[second - 1]
-        others = set(range(len(self.shape) - 1)) - {first - 1, second - 1}
-        return self.per_feature.sum(tuple(others))
+    def seen(self, first: int, second: int) -> np.ndarray:
+        """Mark where anything is observed, by the indices along two axes, the lower first."""
+        return self.seen_in_sample[second - 1] if first == 0 else self._sum_to(first, second) > 0
 
     def by_axis(self, axis: int) -> np.ndarray:
         """Count in each slice along an axis."""
-        return self.by_axes(0, axis or 1).sum(int(axis == 0))
+        return self._sum_to(axis) if axis else self.per_sample
+
+    def _sum_to(self, *axes: int) -> np.ndarray:
+        return self.per_feature.sum(
+            tuple(a - 1 for a in range(1, len(self.shape)) if a not in axes)
+        )
 
     @property
     def are_scattered(self) -> bool:
         """Whether they look independent: not in runs, and in no feature above all."""
         n_samples, size = self.shape[0], math.prod(self.shape)
         share = 1 - self.per_feature.sum() / size
-        pairs = size * (1 - 1 / np.array(self.shape[1:]))
-        in_runs = self.neighbours > pairs * share * (share + 0.1 * (1 - share))
+        in_runs = self.neighbours[0] > self.neighbours[1] * share * (share + 0.1 * (1 - share))
         most = n_samples * share + 6 * math.sqrt(n_samples * share * (1 - share)) + 1
         return not in_runs.any() and 0 < self.per_feature.min() >= n_samples - most
 
@@ -68,7 +70,7 @@ class Holes:
                     f"{needed} observed entries that each needs"
                 )
         for pair in itertools.combinations(range(len(core)), 2):
-            seen = self.by_axes(*pair) > 0
+            seen = self.seen(*pair)
             inside = np.outer(seen.any(1), seen.any(0))
             if whole[pair[0]] and whole[pair[1]]:
                 gaps, why = inside & ~seen, "which the ranks leave alone"
@@ -82,8 +84,8 @@ class Holes:
 
 def _linked(seen: np.ndarray) -> np.ndarray:
     """Mark the pairs of a row and a column that a chain of observed entries connects."""
-    if seen.all():
-        return seen
+    if 2 * seen.sum(1).min(initial=seen.shape[1], where=seen.any(1)) > seen.shape[1]:
+        return np.ones_like(seen)  # any two rows share a column
     edges = scipy.sparse.csr_matrix(seen)
     labels = connected_components(scipy.sparse.bmat([[None, edges], [edges.T, None]]))[1]
     return labels[: len(seen), None] == labels[len(seen) :]

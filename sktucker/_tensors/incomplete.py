@@ -74,13 +74,18 @@ class IncompleteTensor(DenseTensor):
             observed = is_observed(piece)
             marks = like(observed, piece)
             ones = [like(np.ones((length, 1)), piece) for length in piece.shape]
-            rows = [project(marks, without(ones, 0, axis)) for axis in range(1, n_axes)]
-            per_feature = project(marks, only(ones, 0))[0]
-            return [per_feature, _neighbouring_holes(~observed), *map(flatten_samples, rows)]
+            per_feature, per_sample = (
+                project(marks, only(ones, 0)),
+                project(marks, without(ones, 0)),
+            )
+            seen = [project(marks, without(ones, 0, axis)) > 0 for axis in range(1, n_axes)]
+            tallies = per_feature[0], _neighbouring_holes(~observed), per_sample.reshape(-1)
+            return [*tallies, *map(flatten_samples, seen)]
 
-        ways: list[Combine] = [operator.add, operator.add, *[Gather.STACK] * (n_axes - 1)]
-        per_feature, neighbours, *per_sample = self._run(tally, *ways)
-        return Holes(self.shape, _counts(per_feature), list(map(_counts, per_sample)), neighbours)
+        ways: list[Combine] = [operator.add, operator.add, *[Gather.STACK] * n_axes]
+        per_feature, neighbours, per_sample, *seen = self._run(tally, *ways)
+        seen = [each if isinstance(each, np.ndarray) else _counts(each) > 0 for each in seen]
+        return Holes(self.shape, _counts(per_feature), _counts(per_sample), seen, neighbours)
 
     def count_empty_samples(self) -> int:
         """Count the samples in which nothing is observed."""
@@ -148,7 +153,7 @@ def _counts(array: Array) -> np.ndarray:
 
 
 def _neighbouring_holes(missing: Array) -> np.ndarray:
-    """Count, for each feature axis, the holes whose next entry is a hole too."""
-    leads = [(slice(None),) * axis for axis in range(1, missing.ndim)]
+    """Count, for each axis, the neighbours that are both holes, and all neighbours."""
+    leads = [(slice(None),) * axis for axis in range(missing.ndim)]
     pairs = (missing[(*lead, slice(1, None))] & missing[(*lead, slice(-1))] for lead in leads)
-    return np.array([int(backend_of(pair).count_nonzero(pair)) for pair in pairs])
+    return np.array([(int(backend_of(p).count_nonzero(p)), math.prod(p.shape)) for p in pairs]).T

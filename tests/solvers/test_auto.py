@@ -186,8 +186,9 @@ def test_exact_rank_zeros_and_constants_are_recovered(shape):
 
 
 @pytest.mark.parametrize("share", [0.6, 0.9])
-def test_a_share_is_kept_near_hoois_error(share):
-    errors, model = excess(tensor("samples"), share, seeds=1)
+@pytest.mark.parametrize("n_refine", [0, 1])
+def test_a_share_is_kept_near_hoois_error(share, n_refine):
+    errors, model = excess(tensor("samples"), share, seeds=1, n_refine=n_refine)
     assert errors.max() < 0.01 and model.relative_error_**2 <= 1 - share
 
 
@@ -239,3 +240,14 @@ def test_any_shape_and_rank_gives_a_true_error_near_hoois(problem, big):
 def test_many_large_samples_are_read_twice_too():
     spy = Spy(decaying((1800, 120, 100)).astype(np.float32))
     assert auto(2).fit(spy).n_iter_ == 1 and spy.passes == 2
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_float32_far_from_zero_is_read_twice_and_once_for_its_error():
+    spy = Spy((288 + noisy((6000, 16, 14), 5)).astype(np.float32))
+    assert auto(5, max_iter=1).fit(spy).n_iter_ == 1 and spy.passes <= 3
+
+
+@pytest.mark.parametrize("shape, rank", [((60, 900), 3), ((30, 600, 8), (3, None, None))], ids=str)
+def test_a_start_without_a_sample_factor(shape, rank):
+    assert excess(noisy(shape, 6), rank, seeds=1, init="hosvd")[0].max() < 0.01

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask.array as da
@@ -219,3 +220,28 @@ def test_undetermined_parts_are_named(rank, places, message):
     with pytest.warns(UserWarning, match=f"undetermined.*{message}"):
         model = imputer(rank).fit(hide(noisy((40, 20, 20)), *places))
     assert_orthonormal(model)
+
+
+@pytest.mark.parametrize("rank", [10, (None, 7, 7), (5, None, None), (None, None, None)], ids=str)
+@pytest.mark.parametrize("center", [False, True])
+def test_ranks_that_compress_little_or_nothing(rank, center):
+    X = noisy((60, 8, 8), 3) + 5
+    is_open = rank != (None, 7, 7)
+    with pytest.warns(UserWarning, match="undetermined") if is_open else nullcontext():
+        filled = imputer(rank, center=center, tol=1e-3).fit(hide(X, np.s_[:, 3, 4])).reconstruct()
+    assert rms((filled - X)[:, 3, 4]) < 2.5 * X.std()
+
+
+def test_a_fill_keeps_the_scale_of_the_observed_entries():
+    X = noisy((60, 40, 40), dtype="f4")
+    holed = hide(X, np.random.default_rng(0).random(X.shape) < 0.3)
+    scale = np.float32(4e9 / np.sqrt(np.nansum((holed - np.nanmean(holed, 0)) ** 2)))
+    errors = [imputer(4, center=True).fit(holed * s).relative_error_ for s in (1, scale)]
+    assert errors[1] == pytest.approx(errors[0], rel=1e-3)
+
+
+def test_seasons_that_differ_by_sensor_are_recovered():
+    X, _ = seasons()
+    months = np.arange(1200)[:, None, None] + np.random.default_rng(1).integers(0, 12, (10, 8))
+    holed = hide(X, months % 12 < 5)
+    assert_allclose(imputer(3).fit(holed).impute(holed), X, rtol=0, atol=1e-4)

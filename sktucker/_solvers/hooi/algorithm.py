@@ -11,7 +11,7 @@ from ..._kernels.backend import Array
 from ..._kernels.products import Factors, only, squared_norm
 from ..._model.decomposition import Decomposition
 from ..._tensors import Accuracy, Tensor
-from ..._tensors.ranks import Ranks
+from ..._tensors.ranks import Ranks, compressed_axes
 from ..progress import Progress, Stopping, stage
 from .momentum import Momentum
 
@@ -41,6 +41,8 @@ def sweep(
 ) -> Iterate:
     """Update every factor, or the sample factor alone if what it captures `is_enough`."""
     factors = list(start)
+    if not compressed_axes(ranks):
+        return Iterate(factors, X, X.squared_norm)
     for axis, partial in X.projected_on_all_but_each(factors, ranks):
         spectrum = partial.leading_vectors(axis, ranks[axis] or 0, factors[axis], accuracy)
         factors[axis] = spectrum.vectors

@@ -102,8 +102,6 @@ def wide_sweep(X: Tensor, wide: Ranks, start: Factors) -> TuckerForm:
     factors = [
         f if f is None else rank and f[:, :rank] for f, rank in zip(start, wide, strict=True)
     ]
-    if not compressed_axes(wide):
-        return TuckerForm(X, factors)
     state = sweep(X, wide, factors, rough(X))
     return TuckerForm.of(state.projection, state.factors)
 

@@ -30,8 +30,8 @@ class ObservedHOOI(HOOI):
 
     Scattered holes start from each feature's mean. In blocks, seasons and dead features
     that fill is wrong in a way that a model can learn, and then keeps. There the holes
-    start at the overall mean, and the rank grows from 1: a small model has no component
-    to spare for a wrong fill.
+    start at the overall mean of X, which may be centred, and the rank grows from 1: a small
+    model has no component to spare for a wrong fill.
     """
 
     center: bool = False

@@ -86,7 +86,7 @@ def hooi_observed(
 def centered(filled: DenseTensor, center: bool) -> tuple[DenseTensor, Array | None]:
     """Take the mean sample out, if asked to."""
     mean = like(filled.mean(), filled.template) if center else None
-    return filled if mean is None else filled.centered(mean), mean
+    return filled if mean is None else filled.centered(mean, rescale=False), mean
 
 
 def parts(model: Decomposition) -> Model:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+from ..._kernels.products import only
 from ..._model.decomposition import Decomposition
 from ..._tensors import Tensor
-from ..._tensors.ranks import Ranks, compressed_axes, core_shape, truncating
+from ..._tensors.ranks import Budget, Ranks, compressed_axes, core_shape, truncating
 from ...embeddings import Embedding
 from ..base import Solver
 from ..hooi import HOOI
@@ -51,10 +52,16 @@ class Refined(Solver):
     stopping: Stopping
 
     def solve(self, X: Tensor, ranks: Ranks) -> Decomposition:
-        result, ranks = self.sketched.solve(X, ranks), truncating(X.shape, ranks)
+        return self._refine(X, self.sketched.solve(X, ranks))
+
+    def solve_within(self, X: Tensor, budget: Budget) -> Decomposition:
+        return self._refine(X, self.sketched.solve_within(X, budget))
+
+    def _refine(self, X: Tensor, result: Decomposition) -> Decomposition:
+        ranks = truncating(X.shape, tuple(result.core.shape))
         if not compressed_axes(ranks):
             return result
-        refined = hooi(X, ranks, result.factors, self.stopping)
+        refined = hooi(X, ranks, only(result.factors, *compressed_axes(ranks)), self.stopping)
         history = result.history + refined.history
         return replace(
             result, core=refined.core, factors=refined.factors, error=refined.error, history=history

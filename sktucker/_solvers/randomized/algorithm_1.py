@@ -53,8 +53,9 @@ def algorithm_1(
             best, best_projection = model, projection
         del projection, embedded
         progress.record(model.error)
-    if best is None or plan.exact_core:
+    if plan.exact_core:
         best = best_projection.best_model(ranks[0], stopping.accuracy(X))
+    assert best is not None
     return progress.attach(best)
 
 

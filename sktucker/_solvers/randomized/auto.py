@@ -17,7 +17,7 @@ from ..._tensors import Tensor, TuckerForm
 from ..._tensors.ranks import Budget, Ranks, compressed_axes, truncating, widened
 from ...embeddings import Embedding
 from ..base import Solver
-from ..compression import Compressed, choose_sketch, compress
+from ..compression import Compressed, choose_sketch, compress, has_long_sketch
 from ..hooi import HOOI
 from ..hooi.auto_start import hooi_on_core, wide_sweep
 from ..hosvd import hosvd
@@ -44,8 +44,10 @@ class AutoHOOI(Solver):
         is_quick = is_matrix or X.size <= thresholds.HOSVD_START_SIZE
         if is_quick and choose_sketch(X, ranks) is None:
             return replace(exact.solve(X, ranks), sketch_size=X.shape)
-        is_random = exact.init in ("auto", "random")
-        guesses = None if is_random else make_start(X, ranks, exact.init, exact.rng)
+        guesses = None
+        takes_guess = choose_sketch(X, ranks) and not has_long_sketch(X.shape, ranks)
+        if takes_guess and exact.init not in ("auto", "random"):
+            guesses = make_start(X, ranks, exact.init, exact.rng)
         compressed = compress(X, ranks, self.embedding, exact.rng, guesses)
         result, inner = _fit_core(X, compressed.form, ranks)
         done = _sufficed(X, compressed, inner, result.error)
