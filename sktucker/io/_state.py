@@ -60,15 +60,13 @@ def fitted_state(estimator: Any) -> dict[str, Any]:
 
 def storable_labels(labels: Labels) -> Labels:
     """Keep coordinates that are objects, such as calendar dates, as their text."""
-    return [
-        (
-            name,
-            np.array([str(v) for v in values])
-            if values is not None and values.dtype.kind in "OT"
-            else values,
-        )
-        for name, values in labels
-    ]
+
+    def storable(values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind in "OT":
+            return np.array([str(value) for value in values])
+        return values.view(values.dtype.str)  # without dtype metadata, which NumPy cannot save
+
+    return [(name, None if values is None else storable(values)) for name, values in labels]
 
 
 def check_outline(kind: type, state: dict[str, Any]) -> list[Any]:
