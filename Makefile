@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
 QUICK := -m "not exhaustive"
 
-.PHONY: demo test test-all lint docs bench bench-overheads bench-files reproduce backends test-oldest test-package clean
+.PHONY: demo test test-all lint docs bench bench-overheads bench-files bench-sparse reproduce backends test-oldest test-package clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -33,6 +33,9 @@ bench-overheads: $(VENV)/installed-bench
 
 bench-files: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/out_of_core.py $(ARGS)
+
+bench-sparse: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/sparse_tensors.py $(ARGS)
 
 reproduce: $(VENV)/installed-bench
 	$(if $(FACES),,$(error Give the ORL faces as in: make reproduce FACES=path/to/orl_faces.zip))

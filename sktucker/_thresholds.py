@@ -23,6 +23,12 @@ GATHERED_SHARE = 1 / 8  # of a Dask array; a larger result stays with the worker
 STORED_SHARE = 0.2  # of the data; recomputing a larger product keeps a fit's memory low
 STORED_SIZE = 2**22  # up to here its memory does not matter
 
+# Sparse tensors
+BRANCH_SIZE = 2**16  # nonzeros in one job; with fewer, the calls take longer than the products
+BRANCH_VALUES = 2**22  # what one job's products may hold, which shortens it at high ranks
+DENSE_PRODUCT = 8  # per nonzero; a product this small is faster dense, and about as large
+DENSE_PASS = 100  # per nonzero; up to here visiting the zeros too costs about as much as a sweep
+
 # Leading vectors, by the length of the axis
 SHORT_AXIS = 64  # decomposing so small a Gram matrix costs next to nothing
 SHORT_GRAM = 512  # up to here a Gram matrix has room under any memory budget

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from ._estimators.inputs import aligned, as_data, tensor_shape
+from ._estimators.inputs import aligned, as_data, as_dense_data, tensor_shape
 from ._estimators.labels import labels_of
 from ._estimators.parameters import check_number, make_rng
 from ._estimators.transformer import TuckerTransformer
@@ -20,13 +20,14 @@ from ._estimators.transformer import relative as _relative
 from ._kernels.backend import backend_name, is_observed, like, to_numpy, where
 from ._passes import Reader, open_reader
 from ._passes.opening import is_dask_array, is_stored, map_blocks
+from ._tensors.sparse import Entries, SparseTensor
 from ._types import RandomStateLike, TensorLike
 
 __all__ = ["holdout_scorer", "reconstruction_error", "reconstruction_scorer"]
 
 
 def _as_samples(X: Any, name: str) -> Any:
-    data = as_data(X, name)
+    data = as_dense_data(X, name)
     if len(data.shape) == 1:
         data = (data[:] if is_stored(data) else data)[None]
     tensor_shape(data, None)
@@ -49,6 +50,11 @@ def _norms(block: Any, rebuilt_block: Any) -> tuple[float, float]:
             "X_hat is NaN or masked where X is observed. Pass a complete reconstruction."
         )
     return difference.norm, data.norm
+
+
+def _sparse_norms(data: Entries, model: Entries) -> tuple[float, float]:
+    difference = Entries.joined(data.shape, [data, replace(model, values=-model.values)])
+    return SparseTensor.open(difference).norm, SparseTensor.open(data).norm
 
 
 def _totals(norms: Iterable[tuple[float, float]]) -> tuple[float, float]:
@@ -92,7 +98,11 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
     0.2
     """
     X_hat = aligned(X_hat, labels_of(X), 0, "the data it rebuilds has")[0]
-    data, model = _as_samples(X, "X"), _as_samples(X_hat, "X_hat")
+    data, model = as_data(X), as_data(X_hat, "X_hat")
+    if isinstance(data, Entries) and isinstance(model, Entries) and data.shape == model.shape:
+        error, norm = _sparse_norms(data.summed(), model.summed())
+        return _relative(error, norm) if relative else error
+    data, model = _as_samples(data, "X"), _as_samples(model, "X_hat")
     if tuple(data.shape) != tuple(model.shape):
         raise ValueError(
             f"X has shape {tuple(data.shape)} but X_hat has shape {tuple(model.shape)}. Reshape "

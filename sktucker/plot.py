@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimators.inputs import as_data
+from ._estimators.inputs import as_dense_data
 from ._estimators.parameters import check_integer, values_of
 from ._estimators.transformer import TuckerTransformer
 from ._kernels.backend import to_numpy
@@ -188,12 +188,12 @@ def plot_reconstruction(
         Original, reconstruction and residual. The first two share one scale.
     """
     check_is_fitted(estimator)
-    data: Any = X if hasattr(X, "iloc") else as_data(estimator._aligned(X))
+    data: Any = X if hasattr(X, "iloc") else as_dense_data(estimator._aligned(X))
     position = range(data.shape[0])[sample]
     one = getattr(data, "iloc", data)[position : position + 1]
     rebuilt = estimator.inverse_transform(estimator.transform(one))
     original, rebuilt = (
-        to_numpy(open_reader(as_data(each), allow_missing=True).to_callers_array()).reshape(
+        to_numpy(open_reader(as_dense_data(each), allow_missing=True).to_callers_array()).reshape(
             estimator._sample_shape
         )[index]
         for each in (one, rebuilt)

@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ._estimators.inputs import as_data, tensor_shape
+from ._estimators.inputs import as_data, as_tensor, open_data, tensor_shape
 from ._estimators.parameters import (
     check_dr,
     check_embedding,
@@ -22,7 +22,6 @@ from ._estimators.parameters import (
     make_rng,
 )
 from ._kernels.backend import outside_autocast, peak, to_numpy
-from ._passes import open_reader
 from ._solvers.randomized.plan import SketchPlan, rows_kept
 from ._tensors import DenseTensor, Tensor, TuckerForm
 from ._types import DrLike, FactorsLike, RandomStateLike, ShapeLike, TensorLike
@@ -277,7 +276,7 @@ def distortion(
         embeddable = [factor is not None for factor in X.factors_]
     else:
         data = as_data(X)
-        tensor = DenseTensor(open_reader(data, tensor_shape(data, None)))
+        tensor = as_tensor(open_data(data, tensor_shape(data, None)))
         embeddable = [True] * len(tensor.shape)
     shape, total = tensor.shape, tensor.squared_norm
     sizes = [

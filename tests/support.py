@@ -119,6 +119,14 @@ def tiny_pieces(size=64):
         yield
 
 
+@contextmanager
+def tiny_branches():
+    """Keep products of small sparse tensors sparse, in many branches, as large ones are."""
+    sizes = {"PIECE_SIZE": 8, "DENSE_PRODUCT": 0, "BRANCH_SIZE": 256}
+    with mock.patch.multiple("sktucker._thresholds", **sizes):
+        yield
+
+
 def peak_bytes(function):
     tracemalloc.start()
     try:

@@ -18,12 +18,12 @@ from .._model.decomposition import Decomposition, compression_ratio
 from .._model.export import tucker_tensor
 from .._model.prior import Prior
 from .._model.slicing import reconstruct_slices
-from .._passes import Reader
+from .._passes.memory import require_room
 from .._solvers.base import Solver
 from .._solvers.progress import Stopping
-from .._tensors import DenseTensor
-from .._tensors.ranks import Budget, Ranks, lower_ranks
+from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
 from .._types import TensorLike
+from .inputs import Data, Opened, as_tensor
 from .parameters import check_integer, check_number, check_rank
 from .transformer import TuckerTransformer, relative, scaled_values
 
@@ -39,14 +39,14 @@ class TuckerDecomposition(TuckerTransformer):
     _cure = "Raise max_iter, or use another init."
     """What to change after a fit that is worse than none."""
 
-    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+    def _solver(self, reader: Opened, ranks: Ranks | float) -> Solver:
         """Check this estimator's parameters without reading data; return its solver."""
         raise NotImplementedError
 
-    def _tensor(self, reader: Reader) -> DenseTensor:
-        return DenseTensor(reader)
+    def _tensor(self, reader: Opened) -> Data:
+        return as_tensor(reader)
 
-    def _warn_of_gaps(self, data: DenseTensor, ranks: Ranks) -> None:
+    def _warn_of_gaps(self, data: Data, ranks: Ranks) -> None:
         """Say which parts of the model the data leaves open."""
 
     def _threads(self) -> AbstractContextManager[None]:
@@ -58,8 +58,8 @@ class TuckerDecomposition(TuckerTransformer):
         Parameters
         ----------
         X : array-like of shape (n_samples, d1, ..., dk)
-            A NumPy, PyTorch, JAX, Dask, HDF5 or Zarr array, or anything that converts
-            to one. It is neither changed nor kept.
+            A NumPy, sparse, PyTorch, JAX, Dask, HDF5 or Zarr array, or anything that
+            converts to one. It is neither changed nor kept.
         y : ignored
             Present for scikit-learn's API.
 
@@ -72,6 +72,7 @@ class TuckerDecomposition(TuckerTransformer):
             reader = self._open_training(X)
             ranks = check_rank(self.rank, reader.shape)
             solver = self._solver(reader, ranks)
+            _require_room_for_model(reader, ranks)
             with self._threads():
                 data = self._tensor(reader)
                 self.mean_ = like(data.mean(), data.template) if self.center else None
@@ -88,16 +89,16 @@ class TuckerDecomposition(TuckerTransformer):
         return self
 
     def _recenter(
-        self, reader: Reader, data: DenseTensor, result: Decomposition
-    ) -> tuple[Decomposition, DenseTensor]:
+        self, reader: Opened, data: Data, result: Decomposition
+    ) -> tuple[Decomposition, Data]:
         """Move to the mean that the solver learned, and to the data centred on that."""
         assert self.mean_ is not None and result.mean is not None
         self.mean_ = self.mean_ + result.mean * data.scale
-        recentered = DenseTensor(reader.centered(self.mean_))
+        recentered = as_tensor(reader.centered(self.mean_))
         _ = recentered.squared_norm  # settles its scale
         return result.scaled(data.scale / recentered.scale), recentered
 
-    def _keep(self, data: DenseTensor, result: Decomposition, ranks: Ranks) -> None:
+    def _keep(self, data: Data, result: Decomposition, ranks: Ranks) -> None:
         result, values = result.canonical(ranks)
         norm, scale = math.sqrt(data.squared_norm), data.scale
         strongest = max((each[0] for each in values if each is not None), default=0.0)
@@ -167,3 +168,14 @@ class TuckerDecomposition(TuckerTransformer):
         """
         check_is_fitted(self)
         return tucker_tensor(self.core_, self.factors_)
+
+
+def _require_room_for_model(data: Opened, ranks: Ranks | float) -> None:
+    ranks = (1,) * len(data.shape) if isinstance(ranks, float) else ranks
+    core = core_shape(data.shape, ranks)
+    factors = sum(length * (rank or 0) for length, rank in zip(data.shape, ranks, strict=True))
+    require_room(
+        (math.prod(core) + factors) * data.template.dtype.itemsize,
+        f"A dense core of shape {core} with its factors for shape {data.shape}",
+        "Give every long axis a rank, lower the ranks, or drop the empty slices of X.",
+    )

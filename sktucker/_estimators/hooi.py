@@ -7,11 +7,12 @@ from .._kernels.backend import Array
 from .._passes import Reader
 from .._solvers.base import Solver
 from .._solvers.missing import ObservedHOOI
-from .._tensors import DenseTensor, IncompleteTensor
+from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks
 from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
+from .inputs import Data, Opened
 from .parameters import check_choice, check_init, make_rng
 
 
@@ -83,7 +84,7 @@ class TuckerHOOI(TuckerDecomposition):
     def _allows_missing(self) -> bool:
         return isinstance(self.missing, str) and self.missing.lower() == "impute"
 
-    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+    def _solver(self, reader: Opened, ranks: Ranks | float) -> Solver:
         check_choice("missing", self.missing, ["error", "impute"])
         return ObservedHOOI(
             check_init(self.init, reader.shape, ranks),
@@ -92,15 +93,15 @@ class TuckerHOOI(TuckerDecomposition):
             self.center,
         )
 
-    def _tensor(self, reader: Reader) -> DenseTensor:
-        if not self._allows_missing():
-            return DenseTensor(reader)
+    def _tensor(self, reader: Opened) -> Data:
+        if not (self._allows_missing() and isinstance(reader, Reader)):
+            return super()._tensor(reader)
         data = IncompleteTensor(reader)
         if data.n_missing == data.size:
             raise ValueError("X has no observed entry: every value is NaN or masked.")
         return data
 
-    def _warn_of_gaps(self, data: DenseTensor, ranks: Ranks) -> None:
+    def _warn_of_gaps(self, data: Data, ranks: Ranks) -> None:
         if not (isinstance(data, IncompleteTensor) and data.n_missing):
             return
         if empty := list(data.holes.empty_slices()):

@@ -2,12 +2,12 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from .._passes import Reader
 from .._solvers.base import HOSVD, Solver
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike
 from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
+from .inputs import Opened
 from .parameters import check_flag
 
 
@@ -46,5 +46,5 @@ class TuckerHOSVD(TuckerDecomposition):
     flatten: bool = True
     verbose: int = 0
 
-    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+    def _solver(self, reader: Opened, ranks: Ranks | float) -> Solver:
         return HOSVD(check_flag("sequential", self.sequential))

@@ -8,12 +8,12 @@ from .._kernels.backend import like
 from .._kernels.threads import own_threads
 from .._model.decomposition import compression_ratio
 from .._model.prior import Prior
-from .._passes import Reader
+from .._passes.memory import WorkingMemory
 from .._solvers.streaming import Summary, leading_factors, merge, summarize
-from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, compressed_axes
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
+from .inputs import Opened, as_tensor
 from .parameters import check_rank
 from .transformer import TuckerTransformer, scaled_values
 
@@ -102,8 +102,7 @@ class IncrementalTucker(TuckerTransformer):
         if not hasattr(self, "n_samples_seen_"):
             return self.fit(X)
         with self._all_or_nothing():
-            reader = self._open_like_training(X)
-            reader.report = self._reporter()
+            reader = self._reporting(self._open_like_training(X))
             self._learn(reader, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
         return self
 
@@ -120,7 +119,7 @@ class IncrementalTucker(TuckerTransformer):
         ranks = check_rank(self.rank, shape, lower=False)
         return ranks if isinstance(ranks, float) else (None, *ranks[1:])
 
-    def _learn(self, reader: Reader, earlier: Summary | None) -> None:
+    def _learn(self, reader: Opened, earlier: Summary | None) -> None:
         ranks = self._checked_rank(reader.shape)
         tracked = (None, *reader.shape[1:]) if isinstance(ranks, float) else ranks
         if earlier is not None and (
@@ -133,7 +132,7 @@ class IncrementalTucker(TuckerTransformer):
             )
         _check_room(reader, tracked, earlier)
         with own_threads():
-            summary = summarize(DenseTensor(reader), tracked, self.center)
+            summary = summarize(as_tensor(reader), tracked, self.center)
             summary = summary if earlier is None else merge(earlier, summary)
             shape = (summary.count, *reader.shape[1:])
             factors, values = leading_factors(summary, shape, ranks)
@@ -148,11 +147,11 @@ class IncrementalTucker(TuckerTransformer):
         self.compression_ratio_ = compression_ratio(shape, self.rank_, self.center)
 
 
-def _check_room(reader: Reader, ranks: Ranks, earlier: Summary | None) -> None:
+def _check_room(reader: Opened, ranks: Ranks, earlier: Summary | None) -> None:
     for axis in compressed_axes(ranks):
         length = reader.shape[axis]
         rows = reader.size // length + (0 if earlier is None else len(earlier.roots[axis]))
-        if (needed := 8 * length * min(rows, length)) > max(reader.memory.total_bytes, 2**30):
+        if (needed := 8 * length * min(rows, length)) > max(WorkingMemory().total_bytes, 2**30):
             raise ValueError(
                 f"IncrementalTucker would need {needed / 2**20:.0f} MiB to summarize axis {axis}, "
                 f"of length {length}: more than scikit-learn's working_memory. Raise that, set "

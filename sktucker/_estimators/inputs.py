@@ -4,39 +4,40 @@ from __future__ import annotations
 
 import datetime
 import math
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
-import scipy.sparse
 from sklearn.utils import check_array
 
 from .._kernels.backend import backend_name, backend_of
+from .._passes import Reader, open_reader
 from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import LazyVariable
+from .._tensors import DenseTensor
+from .._tensors.sparse import Entries, SparseTensor
 from .labels import Alignment, Labels, is_labelled, labels_of
+from .sparse_inputs import entries_of, is_sparse, stacked_entries, table_entries
+
+Opened: TypeAlias = Reader | SparseTensor
+"""The caller's data, ready to be worked on."""
+
+Data: TypeAlias = DenseTensor | SparseTensor
 
 _TEMPORAL = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
 
 def as_data(X: Any, name: str = "X") -> Any:
-    """Return a real array that a reader takes, copying only lists and tables."""
+    """Return real data that `open_data` takes, copying only lists and tables."""
     if is_labelled(X):
         variable = getattr(X, "variable", X)
         X = LazyVariable(variable) if LazyVariable.is_lazy(variable) else variable.data
-    if (
-        scipy.sparse.issparse(X)
-        or type(X).__module__.startswith("sparse")
-        or (backend_name(X) == "pytorch" and "sparse" in str(X.layout))
-    ):
-        raise TypeError(
-            f"Sparse input is not supported: a Tucker model is dense. Convert {name} "
-            "to a dense array first, for example with .toarray()."
-        )
     if isinstance(X, (list, tuple)):
         X = _stack(X, name)
     elif hasattr(X, "columns") and hasattr(X, "dtypes"):
         X = _from_table(X, name)
-    if backend_name(X) == "pytorch":
+    if is_sparse(X):
+        X = entries_of(X, name)
+    elif backend_name(X) == "pytorch":
         X = X.detach()
     elif backend_name(X) == "numpy" and not (is_stored(X) or is_dask_array(X)):
         X = X if isinstance(X, np.ma.MaskedArray) else np.asarray(X)
@@ -55,6 +56,32 @@ def as_data(X: Any, name: str = "X") -> Any:
             f"{name} has unknown chunk sizes. Call {name}.compute_chunk_sizes() first."
         )
     return X
+
+
+def open_data(data: Any, shape: tuple[int, ...], allow_missing: bool = False) -> Opened:
+    """Open what `as_data` returned, reading flat samples in `shape`."""
+    if not isinstance(data, Entries):
+        return open_reader(data, shape, allow_missing=allow_missing)
+    if allow_missing:
+        raise ValueError(
+            "Sparse X has no holes to impute: an absent entry is zero. Use missing='error' to fit "
+            "those zeros, or pass a dense array with NaN where values are unknown."
+        )
+    return SparseTensor.open(data.with_samples_as(shape[1:]))
+
+
+def as_tensor(data: Opened) -> Data:
+    """Put opened data behind the operations that solvers use."""
+    return DenseTensor(data) if isinstance(data, Reader) else data
+
+
+def as_dense_data(X: Any, name: str = "X") -> Any:
+    """Like `as_data`, but sparse data becomes a store that fills in the samples that are read."""
+    data = as_data(X, name)
+    if not isinstance(data, Entries):
+        return data
+    tensor_shape(data, None)
+    return SparseTensor.open(data).dense_samples(in_callers_units=True).data
 
 
 def aligned(
@@ -76,6 +103,8 @@ def _from_table(table: Any, name: str) -> Any:
     kinds = {getattr(dtype, "kind", "f") for dtype in table.dtypes}
     if kinds & set("mM") or any(getattr(d, "is_temporal", bool)() for d in table.dtypes):
         _refuse_dates(name)
+    if (entries := table_entries(table, name)) is not None:
+        return entries
     if "O" in kinds:
         return table.to_numpy(dtype=object)
     return check_array(
@@ -89,7 +118,7 @@ def _from_table(table: Any, name: str) -> Any:
 
 def _from_objects(objects: np.ndarray, name: str) -> Any:
     """Convert an object array of numbers, or a column that holds one array per sample."""
-    if objects.ndim == 1 and any(np.ndim(item) for item in objects):
+    if objects.ndim == 1 and any(is_sparse(item) or np.ndim(item) for item in objects):
         return _stack(list(objects), name)
     objects = np.ma.filled(objects, np.nan)
     kinds = set(map(type, objects.flat))
@@ -119,6 +148,8 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
             )
     if not samples or not shapes[0]:
         return np.asarray(samples)
+    if any(map(is_sparse, samples)):
+        return stacked_entries(samples, name)
     if backend_name(samples[0]) != "numpy":
         return backend_of(samples[0]).stack(list(samples))
     samples = [_read(sample, name) for sample in samples]

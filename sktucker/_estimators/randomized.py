@@ -14,9 +14,11 @@ from .._solvers.randomized.auto import AutoHOOI
 from .._tensors.ranks import Ranks
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike
 from ..embeddings import Embedding
+from ..embeddings._countsketch import is_hash
 from ..embeddings._srht import is_mixable
 from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
+from .inputs import Opened
 from .parameters import (
     check_choice,
     check_dr,
@@ -54,7 +56,8 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         True draws new embeddings in every sweep: the paper's Algorithm 1. False
         draws once, iterates on the sketch and reads the data twice in all. "auto"
         is True for SRHT on data in memory, and False otherwise: on a file, True
-        would read the data three times a sweep.
+        would read the data three times a sweep. On large sparse data it is False only
+        for CountSketch, whose sketch stays sparse.
     oversample : float, default=2.0
         "RE" keeps at least ``oversample * R_j`` rows per axis, since its core solve
         breaks down when m_j is near R_j. 0 gives the paper's literal method, with a
@@ -123,7 +126,7 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
 
     _cure = "Raise dr or oversample, or use variant='RE*'."
 
-    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+    def _solver(self, reader: Opened, ranks: Ranks | float) -> Solver:
         dr = check_dr(self.dr, len(reader.shape), allow_auto=True)
         exact_core = check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*"
         embedding = check_embedding(self.embedding)
@@ -145,8 +148,11 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
             )
         return Refined(solver, replace(stopping, max_iter=n_refine)) if n_refine else solver
 
-    def _resamples(self, reader: Reader, embedding: Embedding) -> bool:
+    def _resamples(self, reader: Opened, embedding: Embedding) -> bool:
         if not isinstance(self.resample, (bool, np.bool_)):
             check_choice("resample", self.resample, ["auto"], ", True or False")
-            return is_mixable(embedding) and reader.in_memory
+            if isinstance(reader, Reader):
+                return is_mixable(embedding) and reader.in_memory
+            # Only a hash leaves a sketch of sparse data sparse.
+            return is_mixable(embedding) or (reader.is_large_sparse and not is_hash(embedding))
         return bool(self.resample)

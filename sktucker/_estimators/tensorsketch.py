@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import KW_ONLY, dataclass
 
-from .._passes import Reader
+from .._passes.memory import WorkingMemory
 from .._solvers.base import Solver
 from .._solvers.tensorsketch.algorithm import TensorSketchSolver
 from .._tensors.ranks import Ranks
 from .._types import RandomStateLike, RankLike, ShapeLike
 from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
+from .inputs import Opened
 from .parameters import check_choice, check_number, make_rng
 
 
@@ -82,7 +83,7 @@ class TensorSketchTucker(TuckerDecomposition):
     def _threads(self) -> AbstractContextManager[None]:
         return nullcontext()  # the time goes into large products, which BLAS threads well
 
-    def _solver(self, reader: Reader, ranks: Ranks | float) -> Solver:
+    def _solver(self, reader: Opened, ranks: Ranks | float) -> Solver:
         return TensorSketchSolver(
             least_squares=check_choice("method", self.method, ["ts", "ttmts"]) == "ts",
             factor=check_number("sketch_factor", self.sketch_factor, 1),
@@ -92,9 +93,9 @@ class TensorSketchTucker(TuckerDecomposition):
         )
 
 
-def _check_room(reader: Reader, ranks: Sequence[int], entries: int) -> None:
-    needed = entries * reader.preparation.bits // 8
-    if needed > max(reader.memory.total_bytes, 2**26):
+def _check_room(reader: Opened, ranks: Sequence[int], entries: int) -> None:
+    needed = entries * reader.template.dtype.itemsize
+    if needed > max(WorkingMemory().total_bytes, 2**26):
         raise ValueError(
             f"The TensorSketches for ranks {ranks} need {needed / 2**20:.0f} MiB, more than "
             "scikit-learn's working_memory. Lower rank or sketch_factor, raise "

@@ -16,12 +16,22 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._kernels.backend import Array, is_observed, like, outside_autocast, where
 from .._kernels.products import flatten_samples, without
 from .._model.codec import Codec
+from .._model.coding import encode_all, squared_residuals
 from .._model.prior import Prior
-from .._passes import Gather, Reader, Reduction, open_reader
+from .._passes import Reader, open_reader
+from .._passes.memory import require_room
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks, core_shape
 from .._types import RankLike, ShapeLike, TensorLike
-from .inputs import aligned, as_data, check_same_samples, tensor_shape
+from .inputs import (
+    Opened,
+    aligned,
+    as_data,
+    as_dense_data,
+    check_same_samples,
+    open_data,
+    tensor_shape,
+)
 from .labels import Labels, labels_of
 from .parameters import check_flag, check_integer, check_shape
 
@@ -78,7 +88,7 @@ class TuckerTransformer(_ScikitTransformer):
         if len(shape) > 1 and (output or get_config()["transform_output"]) != "default":
             raise ValueError("A DataFrame cannot hold unflattened cores. Set flatten=True.")
         self._warn_of_empty_samples(reader)
-        return reader.emit(lambda piece: codec.encode(piece).reshape((-1, *shape)), shape)
+        return encode_all(codec, reader, shape)
 
     def inverse_transform(self, X: TensorLike) -> Array:
         """Rebuild samples from their coordinates.
@@ -94,7 +104,7 @@ class TuckerTransformer(_ScikitTransformer):
             Samples in the layout that `fit` saw. Lazy if `X` is a Dask array.
         """
         check_is_fitted(self)
-        data = as_data(X)
+        data = as_dense_data(X)
         reader = open_reader(data, tensor_shape(data, None))
         codec = self._codec(reader)
         layouts = {(codec.width,), codec.core_shape if codec.basis is None else (codec.width,)}
@@ -104,6 +114,12 @@ class TuckerTransformer(_ScikitTransformer):
                 f"shape {' or '.join(map(str, sorted(layouts, key=len)))}."
             )
         shape = (math.prod(self._sample_shape),) if self._flat_input else self._sample_shape
+        at_once = reader.shape[0] if reader.is_local else 1
+        require_room(
+            at_once * math.prod(shape) * reader.template.dtype.itemsize,
+            f"Rebuilding {at_once} dense sample(s) of shape {self._sample_shape}",
+            "Pass fewer rows, or take a part of the training data with reconstruct(index).",
+        )
         mean = None if self.mean_ is None else like(self.mean_, reader.template).reshape(shape)
         return reader.emit(
             lambda codes: codec.decode(flatten_samples(codes)).reshape((-1, *shape)),
@@ -128,8 +144,7 @@ class TuckerTransformer(_ScikitTransformer):
         """
         given = self._open_like_training(X)
         reader = self._centered(given)
-        codec = self._codec(reader)
-        (lost,) = reader.run(Reduction.of(lambda p: float(codec.squared_residuals(p).sum())))
+        lost = float(squared_residuals(self._codec(reader), reader).sum())
         return -relative(math.sqrt(lost) * reader.scale, given.norm)
 
     def score_samples(self, X: TensorLike) -> Array:
@@ -146,13 +161,14 @@ class TuckerTransformer(_ScikitTransformer):
             In the units of `X`.
         """
         reader = self._open_new(X)
-        (lost,) = reader.run(Reduction.of(self._codec(reader).squared_residuals, Gather.STACK))
+        lost = squared_residuals(self._codec(reader), reader)
         return like(-(lost**0.5) * reader.scale, reader.template)
 
     def _fill_holes(self, X: Any) -> Array:
         """Return `X` with its missing entries inferred from the observed ones."""
         X, alignment = aligned(X, self._labels)
         reader = self._open_new(X, allow_missing=True)
+        assert isinstance(reader, Reader)
         codec = self._codec(reader)
         self._warn_of_empty_samples(reader)
         mean = 0 if self.mean_ is None else like(self.mean_, reader.template)
@@ -173,6 +189,7 @@ class TuckerTransformer(_ScikitTransformer):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.input_tags.three_d_array = True
+        tags.input_tags.sparse = not self._allows_missing()
         tags.input_tags.allow_nan = self._allows_missing()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
@@ -198,7 +215,7 @@ class TuckerTransformer(_ScikitTransformer):
     def _checked_sample_shape(self) -> tuple[int, ...] | None:
         return None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
 
-    def _open_training(self, X: Any) -> Reader:
+    def _open_training(self, X: Any) -> Opened:
         """Check the shared parameters, and record the layout of `X`."""
         check_flag("center", self.center)
         check_flag("flatten", self.flatten)
@@ -209,16 +226,20 @@ class TuckerTransformer(_ScikitTransformer):
         self._sample_shape = shape[1:]
         self._flat_input = len(data.shape) != len(shape)
         self._labels = labels_of(X)
-        reader = open_reader(data, shape, allow_missing=self._allows_missing())
-        reader.report = self._reporter()
-        return reader
+        return self._reporting(open_data(data, shape, self._allows_missing()))
+
+    def _reporting(self, data: Opened) -> Opened:
+        report = self._reporter()
+        if isinstance(data, Reader):
+            data.report = report
+        return data
 
     def _aligned(self, X: Any) -> Any:
         """Put labelled data in the order that `fit` saw, and drop its labels."""
         check_is_fitted(self)
         return aligned(X, self._labels)[0]
 
-    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Reader:
+    def _open_like_training(self, X: Any, allow_missing: bool = False) -> Opened:
         data = as_data(self._aligned(X))
         validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
         if self._checked_sample_shape() not in (None, self._sample_shape):
@@ -228,27 +249,28 @@ class TuckerTransformer(_ScikitTransformer):
             )
         takes_flat = self._flat_input or self.sample_shape is not None
         shape = check_same_samples(data, self._sample_shape, takes_flat, type(self).__name__)
-        return open_reader(data, shape, allow_missing=allow_missing or self._allows_missing())
+        return open_data(data, shape, allow_missing or self._allows_missing())
 
-    def _open_new(self, X: Any, allow_missing: bool = False) -> Reader:
+    def _open_new(self, X: Any, allow_missing: bool = False) -> Opened:
         return self._centered(self._open_like_training(X, allow_missing))
 
-    def _centered(self, reader: Reader) -> Reader:
-        return reader if self.mean_ is None else reader.centered(self.mean_)
+    def _centered(self, reader: Opened) -> Opened:
+        return reader if self.mean_ is None else reader.centered(like(self.mean_, reader.template))
 
     @outside_autocast()
-    def _codec(self, reader: Reader) -> Codec:
+    def _codec(self, reader: Opened) -> Codec:
         """Move the model to the type, dtype and device of a reader."""
 
         def moved(array: Array | None) -> Array | None:
             return None if array is None else like(array, reader.template)
 
+        allow_missing = isinstance(reader, Reader) and reader.preparation.allow_missing
         return Codec(
             [moved(factor) for factor in without(self.factors_, 0)],
             core_shape(self._sample_shape, self.rank_[1:]),
             moved(self._sample_basis),
-            reader.preparation.allow_missing,
-            self._prior() if reader.preparation.allow_missing else None,
+            allow_missing,
+            self._prior() if allow_missing else None,
         )
 
     def _prior(self) -> Prior | None:
@@ -256,9 +278,11 @@ class TuckerTransformer(_ScikitTransformer):
         raise NotImplementedError
 
     @staticmethod
-    def _warn_of_empty_samples(reader: Reader) -> None:
-        checkable = reader.preparation.allow_missing and reader.is_local  # lazy input stays lazy
-        if checkable and (count := IncompleteTensor(reader).count_empty_samples()):
+    def _warn_of_empty_samples(reader: Opened) -> None:
+        if not (isinstance(reader, Reader) and reader.preparation.allow_missing):
+            return
+        # Lazy input stays lazy.
+        if reader.is_local and (count := IncompleteTensor(reader).count_empty_samples()):
             warnings.warn(
                 f"{count} sample(s) have no observed entry. Their coordinates are zero, so "
                 "they are rebuilt as mean_, or as zero without center.",

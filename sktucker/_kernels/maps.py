@@ -34,6 +34,10 @@ class AxisMap(ABC):
     def adjoint(self, matrix: Array) -> Array:
         """Return A' @ matrix."""
 
+    def transposed(self) -> Array:
+        """Return A' as an array."""
+        return self.adjoint(np.eye(self.shape[0]))
+
     def _columns(self, span: slice) -> AxisMap:
         """Return A[:, span] for a proper part; only maps of the sample axis need it."""
         raise NotImplementedError
@@ -63,6 +67,9 @@ class DenseMap(AxisMap):
 
     def adjoint(self, matrix: Array) -> Array:
         return like(self.matrix, matrix).T @ matrix
+
+    def transposed(self) -> Array:
+        return self.matrix.T
 
     def _columns(self, span: slice) -> AxisMap:
         return DenseMap(self.matrix[:, span])
@@ -158,6 +165,15 @@ Maps: TypeAlias = Sequence[AxisMap | None]
 def transpose_of(factor: Array | None) -> AxisMap | None:
     """Return the map G' that projects on a factor, or `None` for an axis left alone."""
     return None if factor is None else DenseMap(factor.T)
+
+
+def as_hash(axis_map: AxisMap) -> HashMap | None:
+    """Return a map as one hash, if all its segments are hashes."""
+    parts = [(rows, part) for rows, _, part in axis_map.segments() if isinstance(part, HashMap)]
+    if len(parts) < len(axis_map.segments()):
+        return None
+    buckets = np.concatenate([rows.start + part.buckets for rows, part in parts])
+    return HashMap(buckets, np.concatenate([part.signs for _, part in parts]), axis_map.shape[0])
 
 
 def apply_maps(maps: Iterable[tuple[int, AxisMap | None]], tensor: Array) -> Array:

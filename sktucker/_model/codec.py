@@ -52,7 +52,22 @@ class Codec:
     def encode(self, samples: Array) -> Array:
         """Return the coordinates of each sample, inferred from its observed entries."""
         observed = self._holes(samples)
-        return self._project(samples) if observed is None else self._solve(samples, observed)
+        if observed is not None:
+            return self._solve(samples, observed)
+        return self.from_overlaps(self.overlaps(samples))
+
+    def overlaps(self, samples: Array) -> Array:
+        """Return the inner products of each sample with the basis tensors."""
+        cores = flatten_samples(project(samples, self.factors))
+        return cores if self.basis is None else cores @ self.basis
+
+    def from_overlaps(self, overlaps: Array) -> Array:
+        """Return the coordinates of complete samples."""
+        return overlaps
+
+    def explained(self, overlaps: Array) -> Array:
+        """Return how much of each sample's squared norm its coordinates account for."""
+        return squared_norms(overlaps)
 
     def decode(self, codes: Array) -> Array:
         """Return the samples with these coordinates."""
@@ -65,10 +80,10 @@ class Codec:
         if observed is not None:
             fitted = self.decode(self._solve(samples, observed))
             return squared_norms(zero_missing(samples - fitted))
-        codes, totals = self._project(samples), squared_norms(samples)
-        lost = totals - squared_norms(codes)
+        overlaps, totals = self.overlaps(samples), squared_norms(samples)
+        lost = totals - self.explained(overlaps)
         if bool(cancels(lost, totals, samples).any()):
-            return squared_norms(samples - self.decode(codes))
+            return squared_norms(samples - self.decode(self.from_overlaps(overlaps)))
         return lost
 
     def _holes(self, samples: Array) -> Array | None:
@@ -78,17 +93,13 @@ class Codec:
         observed = is_observed(samples)
         return None if bool(observed.all()) else observed
 
-    def _project(self, samples: Array) -> Array:
-        cores = flatten_samples(project(samples, self.factors))
-        return cores if self.basis is None else cores @ self.basis
-
     def _solve(self, samples: Array, observed: Array) -> Array:
         """Fill the holes as the prior expects, and return the coordinates of that sample.
 
         Without noise that is least squares, and without holes the plain projection.
         """
         wide = self._widened(as_float(samples[:0], 64))
-        target = wide._project(as_float(zero_missing(samples), 64))
+        target = wide.overlaps(as_float(zero_missing(samples), 64))
         prior = self.prior or Prior(np.zeros(self.width))
         ridges = like(prior.ridges, target)
         turn = None if prior.directions is None else like(prior.directions, target)
@@ -102,7 +113,7 @@ class Codec:
             return (codes if turn is None else codes @ turn) * scales
 
         def normal(solved: Array) -> Array:
-            seen = wide._project(wide.decode(unscaled(solved)) * observed)
+            seen = wide.overlaps(wide.decode(unscaled(solved)) * observed)
             return scaled(seen) + solved * (ridges * scales**2)
 
         # Unit-sized rows keep the squares inside the solver in range.

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._kernels.backend import Array, outside_autocast, take, to_numpy
 from .._kernels.products import Factors, mode_product
+from .._passes.memory import require_room
 
 
 @outside_autocast()
@@ -15,6 +17,12 @@ def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index:
     """Return `tensor[index]`, expanding only the slices that the index touches."""
     shape = [core.shape[axis] if f is None else f.shape[0] for axis, f in enumerate(factors)]
     touched, remapped = _split_index(index, shape)
+    needed = tuple(map(len, touched))
+    require_room(
+        math.prod(needed) * core.dtype.itemsize,
+        f"A dense reconstruction of shape {needed}",
+        "Pass an index that picks a part, such as reconstruct(numpy.s_[:10, :100]).",
+    )
     # Shrinking axes go first, so nothing is larger than both the core and the result.
     for axis in sorted(range(core.ndim), key=lambda a: len(touched[a]) / core.shape[a]):
         factor = factors[axis]

@@ -5,12 +5,36 @@ from __future__ import annotations
 import math
 import os
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 import sklearn
 
 from .. import _thresholds as thresholds
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A result is refused before any work, since it cannot fit in memory."""
+
+
+def require_room(n_bytes: int, what: str, cure: str) -> None:
+    """Refuse what needs more memory than this process could ever have."""
+    if n_bytes > 2**26 and n_bytes > (most := _most_memory()):
+        raise TooLargeError(
+            f"{what} would take {n_bytes / 2**30:.3g} GiB of memory, and there are "
+            f"{most / 2**30:.3g} GiB. {cure}"
+        )
+
+
+def _most_memory() -> int:
+    limits = [2**42]  # where the system does not tell
+    with suppress(ImportError, AttributeError, ValueError):
+        import resource
+
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(limit for limit in limits if limit > 0)
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,18 @@ def read_error(number: int, rows: slice, error: Exception) -> OSError:
     )
 
 
+def is_in_range(total: float, template: Array) -> bool:
+    """Tell whether a squared norm leaves room for the products that a fit makes of it."""
+    limits = precision(template)
+    return bool(float(limits.tiny) ** (1 / 3) < total < float(limits.max) ** 0.5)
+
+
+def scale_for(largest: float, template: Array) -> float:
+    """Return the power of two that brings this magnitude close to 1."""
+    limits = precision(template)
+    return math.ldexp(1.0, min(max(math.frexp(largest)[1], limits.minexp), limits.maxexp - 2))
+
+
 @dataclass(frozen=True)
 class Preparation:
     """A prepared piece is (raw - offset) / scale, in `bits` of precision."""

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, concatenate, like, outside_autocast, precision
+from .._kernels.backend import Array, concatenate, like, outside_autocast
 from .._kernels.maps import AxisMap
 from .._kernels.products import squared_norm
 from .memory import WorkingMemory
-from .preparation import Index, Preparation
+from .preparation import Index, Preparation, is_in_range, scale_for
 from .reduction import Gather, Reduction
 from .tiling import shifted
 
@@ -112,8 +112,7 @@ class Reader(ABC):
 
     def rounded(self) -> Reader:
         """Return a view in float32, if that is faster and can hold the squares."""
-        limits = np.finfo(np.float32)
-        in_range = limits.tiny ** (1 / 3) < self.survey.squared_norm < limits.max**0.5
+        in_range = is_in_range(self.survey.squared_norm, np.empty(0, np.float32))
         if not in_range or self.size <= thresholds.SMALLEST_ROUNDED:
             return self
         view = copy.copy(self)
@@ -202,8 +201,8 @@ class Reader(ABC):
         return results
 
     def _safe_scale(self, total: float) -> float:
-        limits, largest = precision(self.template), self.preparation.largest
-        if limits.tiny ** (1 / 3) < total < limits.max**0.5:
+        if is_in_range(total, self.template):
             return self.scale
+        largest = self.preparation.largest
         (peak,) = self._run(Reduction(lambda raw, index: (largest(raw, index),), [max]))
-        return math.ldexp(1.0, min(max(math.frexp(peak)[1], limits.minexp), limits.maxexp - 2))
+        return scale_for(peak, self.template)

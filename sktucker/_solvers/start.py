@@ -13,7 +13,7 @@ from .._kernels.products import Factors, along, without
 from .._kernels.spectral import orthonormalize
 from .._kernels.transforms import random_signs
 from .._tensors import Tensor
-from .._tensors.ranks import Ranks, core_shape
+from .._tensors.ranks import Ranks, compressed_axes, core_shape
 from ..embeddings import CountSketchEmbedding
 from ..embeddings._base import draw_thin_map
 from .hosvd import truncate_axes
@@ -44,8 +44,23 @@ def hosvd_start(X: Tensor, ranks: Ranks) -> Factors:
     return truncate_axes(X, (None, *ranks[1:]), sequential=False)[0]
 
 
+def sparse_start(X: Tensor, ranks: Ranks) -> Factors:
+    """Take a rough classic HOSVD, whose steps cost little per nonzero, of the feature axes.
+
+    Searching along a long axis is slow, so one longer than the samples' follows from the others.
+    """
+    longest = max(compressed_axes(ranks), key=X.shape.__getitem__)
+    factors = truncate_axes(X, tuple(without(ranks, longest)), rough(X), sequential=False)[0]
+    if longest:
+        partial, rank = X.projected(factors), ranks[longest] or 0
+        factors[longest] = partial.leading_vectors(longest, rank, None, rough(X)).vectors
+    return without(factors, 0)
+
+
 def sketched_start(X: Tensor, ranks: Ranks, rng: np.random.Generator, rows: int = 16) -> Factors:
     """Decompose a few random sums of the samples; a subsample could miss strong ones."""
+    if X.is_large_sparse:
+        return sparse_start(X, ranks)
     features = (None, *ranks[1:])
     core = core_shape(X.shape, features)[1:]
     # Each factor needs about twice its rank in fibres to learn from.

@@ -10,7 +10,7 @@ import numpy as np
 from .._kernels.backend import Array, as_float, like, peak
 from .._kernels.products import Factors, fibres
 from .._kernels.spectral import column_signs, root_spectrum, triangular_root
-from .._tensors import DenseTensor
+from .._tensors import DenseTensor, SparseTensor
 from .._tensors.dense import merge_means
 from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
 
@@ -25,7 +25,7 @@ class Summary:
     """Per axis, an R with R'R the scatter matrix; unlike it, R keeps full precision."""
 
 
-def summarize(X: DenseTensor, ranks: Ranks, center: bool) -> Summary:
+def summarize(X: DenseTensor | SparseTensor, ranks: Ranks, center: bool) -> Summary:
     """Summarize one batch along the axes that have a rank."""
     mean = X.mean() if center else None
     X = X if mean is None else X.centered(mean)

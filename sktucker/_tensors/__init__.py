@@ -3,6 +3,15 @@
 from .base import EXACT, Accuracy, Tensor
 from .dense import DenseTensor
 from .incomplete import IncompleteTensor
+from .sparse import SparseTensor
 from .tucker_form import TuckerForm
 
-__all__ = ["EXACT", "Accuracy", "DenseTensor", "IncompleteTensor", "Tensor", "TuckerForm"]
+__all__ = [
+    "EXACT",
+    "Accuracy",
+    "DenseTensor",
+    "IncompleteTensor",
+    "SparseTensor",
+    "Tensor",
+    "TuckerForm",
+]

@@ -43,6 +43,11 @@ class Tensor(ABC):
         return len(self.shape) - 1
 
     @property
+    def is_large_sparse(self) -> bool:
+        """Whether it is sparse, and so large that a dense sketch would outgrow it."""
+        return False
+
+    @property
     @abstractmethod
     def template(self) -> Array:
         """An array with the type, dtype and device of the results."""

@@ -33,7 +33,7 @@ from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.reduction import Combine
 from .base import EXACT, Accuracy, Tensor
 from .ranks import Budget, compressed_axes
-from .unfoldings import Unfolding
+from .unfoldings import DenseUnfolding
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
 
@@ -222,9 +222,9 @@ class DenseTensor(Tensor):
     def _reduce(self, function: Callable[[Array], Any], way: Combine = operator.add) -> Any:
         return self._run(lambda piece, _: (function(piece),), way)[0]
 
-    def _unfolding(self, axis: int) -> Unfolding:
+    def _unfolding(self, axis: int) -> DenseUnfolding:
         view = functools.partial(apply_maps, self._pending) if self._pending else None
-        return Unfolding(self._reader, axis, self.shape[axis], view)
+        return DenseUnfolding(self._reader, axis, self.shape[axis], view)
 
     def _store(self) -> None:
         if self._pending:

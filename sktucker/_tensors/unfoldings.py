@@ -1,12 +1,14 @@
-"""The unfolding M of dense data along one axis, known only through passes."""
+"""The unfolding M of a tensor along one axis, known only through products."""
 
 from __future__ import annotations
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from .. import _thresholds as thresholds
 from .._kernels.backend import Array, as_float, precision
 from .._kernels.maps import DenseMap
 from .._kernels.products import fibres, flatten_samples, gram, squared_norm
@@ -14,14 +16,76 @@ from .._kernels.spectral import Spectrum, gram_spectrum, root_spectrum, triangul
 from .._passes import Gather, Reader, Reduction
 
 
+class Unfolding(ABC):
+    """What a search for leading vectors needs of a matrix."""
+
+    @property
+    @abstractmethod
+    def length(self) -> int:
+        """The number of rows."""
+
+    @property
+    @abstractmethod
+    def template(self) -> Array:
+        """An array with the type, dtype and device of the results."""
+
+    @property
+    @abstractmethod
+    def gram_has_room(self) -> bool:
+        """Whether M M' may be formed."""
+
+    @property
+    @abstractmethod
+    def has_cheap_products(self) -> bool:
+        """Whether `gram_times` costs only its arithmetic, and no reading or recomputing."""
+
+    @abstractmethod
+    def gram(self) -> Array:
+        """Return M M'."""
+
+    @abstractmethod
+    def gram_times(self, vectors: Array) -> Array:
+        """Return M M' vectors."""
+
+    @abstractmethod
+    def energy(self) -> float:
+        """Return the trace of M M'."""
+
+    def precise_spectrum(self) -> Spectrum | None:
+        """Return the spectrum at the accuracy of an SVD of M, if there is a way to."""
+        return None
+
+
 @dataclass(frozen=True)
-class Unfolding:
+class DenseUnfolding(Unfolding):
     """The unfolding of `view` applied to the samples; on axis 0 there is no view."""
 
     reader: Reader
     axis: int
-    length: int
+    n_rows: int
     view: Callable[[Array], Array] | None = None
+
+    @property
+    def length(self) -> int:
+        return self.n_rows
+
+    @property
+    def template(self) -> Array:
+        return self.reader.template
+
+    @property
+    def gram_has_room(self) -> bool:
+        reader, length = self.reader, self.length
+        if length <= thresholds.SHORT_GRAM or length > thresholds.LONGEST_GRAM:
+            return length <= thresholds.SHORT_GRAM
+        worth_sending = reader.is_local or length**2 <= thresholds.GATHERED_SHARE * reader.size
+        # A pass sums Gram matrices, so several exist at once.
+        fits = 16 * length**2 * reader.preparation.bits // 8 <= reader.memory.total_bytes
+        return reader.in_memory or (worth_sending and fits)
+
+    @property
+    def has_cheap_products(self) -> bool:
+        return self.reader.in_memory and self.view in (None, flatten_samples)
 
     def _reduce(self, function: Callable[[Array], Any], combine: Any = operator.add) -> Any:
         view = self.view or (lambda piece: piece)
@@ -34,20 +98,17 @@ class Unfolding:
         return self._reduce(lambda piece: gram(piece, axis, widen))
 
     def gram_times(self, vectors: Array) -> Array:
-        """Return M M' vectors."""
         axis = self.axis
         if axis == 0:  # rows lie in different blocks, so this takes two passes
             return rows_times(self.reader, columns_times(self.reader, vectors))
         return self._reduce(lambda piece: (rows := fibres(piece, axis)) @ (vectors.T @ rows).T)
 
     def energy(self) -> float:
-        """Return the trace of M M'."""
         if self.view in (None, flatten_samples):
             return self.reader.survey.squared_norm
         return float(self._reduce(squared_norm))
 
     def precise_spectrum(self) -> Spectrum:
-        """Return the spectrum at the accuracy of an SVD of M."""
         axis, template = self.axis, self.reader.template
         wide = as_float(template[:0], 64)
         if precision(wide).bits > precision(template).bits:

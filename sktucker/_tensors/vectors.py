@@ -22,7 +22,7 @@ from .._kernels.spectral import (
 from .._passes import Reader
 from .base import EXACT, Accuracy
 from .ranks import Budget
-from .unfoldings import Unfolding, columns_times, rows_times
+from .unfoldings import DenseUnfolding, Unfolding, columns_times, rows_times
 
 _EXTRA_COLUMNS = 2  # random, so that a warm start cannot hide a strong direction
 
@@ -33,10 +33,11 @@ def row_spectrum(
     """Decompose the sample-axis unfolding, working on its shorter side."""
     length, width = reader.shape[0], math.prod(reader.shape[1:])
     if length <= width:
-        return leading_spectrum(Unfolding(reader, 0, length), rank, start, accuracy)
-    if start is not None and _searches(reader, width, rank, accuracy):
+        return leading_spectrum(DenseUnfolding(reader, 0, length), rank, start, accuracy)
+    columns = DenseUnfolding(reader, 1, width, flatten_samples)
+    if start is not None and _searches(columns, rank, accuracy):
         start = orthonormalize(columns_times(reader, start))
-    right = leading_spectrum(Unfolding(reader, 1, width, flatten_samples), rank, start, accuracy)
+    right = leading_spectrum(columns, rank, start, accuracy)
     left = normalize_orthogonal(rows_times(reader, right.vectors))
     return Spectrum(left, right.energies, right.tail)
 
@@ -47,22 +48,23 @@ def leading_spectrum(
     """Decompose the Gram matrix or search; use QR where either is too imprecise."""
     if isinstance(rank, Budget):
         return _within_budget(unfolding, rank)
-    if _searches(unfolding.reader, unfolding.length, rank, accuracy):
+    if _searches(unfolding, rank, accuracy):
         spectrum = _search(unfolding, rank, start, accuracy)
     else:
         spectrum = leading_gram_spectrum(unfolding.gram(), rank)
-    return spectrum if spectrum.survives_gram() else unfolding.precise_spectrum().leading(rank)
+    precise = None if spectrum.survives_gram() else unfolding.precise_spectrum()
+    return spectrum if precise is None else precise.leading(rank)
 
 
 def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
     """Where the Gram matrix has no room, search for ever more vectors until they suffice."""
     rank, start = 8, None
-    while _searches(unfolding.reader, unfolding.length, rank, EXACT):
+    while _searches(unfolding, rank, EXACT):
         spectrum = _search(unfolding, rank, start, EXACT)
         if spectrum.tail <= budget.allowed:
-            if (kept := budget.truncate(spectrum)).survives_gram():
-                return kept
-            break
+            kept = budget.truncate(spectrum)
+            precise = None if kept.survives_gram() else unfolding.precise_spectrum()
+            return kept if precise is None else budget.truncate(precise)
         rank, start = 2 * rank, spectrum.vectors
     return budget.truncate(whole_spectrum(unfolding, budget.truncate))
 
@@ -70,31 +72,22 @@ def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
 def whole_spectrum(unfolding: Unfolding, needed: Callable[[Spectrum], Spectrum]) -> Spectrum:
     """Return every vector, precise in the part that is `needed`."""
     spectrum = gram_spectrum(unfolding.gram())
-    return spectrum if needed(spectrum).survives_gram() else unfolding.precise_spectrum()
+    precise = None if needed(spectrum).survives_gram() else unfolding.precise_spectrum()
+    return precise or spectrum
 
 
-def _gram_has_room(reader: Reader, length: int) -> bool:
-    """Tell whether a pass may sum Gram matrices of this length; several exist at once."""
-    if length <= thresholds.SHORT_GRAM or length > thresholds.LONGEST_GRAM:
-        return length <= thresholds.SHORT_GRAM
-    worth_sending = reader.is_local or length**2 <= thresholds.GATHERED_SHARE * reader.size
-    fits = 16 * length**2 * reader.preparation.bits // 8 <= reader.memory.total_bytes
-    return reader.in_memory or (worth_sending and fits)
-
-
-def _searches(reader: Reader, length: int, rank: int | Budget, accuracy: Accuracy) -> bool:
+def _searches(unfolding: Unfolding, rank: int | Budget, accuracy: Accuracy) -> bool:
     """Tell whether to search by Krylov steps rather than decompose the Gram matrix."""
     if isinstance(rank, Budget):
         return False
-    long = length > max(2 * thresholds.SHORT_AXIS, 5 * (rank + _EXTRA_COLUMNS))
-    return long and (accuracy.tol > 0 or not _gram_has_room(reader, length))
+    long = unfolding.length > max(2 * thresholds.SHORT_AXIS, 5 * (rank + _EXTRA_COLUMNS))
+    return long and (accuracy.tol > 0 or not unfolding.gram_has_room)
 
 
 def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accuracy) -> Spectrum:
-    length, reader = unfolding.length, unfolding.reader
-    cheap_passes = reader.in_memory and unfolding.view in (None, flatten_samples)
+    length = unfolding.length
     dear_gram = length > max(thresholds.GRAM_COST * rank, 4 * thresholds.SHORT_AXIS)
-    if not _gram_has_room(reader, length) or (cheap_passes and dear_gram):
+    if not unfolding.gram_has_room or (unfolding.has_cheap_products and dear_gram):
         total, gram_times = unfolding.energy(), unfolding.gram_times
     else:
         gram = unfolding.gram()
@@ -103,7 +96,7 @@ def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accu
     width = rank + _EXTRA_COLUMNS if accuracy.tol else min(2 * rank + 10, length // 4)
     if start is None:
         # A power step is cheaper than a Lanczos step, and gains as much at first.
-        start = complete(like(np.empty((length, 0)), reader.template), width)
+        start = complete(like(np.empty((length, 0)), unfolding.template), width)
         start = orthonormalize(gram_times(start))
     else:
         start = complete(start, width)

@@ -104,7 +104,7 @@ def draw_thin_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator
     rows. That number must divide m.
     """
     count, signs = m // THIN_ROWS, random_signs(n, rng)
-    block = embedding._draw_map(math.ceil(n / count), THIN_ROWS, rng).adjoint(np.eye(THIN_ROWS)).T
+    block = embedding._draw_map(math.ceil(n / count), THIN_ROWS, rng).transposed().T
     # With unit columns every slice keeps its norm, so none can hide.
     block[0, ~block.any(axis=0)] = 1
     block = block / np.linalg.norm(block, axis=0)

@@ -37,3 +37,8 @@ class CountSketchEmbedding(Embedding):
 def draw_hash(n: int, m: int, rng: np.random.Generator) -> HashMap:
     """Draw the buckets and signs."""
     return HashMap(rng.permutation(n) % m, random_signs(n, rng), m)
+
+
+def is_hash(embedding: Embedding) -> bool:
+    """Tell whether draws only move and sign the entries that they are applied to."""
+    return type(embedding)._draw_map is CountSketchEmbedding._draw_map

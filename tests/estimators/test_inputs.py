@@ -203,7 +203,7 @@ BAD_DATA = {
     "numpy complex objects": (np.array([[np.complex64(1j)] * 2] * 2, object), "Complex"),
     "dates": (pd.DataFrame({"day": pd.date_range("2020", periods=3)}), "real numbers"),
     "text": (np.full((3, 4, 5), "a"), "real numbers"),
-    "sparse": (scipy.sparse.eye(5, format="csr"), "Sparse.*dense"),
+    "sparse and complex": (1j * scipy.sparse.eye(5, format="csr"), "Complex data"),
 }
 
 

@@ -33,12 +33,15 @@ def hooi_from_auto_start(
     A sketch alone can misjudge which of two near-equal components to keep, and HOOI then
     stays in a worse local minimum. So that choice is made among spare columns.
     """
-    wide, quiet = widened(X.shape, ranks, _SPARE), replace(stopping, report=None)
+    # Sparse work grows with the product of the widths, so it takes fewer spare columns.
+    wide = widened(X.shape, ranks, thresholds.SPARE if X.is_large_sparse else _SPARE)
+    quiet = replace(stopping, report=None)
     has_short_axes = 4 * math.prod(core_shape(X.shape, wide)) > X.size
     if X.size <= thresholds.HOSVD_START_SIZE or has_short_axes:
         return hooi_from_hosvds(X, ranks, stopping)
-    sketches = X.size > thresholds.BIG_SIZE and _sketch_is_modest(X, ranks, wide)
-    if sketches or has_long_sketch(X.shape, ranks):
+    is_big = X.size > thresholds.BIG_SIZE and not X.is_large_sparse
+    sketches = is_big and _sketch_is_modest(X, ranks, wide)
+    if not X.is_large_sparse and (sketches or has_long_sketch(X.shape, ranks)):
         compressed = compress(X, ranks, CountSketchEmbedding(), rng, may_round=True)
         form, samples = compressed.form, compressed.samples
         del compressed

@@ -42,7 +42,8 @@ class AutoHOOI(Solver):
         ranks, exact = truncating(X.shape, ranks), self.exact
         is_matrix = len(ranks) == 2 or len(compressed_axes(ranks)) <= 1
         is_quick = is_matrix or X.size <= thresholds.HOSVD_START_SIZE
-        if is_quick and choose_sketch(X, ranks) is None:
+        # A sketch of sparse data has as many entries as the data, and so saves nothing.
+        if X.is_large_sparse or (is_quick and choose_sketch(X, ranks) is None):
             return replace(exact.solve(X, ranks), sketch_size=X.shape)
         guesses = None
         takes_guess = choose_sketch(X, ranks) and not has_long_sketch(X.shape, ranks)

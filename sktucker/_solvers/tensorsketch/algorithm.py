@@ -18,7 +18,7 @@ from ..._tensors import DenseTensor, Tensor
 from ..._tensors.ranks import Ranks, core_shape, lower_ranks
 from ..base import Solver
 from ..progress import Progress, Stopping, stage
-from .core_operator import CoreOperator
+from .core_operator import CoreOperator, core_operators
 
 _CORE_TOL = 1e-2  # each solve starts from the last core, so the gains compound
 _CORE_STEPS = 100
@@ -70,7 +70,7 @@ def _fit(
     axes = [axis for axis, rank in enumerate(ranks) if rank < X.shape[axis]]
     with stage("embedding"):
         *sketched, whole = X.tensor_sketches([*((small, axis) for axis in axes), (large, None)])
-        unfoldings, features = dict(zip(axes, sketched, strict=True)), large.joint(skip=0)
+        unfoldings, design_of = dict(zip(axes, sketched, strict=True)), core_operators(large, ranks)
     with stage("start"):
         factors = [
             _leading(unfoldings[axis], rank) if axis in axes else like(np.eye(rank), whole)
@@ -79,7 +79,7 @@ def _fit(
 
     def update_core(core: Array | None) -> tuple[Array, float]:
         with stage("core"):
-            design = CoreOperator(large, features, factors)
+            design = design_of(factors)
             if core is None or not least_squares:
                 core = design.adjoint(whole)
             if least_squares:

@@ -1,0 +1,96 @@
+"""The two ways to see an unfolding of sparse data: by its Gram matrix, or as dense rows."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ... import _thresholds as thresholds
+from ..._kernels.maps import transpose_of
+from ..._kernels.products import along, unfold
+from ..._passes.memory import require_room
+from ..unfoldings import Unfolding
+from .offset import Offset
+from .product import Product
+
+
+@dataclass(frozen=True)
+class SparseUnfolding(Unfolding):
+    """Some rows of the unfolding of a product minus an offset; the others must be zero."""
+
+    product: Product
+    offset: Offset | None
+    axis: int
+    rows: np.ndarray
+    total: float
+
+    has_cheap_products = True
+
+    @property
+    def length(self) -> int:
+        return len(self.rows)
+
+    @property
+    def template(self) -> np.ndarray:
+        return np.empty(0)
+
+    @property
+    def gram_has_room(self) -> bool:
+        return self.product.shape[self.axis] <= thresholds.SHORT_GRAM
+
+    def energy(self) -> float:
+        return self.total
+
+    def gram(self) -> np.ndarray:
+        if self.length < self.product.shape[self.axis] and not self.gram_has_room:
+            return self.gram_times(np.eye(self.length))
+        cure = "Lower its rank, or leave it alone with None."
+        require_room(24 * self.length**2, f"Decomposing axis {self.axis}", cure)
+        gram = self.product.gram(self.axis)
+        for left, right in self._corrections:
+            gram += left @ right.T
+        return gram[np.ix_(self.rows, self.rows)]
+
+    def gram_times(self, vectors: np.ndarray) -> np.ndarray:
+        vectors = spread(vectors, self.rows, self.product.shape[self.axis])
+        image = self.product.gram_times(self.axis, vectors)
+        for left, right in self._corrections:
+            image += left @ (right.T @ vectors)
+        return image[self.rows]
+
+    @functools.cached_property
+    def _corrections(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Write what the offset T adds to S S' as a sum of products: T T' - S T' - T S'."""
+        if self.offset is None:
+            return []
+        amounts, sample = self.offset.amounts[:, None], self.offset.sample
+        if self.axis == 0:
+            overlaps = self.product.cross(sample, 0)
+            return [(amounts, amounts * np.vdot(sample, sample) - overlaps), (-overlaps, amounts)]
+        sums = self.product.times(along(0, transpose_of(amounts), sample.ndim)).to_array()
+        sums, sample = unfold(sums, self.axis), unfold(sample, self.axis)
+        return [(sample, sample * np.vdot(amounts, amounts) - sums), (-sums, sample)]
+
+
+@dataclass(frozen=True)
+class LazyRows:
+    """A dense array whose rows are computed as they are read, like a file's."""
+
+    read: Callable[[slice], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.read(rows)
+
+
+def spread(matrix: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+    """Put the rows of a matrix in their places among rows of zeros."""
+    if len(rows) == length:
+        return matrix
+    whole = np.zeros((length, matrix.shape[1]), matrix.dtype)
+    whole[rows] = matrix
+    return whole
