@@ -49,7 +49,7 @@ def sparse_start(X: Tensor, ranks: Ranks) -> Factors:
 
     Searching along a long axis is slow, so one longer than the samples' follows from the others.
     """
-    longest = max(compressed_axes(ranks), key=X.shape.__getitem__)
+    longest = max(compressed_axes(ranks), key=X.shape.__getitem__, default=0)
     factors = truncate_axes(X, tuple(without(ranks, longest)), rough(X), sequential=False)[0]
     if longest:
         partial, rank = X.projected(factors), ranks[longest] or 0

@@ -51,6 +51,10 @@ class Unfolding(ABC):
     def energy(self) -> float:
         """Return the trace of M M'."""
 
+    def exact_search(self, rank: int) -> Spectrum | None:
+        """Find leading vectors to rounding, if there is a faster way than a block search."""
+        return None
+
     def precise_spectrum(self) -> Spectrum | None:
         """Return the spectrum at the accuracy of an SVD of M, if there is a way to."""
         return None

@@ -85,6 +85,8 @@ def _searches(unfolding: Unfolding, rank: int | Budget, accuracy: Accuracy) -> b
 
 
 def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accuracy) -> Spectrum:
+    if not accuracy.tol and (found := unfolding.exact_search(rank)) is not None:
+        return found
     length = unfolding.length
     dear_gram = length > max(thresholds.GRAM_COST * rank, 4 * thresholds.SHORT_AXIS)
     if not unfolding.gram_has_room or (unfolding.has_cheap_products and dear_gram):

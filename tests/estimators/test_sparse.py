@@ -16,6 +16,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MaxAbsScaler
+from sparse_tensors import flights
 from support import (
     EVERY,
     EXACT,
@@ -151,6 +152,25 @@ def test_matrices_equal_truncated_svd_and_pca(make, shape):
         model = make(5, center=bool(center)).fit(X)
         assert_allclose(abs(model.transform(X)), abs(peer.fit_transform(X)), atol=1e-6)
         assert_allclose(model.singular_values_[0], peer.singular_values_)
+
+
+@pytest.mark.parametrize("strong, rank", [([9] * 7, 7), ([9] * 7, 4), ([9, 9, 9, 8, 8, 8], 6)])
+@pytest.mark.parametrize("weak", [0, 1, 7.9])
+def test_repeated_singular_values_are_all_found(strong, rank, weak):
+    values = np.concatenate([strong, weak * np.linspace(0.1, 1, 700)])
+    model = TuckerHOSVD(rank).fit(scipy.sparse.diags(values))
+    assert_allclose(model.singular_values_[0], strong[:rank])
+    assert_orthonormal(model)
+
+
+def test_the_start_finds_broad_patterns_and_lone_spikes():
+    X = flights()["four-way"]
+    # pyttb's tucker_als captures 0.004116 of it, and HOOI from an HOSVD 0.00384.
+    assert 1 - TuckerHOOI(5).fit(X).relative_error_ ** 2 > 0.98 * 0.004116
+    rng = np.random.default_rng(0)
+    values = np.append(rng.choice([-1.0, 1.0], 50000), 4)
+    spiked = sparse.COO(rng.integers(0, 20000, (4, len(values))), values, (20000,) * 4)
+    assert abs(TuckerHOOI(1).fit(spiked).core_.item()) == pytest.approx(4)
 
 
 def test_captures_what_pyttb_does():

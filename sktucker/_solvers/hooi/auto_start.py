@@ -18,7 +18,7 @@ from ...embeddings import CountSketchEmbedding
 from ..compression import choose_sketch, compress, has_long_sketch
 from ..hosvd import hosvd
 from ..progress import Stopping, rough, stage
-from ..start import hosvd_start, sketched_start
+from ..start import hosvd_start, make_start, sketched_start, sparse_start
 from .algorithm import hooi, sweep
 from .power_steps import hooi_by_power_steps
 
@@ -33,15 +33,14 @@ def hooi_from_auto_start(
     A sketch alone can misjudge which of two near-equal components to keep, and HOOI then
     stays in a worse local minimum. So that choice is made among spare columns.
     """
-    # Sparse work grows with the product of the widths, so it takes fewer spare columns.
-    wide = widened(X.shape, ranks, thresholds.SPARE if X.is_large_sparse else _SPARE)
-    quiet = replace(stopping, report=None)
+    wide, quiet = widened(X.shape, ranks, _SPARE), replace(stopping, report=None)
     has_short_axes = 4 * math.prod(core_shape(X.shape, wide)) > X.size
     if X.size <= thresholds.HOSVD_START_SIZE or has_short_axes:
         return hooi_from_hosvds(X, ranks, stopping)
-    is_big = X.size > thresholds.BIG_SIZE and not X.is_large_sparse
-    sketches = is_big and _sketch_is_modest(X, ranks, wide)
-    if not X.is_large_sparse and (sketches or has_long_sketch(X.shape, ranks)):
+    if X.is_large_sparse:
+        return hooi(X, ranks, _better_sparse_start(X, ranks, quiet, rng), stopping)
+    sketches = X.size > thresholds.BIG_SIZE and _sketch_is_modest(X, ranks, wide)
+    if sketches or has_long_sketch(X.shape, ranks):
         compressed = compress(X, ranks, CountSketchEmbedding(), rng, may_round=True)
         form, samples = compressed.form, compressed.samples
         del compressed
@@ -60,6 +59,30 @@ def hooi_from_auto_start(
     start_error = X.identity_error(squared_norm(inner.core)) or math.inf
     del form, inner
     return hooi(X, ranks, recast(start, X.template), stopping, start_error)
+
+
+@stage("start")
+def _better_sparse_start(
+    X: Tensor, ranks: Ranks, stopping: Stopping, rng: np.random.Generator
+) -> Factors:
+    """Try two starts with spare columns, since each can miss what the other finds.
+
+    An HOSVD finds spikes and small blocks, but ranks slices by their own norms, which on very
+    sparse data say little. Positive vectors add the entries up, and so find broad patterns.
+    """
+    wide = widened(X.shape, ranks, thresholds.SPARE)
+
+    def attempt(start: Factors, n_sweeps: int) -> tuple[float, Factors]:
+        for _ in range(n_sweeps):
+            form = wide_sweep(X, wide, start)
+            start = without(form.factors, 0)
+        inner, factors = hooi_on_core(form, ranks, stopping)
+        return squared_norm(inner.core), without(factors, 0)
+
+    pairs = zip(X.shape, without(wide, 0), strict=True)
+    positive = make_start(X, wide, [rank and rng.random((n, rank)) for n, rank in pairs], rng)
+    attempts = attempt(sparse_start(X, wide), 1), attempt(positive, 2)
+    return max(attempts, key=lambda each: each[0])[1]
 
 
 def _sketch_is_modest(X: Tensor, ranks: Ranks, wide: Ranks) -> bool:

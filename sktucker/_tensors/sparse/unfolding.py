@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import _thresholds as thresholds
+from ..._kernels.lanczos import lanczos_spectrum
 from ..._kernels.maps import transpose_of
 from ..._kernels.products import along, unfold
+from ..._kernels.spectral import Spectrum
 from ..._passes.memory import require_room
 from ..unfoldings import Unfolding
 from .offset import Offset
@@ -60,6 +62,10 @@ class SparseUnfolding(Unfolding):
         for left, right in self._corrections:
             image += left @ (right.T @ vectors)
         return image[self.rows]
+
+    def exact_search(self, rank: int) -> Spectrum | None:
+        # Orthogonalizing long blocks takes several times as long as the sparse products.
+        return lanczos_spectrum(self.gram_times, self.length, rank, self.total)
 
     @functools.cached_property
     def _corrections(self) -> list[tuple[np.ndarray, np.ndarray]]:
