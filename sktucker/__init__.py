@@ -4,6 +4,7 @@ from . import datasets, embeddings, metrics, model_selection, plot, theory
 from ._estimators.hooi import TuckerHOOI
 from ._estimators.hosvd import TuckerHOSVD
 from ._estimators.incremental import IncrementalTucker
+from ._estimators.nonnegative import NonNegativeTucker
 from ._estimators.randomized import RandomizedTuckerHOOI
 from ._estimators.tensorsketch import TensorSketchTucker
 from .io import load, save
@@ -12,6 +13,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "IncrementalTucker",
+    "NonNegativeTucker",
     "RandomizedTuckerHOOI",
     "TensorSketchTucker",
     "TuckerHOOI",

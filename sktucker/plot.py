@@ -88,6 +88,11 @@ def plot_spectra(estimator: TuckerTransformer, *, ax: Axes | None = None) -> Axe
         With one line per compressed axis.
     """
     compressed = _compressed_axes(estimator)
+    if not hasattr(estimator, "singular_values_"):
+        raise ValueError(
+            f"{type(estimator).__name__} has no singular values, since its factors are not "
+            "orthogonal. Plot those of a TuckerHOSVD to judge the rank."
+        )
     (ax,) = _axes(ax, 1, (5.5, 3.8))
     spectra = {axis: to_numpy(estimator.singular_values_[axis]) for axis in compressed}
     for axis, values in spectra.items():

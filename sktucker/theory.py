@@ -22,6 +22,7 @@ from ._estimators.parameters import (
     make_rng,
 )
 from ._kernels.backend import outside_autocast, peak, to_numpy
+from ._model.nonnegative import orthonormal_form
 from ._solvers.randomized.plan import SketchPlan, rows_kept
 from ._tensors import DenseTensor, Tensor, TuckerForm
 from ._types import DrLike, FactorsLike, RandomStateLike, ShapeLike, TensorLike
@@ -272,7 +273,8 @@ def distortion(
         check_is_fitted(X)
         if not hasattr(X, "core_"):
             raise TypeError(f"{type(X).__name__} keeps no core. Pass a batch of the data instead.")
-        tensor: Tensor = TuckerForm(DenseTensor.of(X.core_ / (peak(X.core_) or 1.0)), X.factors_)
+        core, factors = orthonormal_form(X.core_ / (peak(X.core_) or 1.0), X.factors_)
+        tensor: Tensor = TuckerForm(DenseTensor.of(core), factors)
         embeddable = [factor is not None for factor in X.factors_]
     else:
         data = as_data(X)

@@ -13,10 +13,8 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .._kernels.backend import Array, like, precision
 from .._kernels.threads import own_threads
-from .._model.codec import sample_basis
 from .._model.decomposition import Decomposition, compression_ratio
 from .._model.export import tucker_tensor
-from .._model.prior import Prior
 from .._model.slicing import reconstruct_slices
 from .._passes.memory import require_room
 from .._solvers.base import Solver
@@ -25,7 +23,7 @@ from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
 from .._types import TensorLike
 from .inputs import Data, Opened, as_tensor
 from .parameters import check_integer, check_number, check_rank
-from .transformer import TuckerTransformer, relative, scaled_values
+from .transformer import TuckerTransformer, relative
 
 Self = TypeVar("Self", bound="TuckerDecomposition")
 
@@ -45,6 +43,13 @@ class TuckerDecomposition(TuckerTransformer):
 
     def _tensor(self, reader: Opened) -> Data:
         return as_tensor(reader)
+
+    def _arrange(self, result: Decomposition, ranks: Ranks, scale: float) -> Decomposition:
+        """Put a model in its final order; `scale` takes its core to the caller's units."""
+        raise NotImplementedError
+
+    def _derive(self) -> None:
+        """Compute what follows from the fitted attributes, and is not saved."""
 
     def _warn_of_gaps(self, data: Data, ranks: Ranks) -> None:
         """Say which parts of the model the data leaves open."""
@@ -99,31 +104,21 @@ class TuckerDecomposition(TuckerTransformer):
         return result.scaled(data.scale / recentered.scale), recentered
 
     def _keep(self, data: Data, result: Decomposition, ranks: Ranks) -> None:
-        result, values = result.canonical(ranks)
+        result = self._arrange(result, ranks, data.scale)
         norm, scale = math.sqrt(data.squared_norm), data.scale
-        strongest = max((each[0] for each in values if each is not None), default=0.0)
-        if float(strongest) * scale > float(precision(result.core).max):
-            raise ValueError("The core of X overflows its dtype. Scale X down, or use float64.")
         self.core_ = result.core * scale  # also makes sure that it is no view of X
         self.factors_ = list(result.factors)
         self.rank_ = ranks
-        self.singular_values_ = scaled_values(values, scale, self.core_)
         self.reconstruction_error_ = result.error * scale
         self.relative_error_ = relative(result.error, norm)
         self.compression_ratio_ = compression_ratio(data.shape, ranks, self.center)
-        self._sample_basis = None if ranks[0] is None else sample_basis(self.core_)
+        self._derive()
         if result.sketch_size is not None:
             self.sketch_size_ = result.sketch_size
         if result.history:
             self.n_iter_ = len(result.history)
             self.error_history_ = [error * scale for error in result.history]
-        if self.relative_error_ > 1 + math.sqrt(precision(self.core_).eps):
-            baseline = "the mean alone" if self.center else "a model of zeros"
-            warnings.warn(
-                f"{type(self).__name__} fits X worse than {baseline}: its relative error is "
-                f"{self.relative_error_:.3g}. {self._cure}",
-                stacklevel=3,
-            )
+        self._warn_of_fit(data)
         if not result.converged:
             warnings.warn(
                 f"{type(self).__name__} was still improving when it reached max_iter="
@@ -132,9 +127,15 @@ class TuckerDecomposition(TuckerTransformer):
                 stacklevel=3,
             )
 
-    def _prior(self) -> Prior:
-        errors = self.reconstruction_error_, self.relative_error_
-        return Prior.of_core(self.core_, self.factors_, *errors)
+    def _warn_of_fit(self, data: Data) -> None:
+        """Say so if the fitted model is of no use."""
+        if self.relative_error_ > 1 + math.sqrt(precision(self.core_).eps):
+            baseline = "the mean alone" if self.center else "a model of zeros"
+            warnings.warn(
+                f"{type(self).__name__} fits X worse than {baseline}: its relative error is "
+                f"{self.relative_error_:.3g}. {self._cure}",
+                stacklevel=4,
+            )
 
     def _stopping(self, tol: Any, max_iter: Any) -> Stopping:
         return Stopping(
@@ -168,6 +169,12 @@ class TuckerDecomposition(TuckerTransformer):
         """
         check_is_fitted(self)
         return tucker_tensor(self.core_, self.factors_)
+
+
+def refuse_overflow(largest: float, scale: float, template: Array) -> None:
+    """Refuse a model whose largest value the dtype cannot hold."""
+    if float(largest) * scale > float(precision(template).max):
+        raise ValueError("The core of X overflows its dtype. Scale X down, or use float64.")
 
 
 def _require_room_for_model(data: Opened, ranks: Ranks | float) -> None:

@@ -14,9 +14,10 @@ rank : int, float or sequence of int or None, default=10
     An int applies to every axis, the sample axis too, clipped to its length. A
     sequence has one entry per axis, and None leaves an axis alone. A float in
     (0, 1) picks small ranks that keep that share of the squared norm.""",
-    "layout": """\
+    "center": """\
 center : bool, default=False
-    Subtract the mean sample first, as PCA does.
+    Subtract the mean sample first, as PCA does.""",
+    "layout": """\
 sample_shape : tuple of int, default=None
     Read each row of a 2-D `X` in this shape.
 flatten : bool, default=True
@@ -40,7 +41,8 @@ factors_ : list of array or None
 rank_ : tuple of int or None
     The ranks used. One above the product of the others is lowered to it.
 mean_ : array of shape (d1, ..., dk) or None
-    The mean sample if `center` is set.
+    The mean sample if `center` is set.""",
+    "sizes": """\
 compression_ratio_ : float
     Entries of the data per entry of the core, factors and mean.
 n_features_in_ : int

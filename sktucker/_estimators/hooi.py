@@ -10,15 +10,15 @@ from .._solvers.missing import ObservedHOOI
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks
 from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
-from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .inputs import Data, Opened
+from .orthogonal import OrthogonalDecomposition
 from .parameters import check_choice, check_init, make_rng
 
 
 @shared_entries
 @dataclass(repr=False, eq=False)
-class TuckerHOOI(TuckerDecomposition):
+class TuckerHOOI(OrthogonalDecomposition):
     """Tucker decomposition by higher-order orthogonal iteration: the most accurate.
 
     Parameters
@@ -31,6 +31,7 @@ class TuckerHOOI(TuckerDecomposition):
         errors and scores use the observed entries alone.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the start. The default makes every run give the same answer.
+    %(center)s
     %(layout)s
 
     Attributes
@@ -41,6 +42,7 @@ class TuckerHOOI(TuckerDecomposition):
     error_history_ : list of float
         The Frobenius error after each sweep.
     %(subspace)s
+    %(sizes)s
 
     Examples
     --------

@@ -5,15 +5,15 @@ from dataclasses import KW_ONLY, dataclass
 from .._solvers.base import HOSVD, Solver
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike
-from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .inputs import Opened
+from .orthogonal import OrthogonalDecomposition
 from .parameters import check_flag
 
 
 @shared_entries
 @dataclass(repr=False, eq=False)
-class TuckerHOSVD(TuckerDecomposition):
+class TuckerHOSVD(OrthogonalDecomposition):
     """Tucker decomposition by the higher-order SVD: direct and deterministic.
 
     Parameters
@@ -22,12 +22,14 @@ class TuckerHOSVD(TuckerDecomposition):
     sequential : bool, default=False
         Truncate each axis before the next, the sample axis last. This is faster
         than the classic method and usually as accurate.
+    %(center)s
     %(layout)s
 
     Attributes
     ----------
     %(core)s
     %(subspace)s
+    %(sizes)s
 
     Examples
     --------

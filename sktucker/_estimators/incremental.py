@@ -34,6 +34,7 @@ class IncrementalTucker(TuckerTransformer):
         ``(None, R1, ..., Rk)``. An int applies to every axis but the sample axis,
         clipped to its length. A float in (0, 1) picks ranks that keep at least that
         share of the squared norm.
+    %(center)s
     %(layout)s
 
     Attributes
@@ -43,6 +44,7 @@ class IncrementalTucker(TuckerTransformer):
     singular_values_ : list of array or None
         The leading singular values of each unfolding of the data.
     %(subspace)s
+    %(sizes)s
 
     Examples
     --------

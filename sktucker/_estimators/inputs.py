@@ -70,6 +70,11 @@ def open_data(data: Any, shape: tuple[int, ...], allow_missing: bool = False) ->
     return SparseTensor.open(data.with_samples_as(shape[1:]))
 
 
+def allows_holes(data: Opened) -> bool:
+    """Tell whether data was opened to take NaN as missing."""
+    return isinstance(data, Reader) and data.preparation.allow_missing
+
+
 def as_tensor(data: Opened) -> Data:
     """Put opened data behind the operations that solvers use."""
     return DenseTensor(data) if isinstance(data, Reader) else data

@@ -136,10 +136,15 @@ def check_embedding(embedding: Any) -> Embedding:
     return EMBEDDINGS[check_choice("embedding", embedding, list(EMBEDDINGS), others)]()
 
 
-def check_init(init: Any, shape: tuple[int, ...], ranks: Ranks | float) -> Init:
+def check_init(
+    init: Any,
+    shape: tuple[int, ...],
+    ranks: Ranks | float,
+    names: Sequence[str] = ("auto", "hosvd", "random"),
+) -> Init:
     """Return the name of a start, or factors with at least the columns needed."""
     if not _is_sequence(init):
-        return check_choice("init", init, ["auto", "hosvd", "random"], ", or a list of factors")
+        return check_choice("init", init, names, ", or a list of factors")
     if isinstance(ranks, float):
         raise ValueError(
             "A list of factors as init needs integer ranks that match it, not a share."

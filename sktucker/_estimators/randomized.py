@@ -16,9 +16,9 @@ from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike
 from ..embeddings import Embedding
 from ..embeddings._countsketch import is_hash
 from ..embeddings._srht import is_mixable
-from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .inputs import Opened
+from .orthogonal import OrthogonalDecomposition
 from .parameters import (
     check_choice,
     check_dr,
@@ -32,7 +32,7 @@ from .parameters import (
 
 @shared_entries
 @dataclass(repr=False, eq=False)
-class RandomizedTuckerHOOI(TuckerDecomposition):
+class RandomizedTuckerHOOI(OrthogonalDecomposition):
     """Tucker decomposition by HOOI with random embeddings (HOOI-RE and HOOI-RE*).
 
     Parameters
@@ -73,6 +73,7 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         The most sketched sweeps. Reaching it gives a ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the embeddings and the start.
+    %(center)s
     %(layout)s
 
     Attributes
@@ -86,6 +87,7 @@ class RandomizedTuckerHOOI(TuckerDecomposition):
         The Frobenius error after each sweep. Sweeps on a sketch drawn once report
         the error on that sketch. With ``dr="auto"`` the two passes count as one sweep.
     %(subspace)s
+    %(sizes)s
 
     References
     ----------

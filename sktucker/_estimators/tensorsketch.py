@@ -10,15 +10,15 @@ from .._solvers.base import Solver
 from .._solvers.tensorsketch.algorithm import TensorSketchSolver
 from .._tensors.ranks import Ranks
 from .._types import RandomStateLike, RankLike, ShapeLike
-from .decomposition import TuckerDecomposition
 from .docstrings import shared_entries
 from .inputs import Opened
+from .orthogonal import OrthogonalDecomposition
 from .parameters import check_choice, check_number, make_rng
 
 
 @shared_entries
 @dataclass(repr=False, eq=False)
-class TensorSketchTucker(TuckerDecomposition):
+class TensorSketchTucker(OrthogonalDecomposition):
     """Tucker decomposition from TensorSketches: TUCKER-TS and TUCKER-TTMTS.
 
     The data is read once to sketch it and once to measure the error. The sketches
@@ -39,6 +39,7 @@ class TensorSketchTucker(TuckerDecomposition):
         The most sweeps. Reaching it gives a ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the hashes and signs.
+    %(center)s
     %(layout)s
 
     Attributes
@@ -51,6 +52,7 @@ class TensorSketchTucker(TuckerDecomposition):
     error_history_ : list of float
         The error on the J2 sketch after each sweep.
     %(subspace)s
+    %(sizes)s
 
     References
     ----------

@@ -26,6 +26,7 @@ from .._types import RankLike, ShapeLike, TensorLike
 from .inputs import (
     Opened,
     aligned,
+    allows_holes,
     as_data,
     as_dense_data,
     check_same_samples,
@@ -264,7 +265,7 @@ class TuckerTransformer(_ScikitTransformer):
         def moved(array: Array | None) -> Array | None:
             return None if array is None else like(array, reader.template)
 
-        allow_missing = isinstance(reader, Reader) and reader.preparation.allow_missing
+        allow_missing = allows_holes(reader)
         return Codec(
             [moved(factor) for factor in without(self.factors_, 0)],
             core_shape(self._sample_shape, self.rank_[1:]),

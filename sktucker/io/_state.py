@@ -13,21 +13,23 @@ from .._estimators.hooi import TuckerHOOI
 from .._estimators.hosvd import TuckerHOSVD
 from .._estimators.incremental import IncrementalTucker
 from .._estimators.labels import Labels
+from .._estimators.nonnegative import NonNegativeTucker
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.tensorsketch import TensorSketchTucker
 from .._kernels.backend import peak, precision
 from .._kernels.products import fibres, squared_norms
 from .._kernels.spectral import is_orthonormal
-from .._model.codec import sample_basis
 from .._model.decomposition import compression_ratio
 from .._tensors.ranks import compressed_axes
 
 _SHARED = (
-    "factors_", "rank_", "mean_", "singular_values_", "compression_ratio_",
+    "factors_", "rank_", "mean_", "compression_ratio_",
     "n_features_in_", "_sample_shape", "_flat_input",
 )  # fmt: skip
-_BATCH = (*_SHARED, "core_", "reconstruction_error_", "relative_error_")
-_ITERATIVE = (*_BATCH, "n_iter_", "error_history_")
+_CORE = ("core_", "reconstruction_error_", "relative_error_")
+_HISTORY = ("n_iter_", "error_history_")
+_BATCH = (*_SHARED, "singular_values_", *_CORE)
+_ITERATIVE = (*_BATCH, *_HISTORY)
 _OPTIONAL = ("feature_names_in_", "_sklearn_output_config")
 
 _TYPES: dict[str, type] = {
@@ -40,7 +42,12 @@ _TYPES: dict[str, type] = {
 }
 
 Estimator: TypeAlias = (
-    TuckerHOSVD | TuckerHOOI | RandomizedTuckerHOOI | TensorSketchTucker | IncrementalTucker
+    TuckerHOSVD
+    | TuckerHOOI
+    | RandomizedTuckerHOOI
+    | TensorSketchTucker
+    | IncrementalTucker
+    | NonNegativeTucker
 )
 
 REQUIRED: dict[type, tuple[str, ...]] = {
@@ -48,7 +55,8 @@ REQUIRED: dict[type, tuple[str, ...]] = {
     TuckerHOOI: _ITERATIVE,
     RandomizedTuckerHOOI: (*_ITERATIVE, "sketch_size_"),
     TensorSketchTucker: (*_ITERATIVE, "sketch_size_"),
-    IncrementalTucker: (*_SHARED, "n_samples_seen_", "_wide_mean", "_roots"),
+    IncrementalTucker: (*_SHARED, "singular_values_", "n_samples_seen_", "_wide_mean", "_roots"),
+    NonNegativeTucker: (*_SHARED, *_CORE, *_HISTORY),
 }
 
 
@@ -77,7 +85,7 @@ def check_outline(kind: type, state: dict[str, Any]) -> list[Any]:
         _require(isinstance(value, _TYPES.get(name, object)), f"{name} has the wrong type")
     model = SimpleNamespace(**state)
     lengths, ranks = model._sample_shape, model.rank_
-    lists = model.factors_, model.singular_values_, ranks
+    lists = model.factors_, state.get("singular_values_", ranks), ranks
     _require(
         {len(each) for each in lists} == {1 + len(lengths)},
         "its parts disagree on the number of axes",
@@ -113,6 +121,7 @@ def _arrays(model: Any) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
     for axis, rank in enumerate(model.rank_):
         if rank is not None:
             yield f"factors_[{axis}]", model.factors_[axis], (shape[axis], rank)
+        if rank is not None and hasattr(model, "singular_values_"):
             yield f"singular_values_[{axis}]", model.singular_values_[axis], (rank,)
         if hasattr(model, "_roots") and (rank is not None or model._roots[axis] is not None):
             yield (
@@ -135,10 +144,7 @@ def restore(kind: type, params: dict[str, Any], state: dict[str, Any], labels: A
     for name, array, _ in _arrays(model):
         _require(array.dtype in (np.float32, np.float64), f"{name} has dtype {array.dtype}")
         _require(np.isfinite(array).all(), f"{name} is not finite")
-    for axis in compressed_axes(model.rank_):
-        factor = model.factors_[axis]
-        slack = factor.shape[1] * math.sqrt(precision(factor).eps)
-        _require(is_orthonormal(factor, slack), f"factors_[{axis}] is not orthonormal")
+    (_check_non_negative if kind is NonNegativeTucker else _check_orthonormal)(model)
     if hasattr(model, "feature_names_in_"):
         named = model.feature_names_in_.shape == (model.n_features_in_,)
         _require(named, "feature_names_in_ disagrees with n_features_in_")
@@ -146,9 +152,10 @@ def restore(kind: type, params: dict[str, Any], state: dict[str, Any], labels: A
         _check_labels(model)
     if kind is IncrementalTucker:
         _require(model.rank_[0] is None and model.n_samples_seen_ > 0, "its sample axis is invalid")
+        model._sample_basis = None
     else:
         _check_core(model)
-    model._sample_basis = None if model.rank_[0] is None else sample_basis(model.core_)
+        model._derive()
     return model
 
 
@@ -166,13 +173,28 @@ def _check_labels(model: Any) -> None:
     _require(agrees, "its labels disagree with the sample shape")
 
 
+def _check_orthonormal(model: Any) -> None:
+    for axis in compressed_axes(model.rank_):
+        factor = model.factors_[axis]
+        slack = factor.shape[1] * math.sqrt(precision(factor).eps)
+        _require(is_orthonormal(factor, slack), f"factors_[{axis}] is not orthonormal")
+
+
+def _check_non_negative(model: Any) -> None:
+    _require(model.mean_ is None, "a non-negative model has no mean_")
+    for name, array, _ in _arrays(model):
+        _require(array.min() >= 0, f"{name} has negative entries")
+    for axis in compressed_axes(model.rank_):
+        is_unit = np.allclose(squared_norms(model.factors_[axis].T), 1, atol=1e-3)
+        _require(is_unit, f"the columns of factors_[{axis}] are not of unit norm")
+
+
 def _check_core(model: Any) -> None:
+    dtypes = {factor.dtype for factor in model.factors_ if factor is not None}
+    _require(dtypes <= {model.core_.dtype}, "its arrays disagree on the dtype")
     scale = peak(model.core_) or 1.0
-    for axis, values in enumerate(model.singular_values_):
+    for axis, values in enumerate(getattr(model, "singular_values_", [])):
         if values is not None:
-            _require(
-                model.factors_[axis].dtype == model.core_.dtype, "its arrays disagree on the dtype"
-            )
             norms = np.sqrt(squared_norms(fibres(model.core_ / scale, axis)))
             agrees = np.allclose(values / scale, norms, rtol=0, atol=1e-2 * norms[0])
             _require(agrees, f"singular_values_[{axis}] disagrees with core_")

@@ -33,6 +33,8 @@ CHECKED = [
     RandomizedTuckerHOOI(2, embedding="countsketch", resample=True),
     sktucker.TensorSketchTucker(),
     sktucker.TensorSketchTucker(2, method="ttmts"),
+    sktucker.NonNegativeTucker(),
+    sktucker.NonNegativeTucker(2, alpha=0.01, init="random"),
     sktucker.IncrementalTucker(),
     sktucker.IncrementalTucker(2, center=True),
 ]
