@@ -1,6 +1,7 @@
 """Fast, scikit-learn compatible Tucker decompositions."""
 
-from . import datasets, embeddings, metrics, model_selection, plot, theory
+from . import datasets, embeddings, inspection, metrics, model_selection, plot, theory
+from ._estimators.cv import TuckerCV
 from ._estimators.hooi import TuckerHOOI
 from ._estimators.hosvd import TuckerHOSVD
 from ._estimators.incremental import IncrementalTucker
@@ -9,17 +10,19 @@ from ._estimators.randomized import RandomizedTuckerHOOI
 from ._estimators.tensorsketch import TensorSketchTucker
 from .io import load, save
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "IncrementalTucker",
     "NonNegativeTucker",
     "RandomizedTuckerHOOI",
     "TensorSketchTucker",
+    "TuckerCV",
     "TuckerHOOI",
     "TuckerHOSVD",
     "datasets",
     "embeddings",
+    "inspection",
     "load",
     "metrics",
     "model_selection",

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from types import EllipsisType
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -15,6 +16,12 @@ class Shaped(Protocol):
     def shape(self) -> Any: ...
 
 
+class Splitter(Protocol):
+    """A scikit-learn cross-validation generator."""
+
+    def split(self, X: Any, y: Any, groups: Any) -> Iterable[tuple[Any, Any]]: ...
+
+
 Integer: TypeAlias = int | np.integer[Any]
 Real: TypeAlias = float | np.floating[Any]
 TensorLike: TypeAlias = Shaped | Sequence[Any]
@@ -24,3 +31,6 @@ DrLike: TypeAlias = Real | Sequence[Real] | np.ndarray
 FactorsLike: TypeAlias = Sequence[TensorLike | None]
 InitLike: TypeAlias = str | FactorsLike
 RandomStateLike: TypeAlias = Integer | np.random.RandomState | np.random.Generator | None
+MaxRankLike: TypeAlias = Integer | Sequence[Integer | None] | np.ndarray
+CvLike: TypeAlias = Integer | Splitter | Iterable[tuple[Any, Any]] | None
+IndexLike: TypeAlias = Integer | slice | EllipsisType | Sequence[Any] | np.ndarray | None

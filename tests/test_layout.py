@@ -55,6 +55,7 @@ def test_import_loads_no_extra():
     script = """
 import sys, sktucker
 extras = {"dask", "distributed", "h5py", "jax", "matplotlib", "pyttb", "torch", "xarray", "zarr"}
+extras |= {"sparse", "tqdm"}
 assert not extras & set(sys.modules), extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
@@ -76,4 +77,4 @@ def test_public_parameters_have_real_types():
         hints = {name: each.annotation for name, each in signature.parameters.items()}
         hints["return"] = signature.return_annotation
         vague |= {(member.__name__, name) for name, hint in hints.items() if hint in (Any, "Any")}
-    assert vague == {("plot_reconstruction", "index")}  # any NumPy index
+    assert vague == set()

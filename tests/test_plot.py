@@ -2,12 +2,21 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV
 from support import MAIN, each, noisy
 
-from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD, plot
+from sktucker import (
+    NonNegativeTucker,
+    RandomizedTuckerHOOI,
+    TuckerCV,
+    TuckerHOOI,
+    TuckerHOSVD,
+    plot,
+)
 
 X = noisy()
 
@@ -42,6 +51,45 @@ def test_reconstruction_of_curves_volumes_and_flat_rows():
     assert_allclose(curve.get_ydata(), volumes[2, :, 1, 0])
     model = TuckerHOSVD(3, sample_shape=(12, 10)).fit(flat)
     assert_allclose(plot.plot_reconstruction(model, flat)[0].images[0].get_array(), X[0])
+
+
+@each(MAIN | {"non-negative": NonNegativeTucker()})
+def test_components_side_by_side(make):
+    model = make(3).fit(X)
+    images = [panel.images[0].get_array() for panel in plot.plot_components(model, n_components=2)]
+    assert_allclose(images, model.components_[:2], atol=1e-12)
+    curve = plot.plot_components(model, index=np.s_[:, 4])[2].lines[0]
+    assert_allclose(curve.get_ydata(), model.components_[2, :, 4], atol=1e-12)
+
+
+def test_plots_carry_the_labels():
+    coords = {"time": pd.date_range("2020", periods=40), "lat": np.arange(60, 36, -2.0)}
+    field = xr.DataArray(X, coords | {"site": list("abcdefghij")})
+    model = TuckerCV(6).fit(field)
+    time, lat, site = plot.plot_factors(model)
+    assert [panel.get_xlabel() for panel in (time, lat, site)] == list(field.dims)
+    assert_array_equal(time.lines[0].get_xdata(), field["time"])
+    assert_array_equal(lat.lines[0].get_xdata(), field["lat"])
+    assert site.xaxis.get_major_formatter()(2, None) == "c"
+    assert [line.get_label() for line in plot.plot_spectra(model).lines] == list(field.dims)
+    for data in (field, field.sortby("lat")):
+        model.fit(data)
+        for panel in (plot.plot_components(model)[0], plot.plot_reconstruction(model, data)[0]):
+            assert (panel.get_ylabel(), panel.get_xlabel()) == ("lat", "site")
+            assert panel.get_ylim() == (37, 61)  # north is up
+            assert abs(panel.images[0].get_extent()[3] - data["lat"][0]) == 1
+    curve = plot.plot_components(model, index=np.s_[2:5, 0])[0]
+    assert curve.get_xlabel() == "lat" and list(curve.lines[0].get_xdata()) == [42, 44, 46]
+
+
+def test_rank_search():
+    search = TuckerCV((None, 6, 7)).fit(X)
+    ax = plot.plot_rank_search(search)
+    for axis, line, mark in zip((1, 2), ax.lines, ax.collections, strict=True):
+        assert_allclose(line.get_ydata(), search.cv_errors_[axis])
+        assert mark.get_offsets()[0, 0] == search.rank_[axis]
+    with pytest.raises(ValueError, match="Pass a TuckerCV"):
+        plot.plot_rank_search(TuckerHOOI(3).fit(X))
 
 
 def test_convergence():

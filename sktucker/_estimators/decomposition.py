@@ -75,23 +75,28 @@ class TuckerDecomposition(TuckerTransformer):
         """
         with self._all_or_nothing():
             reader = self._open_training(X)
-            ranks = check_rank(self.rank, reader.shape)
-            solver = self._solver(reader, ranks)
-            _require_room_for_model(reader, ranks)
-            with self._threads():
-                data = self._tensor(reader)
-                self.mean_ = like(data.mean(), data.template) if self.center else None
-                data = data if self.mean_ is None else data.centered(self.mean_)
-                if isinstance(ranks, float):
-                    result = solver.solve_within(data, Budget((1 - ranks) * data.squared_norm))
-                    ranks = lower_ranks(data.shape, tuple(result.core.shape))
-                else:
-                    result = solver.solve(data, ranks)
-                self._warn_of_gaps(data, ranks)
-                if result.mean is not None:
-                    result, data = self._recenter(reader, data, result)
-                self._keep(data, result, ranks)
+            self._fit(reader, check_rank(self.rank, reader.shape))
         return self
+
+    def _fit(self, reader: Opened, ranks: Ranks | float) -> None:
+        solver = self._solver(reader, ranks)
+        _require_room_for_model(reader, ranks)
+        with self._threads():
+            data = self._tensor(reader)
+            self.mean_ = like(data.mean(), data.template) if self.center else None
+            data = data if self.mean_ is None else data.centered(self.mean_)
+            if isinstance(ranks, float):
+                result = solver.solve_within(data, Budget((1 - ranks) * data.squared_norm))
+                ranks = lower_ranks(data.shape, tuple(result.core.shape))
+            else:
+                result = solver.solve(data, ranks)
+            self._warn_of_gaps(data, ranks)
+            if result.mean is not None:
+                result, data = self._recenter(reader, data, result)
+            self._keep(result, ranks, math.sqrt(data.squared_norm), data.scale)
+        self._warn_of_fit(data)
+        if not result.converged:
+            warnings.warn(self._not_converged(), ConvergenceWarning, stacklevel=3)
 
     def _recenter(
         self, reader: Opened, data: Data, result: Decomposition
@@ -103,29 +108,33 @@ class TuckerDecomposition(TuckerTransformer):
         _ = recentered.squared_norm  # settles its scale
         return result.scaled(data.scale / recentered.scale), recentered
 
-    def _keep(self, data: Data, result: Decomposition, ranks: Ranks) -> None:
-        result = self._arrange(result, ranks, data.scale)
-        norm, scale = math.sqrt(data.squared_norm), data.scale
+    def _keep(self, result: Decomposition, ranks: Ranks, norm: float, scale: float) -> None:
+        """Set the attributes from a model of data with this norm, both in units of `scale`."""
+        result = self._arrange(result, ranks, scale)
         self.core_ = result.core * scale  # also makes sure that it is no view of X
         self.factors_ = list(result.factors)
         self.rank_ = ranks
         self.reconstruction_error_ = result.error * scale
         self.relative_error_ = relative(result.error, norm)
-        self.compression_ratio_ = compression_ratio(data.shape, ranks, self.center)
+        self.compression_ratio_ = compression_ratio(self._shape, ranks, self.mean_ is not None)
         self._derive()
         if result.sketch_size is not None:
             self.sketch_size_ = result.sketch_size
         if result.history:
             self.n_iter_ = len(result.history)
             self.error_history_ = [error * scale for error in result.history]
-        self._warn_of_fit(data)
-        if not result.converged:
-            warnings.warn(
-                f"{type(self).__name__} was still improving when it reached max_iter="
-                f"{self.get_params()['max_iter']}. Raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """The shape of the training data."""
+        first = self.factors_[0]
+        return (len(self.core_ if first is None else first), *self._sample_shape)
+
+    def _not_converged(self) -> str:
+        return (
+            f"{type(self).__name__} was still improving when it reached max_iter="
+            f"{self.get_params()['max_iter']}. Raise max_iter or tol."
+        )
 
     def _warn_of_fit(self, data: Data) -> None:
         """Say so if the fitted model is of no use."""

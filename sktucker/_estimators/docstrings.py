@@ -23,7 +23,8 @@ sample_shape : tuple of int, default=None
 flatten : bool, default=True
     With the sample axis left alone, whether `transform` flattens each core.
 verbose : int, default=0
-    If positive, print a line per pass over the data and per sweep.""",
+    If positive, print a line per pass over the data and per sweep. In a terminal
+    or a notebook, a pass over a file also shows a bar, if tqdm is installed.""",
     "init": """\
 init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
     The starting factors. "auto" works from a small sketch of the sample axis. A

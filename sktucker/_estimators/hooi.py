@@ -110,11 +110,11 @@ class TuckerHOOI(OrthogonalDecomposition):
             warnings.warn(
                 f"Some samples or slices have no observed entry: {', '.join(empty)}. An empty "
                 "sample is rebuilt as mean_ (zero without center), any other empty slice as zero.",
-                stacklevel=3,
+                stacklevel=4,
             )
         if open_parts := list(data.holes.undetermined(ranks)):
             warnings.warn(
                 f"The holes leave part of the model undetermined: {'; '.join(open_parts)}. Do "
                 "not trust the values filled in there. Lower rank, or drop those parts of X.",
-                stacklevel=3,
+                stacklevel=4,
             )

@@ -1,10 +1,13 @@
 """The IncrementalTucker estimator."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
-from .._kernels.backend import like
+from .._kernels.backend import Array, like, outside_autocast, peak, to_scalars
+from .._kernels.products import squared_norm
 from .._kernels.threads import own_threads
 from .._model.decomposition import compression_ratio
 from .._model.prior import Prior
@@ -14,8 +17,8 @@ from .._tensors.ranks import Ranks, compressed_axes
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
 from .inputs import Opened, as_tensor
-from .parameters import check_rank
-from .transformer import TuckerTransformer, scaled_values
+from .parameters import check_lower_rank, check_rank
+from .transformer import TuckerTransformer, scaled_values, variance_ratios
 
 
 @shared_entries
@@ -108,6 +111,48 @@ class IncrementalTucker(TuckerTransformer):
             self._learn(reader, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
         return self
 
+    @property
+    def explained_variance_ratio_(self) -> list[Array | None]:
+        """Each component's share of the data's squared norm, after centring; one array per axis."""
+        check_is_fitted(self)
+        kept = [0.0] * len(self.rank_)
+        for axis in compressed_axes(self.rank_):
+            root, unit = self._roots[axis], peak(self._roots[axis]) or 1.0
+            energies = (to_scalars(self.singular_values_[axis]) / unit) ** 2
+            kept[axis] = energies.sum() / (squared_norm(root / unit) or 1.0)
+        return variance_ratios(self.singular_values_, kept)
+
+    @outside_autocast()
+    def truncate(self, rank: RankLike) -> "IncrementalTucker":
+        """Return a new fitted model of lower rank, which can go on learning.
+
+        Parameters
+        ----------
+        rank : int, float or sequence
+            As in the constructor, but no higher than `rank_`.
+
+        Returns
+        -------
+        IncrementalTucker
+            What the same batches would have given at that rank.
+        """
+        check_is_fitted(self)
+        summary = copy.deepcopy(Summary(self.n_samples_seen_, self._wide_mean, self._roots))
+        shape = (summary.count, *self._sample_shape)
+        ranks = check_lower_rank(rank, shape, self.rank_)
+        if isinstance(ranks, float):
+            factors = leading_factors(summary, shape, ranks)[0]
+            ranks = tuple(None if factor is None else factor.shape[1] for factor in factors)
+            check_lower_rank(ranks, shape, self.rank_)
+        if compressed_axes(ranks) != compressed_axes(self.rank_):
+            raise ValueError(
+                f"IncrementalTucker knows nothing of the axes that {self.rank_} leaves alone. Keep "
+                "None there."
+            )
+        new = self._with_rank(ranks)
+        new._keep(summary, ranks, next((f for f in self.factors_ if f is not None), self.mean_))
+        return new
+
     def _prior(self) -> Prior | None:
         return Prior.of_scatters(self._roots, self.factors_, (0, *self._sample_shape))
 
@@ -136,9 +181,11 @@ class IncrementalTucker(TuckerTransformer):
         with own_threads():
             summary = summarize(as_tensor(reader), tracked, self.center)
             summary = summary if earlier is None else merge(earlier, summary)
-            shape = (summary.count, *reader.shape[1:])
-            factors, values = leading_factors(summary, shape, ranks)
-        template = reader.template
+            self._keep(summary, ranks, reader.template)
+
+    def _keep(self, summary: Summary, ranks: Ranks | float, template: Array) -> None:
+        shape = (summary.count, *self._sample_shape)
+        factors, values = leading_factors(summary, shape, ranks)
         self.n_samples_seen_ = summary.count
         self._wide_mean, self._roots = summary.mean, list(summary.roots)
         self._sample_basis = None
@@ -146,7 +193,7 @@ class IncrementalTucker(TuckerTransformer):
         self.factors_ = [None if factor is None else like(factor, template) for factor in factors]
         self.rank_ = tuple(None if factor is None else factor.shape[1] for factor in factors)
         self.singular_values_ = scaled_values(values, 1.0, template)
-        self.compression_ratio_ = compression_ratio(shape, self.rank_, self.center)
+        self.compression_ratio_ = compression_ratio(shape, self.rank_, summary.mean is not None)
 
 
 def _check_room(reader: Opened, ranks: Ranks, earlier: Summary | None) -> None:

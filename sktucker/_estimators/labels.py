@@ -1,4 +1,4 @@
-"""The dimension names and coordinates of xarray input, and putting new data in their order."""
+"""The dimension names and coordinates of xarray input, to order new data and label results."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._kernels.backend import Array, take
+from .._kernels.backend import Array, take, to_numpy
+from .._kernels.products import Factors
 
 Labels: TypeAlias = list[tuple[str, np.ndarray | None]]
 """For each axis, its name and its coordinates if it has any."""
@@ -29,6 +30,26 @@ def labels_of(X: Any) -> Labels | None:
         return None
     coords = getattr(X, "coords", {})
     return [(str(dim), np.array(coords[dim].values) if dim in coords else None) for dim in X.dims]
+
+
+def labelled_dataset(
+    core: Array | None, factors: Factors, mean: Array | None, labels: Labels
+) -> Any:
+    """Copy a model into an xarray Dataset."""
+    try:
+        import xarray
+    except ImportError as error:
+        raise ImportError("to_xarray needs xarray. Install it with: pip install xarray") from error
+    names = [name or f"axis_{axis}" for axis, (name, _) in enumerate(labels)]
+    inner = [n if f is None else f"{n}_component" for n, f in zip(names, factors, strict=True)]
+    arrays = {"core": (inner, core), "mean": (names[1:], mean)}
+    for name, component, factor in zip(names, inner, factors, strict=True):
+        arrays[f"{name}_factor"] = [name, component], factor
+    held = {
+        key: (dims, np.array(to_numpy(a))) for key, (dims, a) in arrays.items() if a is not None
+    }
+    coords = {n: at.copy() for n, (_, at) in zip(names, labels, strict=True) if at is not None}
+    return xarray.Dataset(held, coords)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.backend import backend_name, to_numpy
 from .._solvers.start import Init
-from .._tensors.ranks import Ranks, lower_ranks
+from .._tensors.ranks import Ranks, core_shape, lower_ranks
 from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
 
 EMBEDDINGS = {
@@ -105,6 +105,41 @@ def check_rank(rank: Any, shape: tuple[int, ...], *, lower: bool = True) -> Rank
             )
     ranks = tuple(None if entry is None else int(entry) for entry in rank)
     return lower_ranks(shape, ranks) if lower else ranks
+
+
+def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> Ranks | float:
+    """Return what `check_rank` does, for ranks that a model of the `fitted` ranks holds."""
+    ranks = check_rank(rank, shape, lower=False)
+    if isinstance(ranks, float):
+        return ranks
+    held = core_shape(shape, fitted)
+    if _is_integer(_plain(rank)) and any(
+        r and old and r <= old for r, old in zip(ranks, fitted, strict=True)
+    ):
+        ranks = tuple(old and min(old, r or old) for r, old in zip(ranks, fitted, strict=True))
+    for axis, (new, old) in enumerate(zip(ranks, fitted, strict=True)):
+        if old is not None and (new is None or new > old):
+            raise ValueError(
+                f"The model has ranks {fitted}, so it cannot give rank {new} on axis {axis}. Ask "
+                f"for at most {old} there, or fit again."
+            )
+    return lower_ranks(held, ranks)
+
+
+def check_max_rank(max_rank: Any, shape: tuple[int, ...]) -> Ranks:
+    """Return one limit per axis, clipped to its length."""
+    limits = _plain(max_rank)
+    limits = [limits] * len(shape) if _is_integer(limits) else limits
+    if not (_is_sequence(limits) and all(r is None or (_is_integer(r) and r > 0) for r in limits)):
+        raise ValueError(
+            f"max_rank must be a positive integer, or one such or None per axis; got {max_rank!r}."
+        )
+    if len(limits) != len(shape):
+        raise ValueError(
+            f"max_rank has {len(limits)} entries, but the tensor has shape {shape}. Give one per "
+            "axis, the sample axis first. If X is flat, set sample_shape."
+        )
+    return tuple(limit and min(int(limit), n) for limit, n in zip(limits, shape, strict=True))
 
 
 def check_dr(dr: Any, n_axes: int, allow_auto: bool = False) -> tuple[float, ...]:

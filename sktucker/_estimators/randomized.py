@@ -146,7 +146,7 @@ class RandomizedTuckerHOOI(OrthogonalDecomposition):
             warnings.warn(
                 "variant='RE' with oversample=0 breaks down when a sketch size is near "
                 "its rank. Check relative_error_, or use oversample=2 or variant='RE*'.",
-                stacklevel=3,
+                stacklevel=4,
             )
         return Refined(solver, replace(stopping, max_iter=n_refine)) if n_refine else solver
 

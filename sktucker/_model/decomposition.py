@@ -27,6 +27,8 @@ class Decomposition:
     sketch_size: tuple[int, ...] | None = None
     mean: Array | None = None
     """A sample to add to each of the model's, if the solver learned one."""
+    projection: Array | None = None
+    """The data's projection on the factors, if the core is something else."""
 
     def canonical(self, ranks: Ranks) -> tuple[Decomposition, list[np.ndarray | None]]:
         """Make the core all-orthogonal, strongest first, and fix the signs.
@@ -44,7 +46,8 @@ class Decomposition:
             factors[axis], rotations[axis] = factor * signs, rotation * signs
             values[axis] = np.sqrt(spectrum.energies)
         rotated = project(core.projected(without(rotations, 0)).to_array(), only(rotations, 0))
-        return replace(self, core=rotated, factors=factors), values
+        projection = None if self.projection is None else project(self.projection, rotations)
+        return replace(self, core=rotated, factors=factors, projection=projection), values
 
     def scaled(self, factor: float) -> Decomposition:
         """Change the units of the core and the errors."""
@@ -54,7 +57,8 @@ class Decomposition:
     def with_core(self, core: Array) -> Decomposition:
         """Replace a projected core by another, which adds their distance to the error."""
         distance = math.sqrt(squared_norm(core - self.core))
-        return replace(self, core=core, error=math.hypot(self.error, distance))
+        error = math.hypot(self.error, distance)
+        return replace(self, core=core, error=error, projection=self.core)
 
     def trimmed(self, allowed: float) -> Decomposition:
         """Drop last slices of a projected core, weakest first, within a squared error."""
@@ -62,12 +66,13 @@ class Decomposition:
         while True:
             losses = {
                 axis: squared_norm(core[(slice(None),) * axis + (slice(-1, None),)])
-                for axis in range(core.ndim)
+                for axis in compressed_axes(self.factors)
                 if core.shape[axis] > 1
             }
             affordable = [axis for axis, loss in losses.items() if squared_error + loss <= allowed]
             if not affordable:
-                factors = [f[:, :rank] for f, rank in zip(self.factors, core.shape, strict=True)]
+                pairs = zip(self.factors, core.shape, strict=True)
+                factors = [None if f is None else f[:, :rank] for f, rank in pairs]
                 return replace(self, core=core, factors=factors, error=math.sqrt(squared_error))
             # A slice of a short axis is a larger share of the core.
             axis = min(affordable, key=lambda axis: losses[axis] * core.shape[axis])

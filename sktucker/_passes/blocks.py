@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -23,6 +23,8 @@ from .sample_maps import Part, hash_samples, split_map
 from .stores import chunk_shape, copy_by_chunks
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeReader
+
+_TILES_A_STEP = 64
 
 
 def is_file_backed(array: Any) -> bool:
@@ -93,6 +95,7 @@ class BlockReader(Reader):
                     lengths,
                     self.memory.zeros(tuple(store.shape), dtype),
                     self.memory.block_bytes // self._itemsize,
+                    self._tracked,
                 )
             )
         return self._copies[0]
@@ -102,9 +105,12 @@ class BlockReader(Reader):
 
     def _each_block(self, visit: Callable[[np.ndarray, slice], None]) -> None:
         with own_threads():
-            for number, rows in enumerate(self.blocks()):
+            for number, rows in enumerate(self._tracked(self.blocks())):
                 with nullcontext() if self.in_memory else naming_block(number, rows):
                     visit(self.read(rows, number), rows)
+
+    def _tracked(self, steps: Sequence[Any]) -> Iterable[Any]:
+        return self.track(steps) if self.track and len(steps) > 1 else steps
 
     def read(self, rows: slice, number: int = 0) -> np.ndarray:
         data = self._copy() if self._needs_copy else self.data
@@ -132,7 +138,10 @@ class BlockReader(Reader):
                 return collector.write(reduction.chunk(block[index], place), place[0])
 
             cuts = self._columns(block) if reduction.columns else self._slabs(block, reduction)
-            merged = merge(merged, share_out(work, cuts, merge))
+            # A file's columns lie in one block, so they go in steps of their own.
+            step = _TILES_A_STEP if reduction.columns and not self.in_memory else len(cuts)
+            for some in self._tracked(spans(0, len(cuts), step)):
+                merged = merge(merged, share_out(work, cuts[some], merge))
 
         self._each_block(visit)
         assert merged is not None
@@ -175,7 +184,7 @@ class BlockReader(Reader):
         """Map the data whole, for the system to page in; a store goes to scratch space first."""
         data = self.data if isinstance(self.data, np.ndarray) else self._copy()
         mapped = BlockReader(data, self.shape, self.preparation)
-        mapped._block_rows = self.shape[0]
+        mapped._block_rows, mapped.track = self.shape[0], self.track
         return mapped
 
     def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:

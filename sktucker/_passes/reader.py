@@ -8,9 +8,9 @@ import math
 import operator
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from .memory import WorkingMemory
 from .preparation import Index, Preparation, is_in_range, scale_for
 from .reduction import Gather, Reduction
 from .tiling import shifted
+
+Track: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
+"""Yields the steps of a long pass, and may show how far it has come."""
 
 
 class Survey(NamedTuple):
@@ -50,6 +53,7 @@ class Reader(ABC):
         """The shape that the caller gave, which may be flat."""
         self.memory = WorkingMemory()
         self.report: Callable[[str], None] | None = None
+        self.track: Track | None = None
         self._pass_numbers = itertools.count(1)  # shared with centred views
         self._survey: Survey | None = None
 

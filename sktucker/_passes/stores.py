@@ -5,11 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .preparation import read_error
+from .reader import Track
 from .tiling import tiles
 
 
@@ -35,6 +37,18 @@ class LazyVariable:
         return self._variable[index].values
 
 
+@dataclass(frozen=True)
+class LazyRows:
+    """A dense array whose rows are made as they are read, like a file's."""
+
+    read: Callable[[slice], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.read(rows)
+
+
 def chunk_shape(store: Any) -> tuple[int, ...]:
     """Return the unit in which a store is decoded: one sample, if it is not chunked."""
     chunks = (
@@ -46,12 +60,16 @@ def chunk_shape(store: Any) -> tuple[int, ...]:
 
 
 def copy_by_chunks(
-    read: Callable[[Any], Any], lengths: Sequence[Sequence[int]], target: np.ndarray, most: int
+    read: Callable[[Any], Any],
+    lengths: Sequence[Sequence[int]],
+    target: np.ndarray,
+    most: int,
+    track: Track = iter,
 ) -> np.ndarray:
     """Fill `target` from whole chunks of these lengths, about `most` entries at a time."""
     edges = [[0, *itertools.accumulate(each)] for each in lengths]
     at_once = max(most // math.prod(max(each) for each in lengths), 1)
-    for number, tile in enumerate(tiles(tuple(map(len, lengths)), at_once, 1, False)):
+    for number, tile in enumerate(track(tiles(tuple(map(len, lengths)), at_once, 1, False))):
         index = tuple(slice(e[s.start], e[s.stop]) for e, s in zip(edges, tile, strict=True))
         whole_samples = target[index].shape[1:] == target.shape[1:]
         try:

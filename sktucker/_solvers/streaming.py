@@ -60,8 +60,11 @@ def leading_factors(
     scale = max((peak(summary.roots[axis]) for axis in axes), default=0.0) or 1.0
     spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}
     if isinstance(ranks, float):
-        budget = Budget((1 - ranks) * spectra[1].energies.sum() / len(axes))
-        ranks = (None, *(len(budget.truncate(spectra[axis]).energies) for axis in axes))
+        kept = {
+            axis: Budget((1 - ranks) * spectrum.captured / len(axes)).truncate(spectrum)
+            for axis, spectrum in spectra.items()
+        }
+        ranks = tuple(len(kept[a].energies) if a in kept else None for a in range(len(shape)))
     ranks = lower_ranks(shape, ranks)
     factors: list[Array | None] = [None] * len(shape)
     values: list[np.ndarray | None] = [None] * len(shape)

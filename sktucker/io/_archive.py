@@ -71,7 +71,10 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
             name: encode(value, name, arrays) for name, value in fitted_state(estimator).items()
         },
     }
-    if estimator._labels is not None:  # apart from the state, so that any release can ignore them
+    # These stand apart from the state, so that any release can ignore them.
+    if (projection := getattr(estimator, "_projection", None)) is not None:
+        header["projection"] = encode(projection, "projection", arrays)
+    if estimator._labels is not None:
         header["labels"] = encode(storable_labels(estimator._labels), "labels", arrays)
     arrays["format_version"] = np.array(FORMAT_VERSION)
     arrays["sktucker"] = np.array(json.dumps(header).encode())
@@ -162,11 +165,15 @@ def _read(file: Any, path: Any) -> Any:
             raise ValueError(f"there is no format version {version}")
         header = json.loads(arrays["sktucker"].item())
         if header["estimator"] not in _KINDS:
-            raise ValueError(f"it holds the unknown estimator {header['estimator']!r}")
+            raise _RefusedError(
+                f"{path} holds the unknown estimator {header['estimator']!r}. If it is from a "
+                "newer sktucker, upgrade."
+            )
         kind = _KINDS[header["estimator"]]
         sized = check_outline(kind, decode({"dict": header["state"]}, outlines))
         for name in arrays.files:
             if not any(outlines[name] is each for each in sized):
                 outlines.require_modest(name)
         params, state = (decode({"dict": header[part]}, arrays) for part in ("params", "state"))
-        return restore(kind, params, state, decode(header.get("labels"), arrays))
+        labels, projection = (decode(header.get(key), arrays) for key in ("labels", "projection"))
+        return restore(kind, params, state, labels, projection)

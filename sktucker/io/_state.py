@@ -9,11 +9,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._estimators.cv import TuckerCV
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.hosvd import TuckerHOSVD
 from .._estimators.incremental import IncrementalTucker
 from .._estimators.labels import Labels
 from .._estimators.nonnegative import NonNegativeTucker
+from .._estimators.orthogonal import OrthogonalDecomposition
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.tensorsketch import TensorSketchTucker
 from .._kernels.backend import peak, precision
@@ -37,6 +39,7 @@ _TYPES: dict[str, type] = {
     **dict.fromkeys(("n_features_in_", "n_iter_", "n_samples_seen_"), int),
     **dict.fromkeys(("rank_", "sketch_size_", "_sample_shape"), tuple),
     **dict.fromkeys(("factors_", "singular_values_", "error_history_", "_roots"), list),
+    "cv_errors_": list,
     "_flat_input": bool,
     "_sklearn_output_config": dict,
 }
@@ -48,6 +51,7 @@ Estimator: TypeAlias = (
     | TensorSketchTucker
     | IncrementalTucker
     | NonNegativeTucker
+    | TuckerCV
 )
 
 REQUIRED: dict[type, tuple[str, ...]] = {
@@ -56,6 +60,7 @@ REQUIRED: dict[type, tuple[str, ...]] = {
     RandomizedTuckerHOOI: (*_ITERATIVE, "sketch_size_"),
     TensorSketchTucker: (*_ITERATIVE, "sketch_size_"),
     IncrementalTucker: (*_SHARED, "singular_values_", "n_samples_seen_", "_wide_mean", "_roots"),
+    TuckerCV: (*_ITERATIVE, "cv_errors_"),
     NonNegativeTucker: (*_SHARED, *_CORE, *_HISTORY),
 }
 
@@ -123,6 +128,8 @@ def _arrays(model: Any) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
             yield f"factors_[{axis}]", model.factors_[axis], (shape[axis], rank)
         if rank is not None and hasattr(model, "singular_values_"):
             yield f"singular_values_[{axis}]", model.singular_values_[axis], (rank,)
+        if rank is not None and hasattr(model, "cv_errors_"):
+            yield f"cv_errors_[{axis}]", model.cv_errors_[axis], (None,)
         if hasattr(model, "_roots") and (rank is not None or model._roots[axis] is not None):
             yield (
                 f"the scatter of axis {axis}",
@@ -137,10 +144,17 @@ def _arrays(model: Any) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
         yield "core_", model.core_, tuple(r or n for r, n in zip(model.rank_, shape, strict=True))
 
 
-def restore(kind: type, params: dict[str, Any], state: dict[str, Any], labels: Any) -> Any:
+def restore(
+    kind: type, params: dict[str, Any], state: dict[str, Any], labels: Any, projection: Any
+) -> Any:
     """Build a fitted estimator from a state whose outline is right; check its values."""
     model = kind(**params)
     vars(model).update(state, _labels=labels)
+    if isinstance(model, OrthogonalDecomposition):
+        model._projection = projection
+    if projection is not None:
+        agrees = (projection.shape, projection.dtype) == (model.core_.shape, model.core_.dtype)
+        _require(agrees and np.isfinite(projection).all(), "its projection disagrees with core_")
     for name, array, _ in _arrays(model):
         _require(array.dtype in (np.float32, np.float64), f"{name} has dtype {array.dtype}")
         _require(np.isfinite(array).all(), f"{name} is not finite")

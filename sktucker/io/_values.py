@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from sklearn import model_selection
 
 from .._estimators.parameters import EMBEDDINGS
 from .._kernels.backend import backend_name, to_numpy
 from ..embeddings import Embedding
 
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_SPLITTERS = (
+    "GroupKFold", "GroupShuffleSplit", "KFold", "LeaveOneGroupOut", "LeaveOneOut",
+    "LeavePGroupsOut", "LeavePOut", "PredefinedSplit", "RepeatedKFold", "RepeatedStratifiedKFold",
+    "ShuffleSplit", "StratifiedGroupKFold", "StratifiedKFold", "StratifiedShuffleSplit",
+    "TimeSeriesSplit",
+)  # fmt: skip
 
 
 def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -37,6 +45,10 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     for family, kind in EMBEDDINGS.items():
         if type(value) is kind:
             return {"embedding": family}
+    if any(type(value) is getattr(model_selection, splitter) for splitter in _SPLITTERS):
+        known = vars(value) | getattr(value, "cvargs", {})  # where repeated ones keep n_splits
+        params = {key: known[key] for key in inspect.signature(type(value)).parameters}
+        return {"splitter": encode([type(value).__name__, params], name, arrays)}
     cure = "Use joblib.dump"
     if isinstance(value, Embedding):
         cure += ", or set_params(embedding='srht') first, which leaves the fit as it is"
@@ -63,6 +75,8 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     content = decode(content, arrays)
     if kind == "tuple":
         return tuple(content)
+    if kind == "splitter" and content[0] in _SPLITTERS:
+        return getattr(model_selection, content[0])(**content[1])
     if kind == "objects":
         return np.array(content, dtype=object)
     if kind in ("RandomState", "Generator") and content["bit_generator"] in _BIT_GENERATORS:

@@ -33,6 +33,8 @@ CHECKED = [
     RandomizedTuckerHOOI(2, embedding="countsketch", resample=True),
     sktucker.TensorSketchTucker(),
     sktucker.TensorSketchTucker(2, method="ttmts"),
+    sktucker.TuckerCV(),
+    sktucker.TuckerCV(2, cv=2, center=True, tolerance=0.1),
     sktucker.NonNegativeTucker(),
     sktucker.NonNegativeTucker(2, alpha=0.01, init="random"),
     sktucker.IncrementalTucker(),
@@ -40,6 +42,7 @@ CHECKED = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:TuckerCV chose")
 @estimator_checks.parametrize_with_checks(CHECKED)
 def test_estimator_checks(estimator, check):
     check(estimator)

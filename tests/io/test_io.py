@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from support import EVERY, each, noisy, peak_bytes
+from support import EVERY, each, model_error, noisy, peak_bytes
 
 import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI
@@ -164,6 +165,42 @@ def test_released_files_and_pickles_still_open(version):
                 assert model.get_params().keys() == type(model)().get_params().keys()
                 assert model.score(X) == pytest.approx(expected[f"{name}.score"])
                 getattr(model, "partial_fit", model.fit)(X)
+
+
+def test_stored_models_have_what_was_added_since():
+    folder = FIXTURES / "format-1"
+    X = np.load(folder / "expected.npz")["X"]
+    for name, from_pickle in joblib.load(folder / "estimators.joblib").items():
+        for model in (from_pickle, sktucker.load(folder / f"{name}.npz")):
+            centred = (X - (0 if model.mean_ is None else model.mean_)).reshape(len(X), -1)
+            codes = centred @ model.components_.reshape(len(model.components_), -1).T
+            assert_allclose(codes, model.transform(X).reshape(codes.shape), atol=1e-10)
+            assert 0.5 < model.explained_variance_ratio_[1].sum() <= 1
+            assert "axis_1_factor" in model.to_xarray() and name in repr(clone(model)).lower()
+            if name == "tensorsketch" or getattr(model, "variant", "") == "RE":
+                with pytest.raises(ValueError, match="Fit again"):
+                    model.truncate(1)
+            elif name != "incremental":
+                small = model.truncate(1)
+                assert small.reconstruction_error_ == pytest.approx(model_error(small, X))
+
+
+@pytest.mark.parametrize("name", ["cv", "nonnegative", "sketched"])
+def test_additions_to_the_first_format_still_open(name):
+    """Never regenerate these fixtures either."""
+    folder = FIXTURES / "added-in-0.2"
+    with np.load(folder / "expected.npz") as expected:
+        for model in (
+            joblib.load(folder / f"{name}.joblib"),
+            sktucker.load(folder / f"{name}.npz"),
+        ):
+            assert_allclose(model.transform(expected["X"]), expected[name], atol=1e-10)
+            if name != "nonnegative":
+                small = model.truncate(1)
+                assert small.reconstruction_error_ == pytest.approx(
+                    model_error(small, expected["X"])
+                )
+            assert clone(model).fit(expected["X"]).rank_ == model.rank_
 
 
 @each(EVERY)

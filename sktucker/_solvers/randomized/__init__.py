@@ -62,7 +62,7 @@ class Refined(Solver):
         if not compressed_axes(ranks):
             return result
         refined = hooi(X, ranks, only(result.factors, *compressed_axes(ranks)), self.stopping)
-        history = result.history + refined.history
+        history, converged = result.history + refined.history, result.converged
         return replace(
-            result, core=refined.core, factors=refined.factors, error=refined.error, history=history
+            refined, history=history, converged=converged, sketch_size=result.sketch_size
         )

@@ -18,6 +18,7 @@ from ..._tensors import DenseTensor, Tensor
 from ..._tensors.ranks import Ranks, core_shape, lower_ranks
 from ..base import Solver
 from ..progress import Progress, Stopping, stage
+from ..projection import Projection
 from .core_operator import CoreOperator, core_operators
 
 _CORE_TOL = 1e-2  # each solve starts from the last core, so the gains compound
@@ -43,9 +44,11 @@ class TensorSketchSolver(Solver):
         small, large = (TensorSketch.draw(X.shape, each, self.rng) for each in sizes)
         result = _fit(X, full, small, large, self.least_squares, self.stopping)
         pairs = list(zip(result.factors, ranks, strict=True))
+        left_alone = [f if rank is None else None for f, rank in pairs]
         return replace(
             result,
-            core=expand(result.core, [f if rank is None else None for f, rank in pairs]),
+            core=expand(result.core, left_alone),
+            projection=expand(result.projection, left_alone),
             factors=[None if rank is None else f for f, rank in pairs],
             sketch_size=sizes,
         )
@@ -102,7 +105,9 @@ def _fit(
         if progress.improves(error):
             best = core, list(factors)
         progress.record(error)
-    return progress.attach(Decomposition(*best, X.residual(*best, min(progress.errors))))
+    core, factors = best
+    exact = Projection(X, factors, min(progress.errors)).model(factors[0])
+    return progress.attach(exact.with_core(core))
 
 
 def _leading(matrix: Array, rank: int) -> Array:

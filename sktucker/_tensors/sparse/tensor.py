@@ -19,6 +19,7 @@ from ..._passes import Reader, computed_reader
 from ..._passes.blocks import BlockReader
 from ..._passes.memory import WorkingMemory, require_room
 from ..._passes.preparation import BadValueError, Preparation, is_in_range, scale_for
+from ..._passes.stores import LazyRows
 from ..base import EXACT, Accuracy, Tensor
 from ..dense import DenseTensor
 from ..ranks import Budget
@@ -27,7 +28,7 @@ from .entries import Entries, sums_by
 from .fibres import Forest
 from .offset import Offset, subtract_mean
 from .product import Product
-from .unfolding import LazyRows, SparseUnfolding, spread
+from .unfolding import SparseUnfolding, spread
 
 _MEAN_COPIES = 6  # that a centred fit holds at once
 

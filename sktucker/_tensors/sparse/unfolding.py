@@ -1,9 +1,8 @@
-"""The two ways to see an unfolding of sparse data: by its Gram matrix, or as dense rows."""
+"""An unfolding of sparse data, known by its Gram matrix."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,18 +78,6 @@ class SparseUnfolding(Unfolding):
         sums = self.product.times(along(0, transpose_of(amounts), sample.ndim)).to_array()
         sums, sample = unfold(sums, self.axis), unfold(sample, self.axis)
         return [(sample, sample * np.vdot(amounts, amounts) - sums), (-sums, sample)]
-
-
-@dataclass(frozen=True)
-class LazyRows:
-    """A dense array whose rows are computed as they are read, like a file's."""
-
-    read: Callable[[slice], np.ndarray]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return self.read(rows)
 
 
 def spread(matrix: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:

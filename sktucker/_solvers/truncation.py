@@ -1,0 +1,48 @@
+"""Lower the ranks of a model by HOOI on its core, without the data."""
+
+from __future__ import annotations
+
+import math
+
+from .._kernels.products import project, squared_norm
+from .._model.decomposition import Decomposition
+from .._tensors import DenseTensor, TuckerForm
+from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
+from .hooi.auto_start import hooi_on_core
+from .hosvd import truncate_axes
+from .progress import Stopping
+
+_ON_CORE = Stopping(tol=1e-6, max_iter=100)
+
+
+def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
+    """Return the best model of the core, with its true error on the data.
+
+    The data's part outside the old factors stays lost, and is orthogonal to all else.
+    """
+    form = TuckerForm(DenseTensor.of(model.core), model.factors)
+    inner, factors = hooi_on_core(form, ranks, _ON_CORE)
+    if model.projection is None:
+        return Decomposition(inner.core, factors, math.hypot(model.error, inner.error))
+    outside = max(model.error**2 - squared_norm(model.core - model.projection), 0.0)
+    inside = DenseTensor.of(model.projection).residual(inner.core, inner.factors)
+    error, projection = math.sqrt(outside + inside**2), project(model.projection, inner.factors)
+    return Decomposition(inner.core, factors, error, projection=projection)
+
+
+def truncate_within(model: Decomposition, budget: Budget) -> Decomposition:
+    """Truncate the axes that have a factor to small ranks whose error is within budget."""
+    core, axes = DenseTensor.of(model.core), compressed_axes(model.factors)
+    spare = budget.allowed - model.error**2
+    # Only a core from a sketch can lose more of the data than of itself, and need a second try.
+    for share in (1, 1 / 2, 1 / 4, 1 / 16) if axes else ():
+        factors, kept = truncate_axes(core, Budget(share * spare), order=axes[::-1])
+        pilot = Decomposition(
+            kept.to_array(), factors, core.projection_error(kept.to_array(), factors)
+        )
+        pilot = pilot.trimmed(share * spare)
+        ranks = tuple(None if f is None else f.shape[1] for f in pilot.factors)
+        result = truncate(model, lower_ranks(core.shape, ranks))
+        if result.error**2 <= budget.allowed:
+            return result
+    return model

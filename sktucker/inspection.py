@@ -1,0 +1,98 @@
+"""Make a fitted model easier to read."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+from tensorly.tucker_tensor import TuckerTensor
+
+from ._estimators.orthogonal import OrthogonalDecomposition
+from ._kernels.backend import like, outside_autocast, peak, to_numpy
+from ._kernels.products import fibres, mode_product, squared_norms
+from ._kernels.spectral import column_signs
+from ._model.export import tucker_tensor
+from ._tensors.ranks import compressed_axes
+from ._types import Integer
+
+__all__ = ["varimax"]
+
+_MOST_SWEEPS = 1000
+
+
+@outside_autocast()
+def varimax(
+    model: OrthogonalDecomposition, axes: Integer | Sequence[Integer] | None = None
+) -> TuckerTensor:
+    """Rotate factors so that each column loads on few entries, and counter-rotate the core.
+
+    This is raw varimax, without Kaiser's row normalization. The rotated columns stay
+    orthonormal. They come strongest first, with their largest entry positive.
+
+    Parameters
+    ----------
+    model : fitted sktucker estimator
+        One with a core and orthonormal factors. It is not changed.
+    axes : int or sequence of int, default=None
+        The axes to rotate. By default, all that have a factor.
+
+    Returns
+    -------
+    tensorly.tucker_tensor.TuckerTensor
+        The same tensor as ``model.to_tensorly()``, so without `mean_`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker import TuckerHOOI
+    >>> from sktucker.inspection import varimax
+    >>> blocks = np.kron(np.eye(2), np.ones((3, 1)))
+    >>> X = np.random.default_rng(0).standard_normal((20, 2)) @ blocks.T
+    >>> core, factors = varimax(TuckerHOOI(2).fit(X), axes=1)
+    >>> (abs(factors[1]) > 1e-6).sum(axis=0).tolist()
+    [3, 3]
+    """
+    if not isinstance(model, OrthogonalDecomposition):
+        raise TypeError(
+            "varimax needs a model with a core and orthonormal factors, such as a TuckerHOOI, "
+            f"not {type(model).__name__}."
+        )
+    check_is_fitted(model)
+    core, factors, compressed = model.core_, list(model.factors_), compressed_axes(model.rank_)
+    allowed = {*compressed, *(axis - len(factors) for axis in compressed)}
+    wanted = compressed if axes is None else np.asarray(axes).ravel().tolist()
+    if not all(type(axis) is int and axis in allowed for axis in wanted):
+        raise ValueError(f"axes must be among those with a factor, {compressed}; got {axes!r}.")
+    for axis in {axis % len(factors) for axis in wanted}:
+        factor = to_numpy(factors[axis]).astype(np.float64)
+        rotation = _varimax_rotation(factor)
+        slices = rotation.T @ to_numpy(fibres(core, axis) / (peak(core) or 1.0))
+        rotation = rotation[:, np.argsort(-squared_norms(slices), kind="stable")]
+        rotation = like(rotation * column_signs(factor @ rotation), core)
+        factors[axis], core = model.factors_[axis] @ rotation, mode_product(core, rotation.T, axis)
+    return tucker_tensor(core, factors)
+
+
+def _varimax_rotation(factor: np.ndarray) -> np.ndarray:
+    """Turn each pair of columns by its best angle, until no turn gains.
+
+    Unlike a gradient method this leaves a saddle, which is where equal blocks start.
+    """
+    length, rank = factor.shape
+    rows = np.hstack([factor.T, np.eye(rank)])  # the rotation rides along
+    for _ in range(_MOST_SWEEPS):
+        negligible, has_turned = 1e-10 * np.sum(rows[:, :length] ** 4), False
+        for first, second in itertools.combinations(range(rank), 2):
+            pair = rows[first] + 1j * rows[second]
+            squares = pair[:length] ** 2
+            # After a turn by t, the criterion is a constant plus Re(spread * exp(-4it)).
+            spread = squares @ squares - squares.sum() ** 2 / length
+            if abs(spread.imag) > negligible or spread.real < -negligible:
+                pair *= np.exp(-0.25j * math.atan2(spread.imag, spread.real))
+                rows[first], rows[second], has_turned = pair.real, pair.imag, True
+        if not has_turned:
+            break
+    return rows[:, length:].T

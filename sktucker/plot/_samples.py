@@ -1,0 +1,188 @@
+"""Plots of samples and basis tensors, as images or curves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._estimators.inputs import as_dense_data
+from .._estimators.labels import Labels
+from .._estimators.parameters import check_integer
+from .._estimators.transformer import TuckerTransformer
+from .._kernels.backend import to_numpy
+from .._passes import open_reader
+from .._types import IndexLike, TensorLike
+from ._panels import (
+    make_panels,
+    positions,
+    tick_by_index,
+)
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from ._panels import Panels
+
+
+def plot_components(
+    estimator: TuckerTransformer,
+    *,
+    n_components: int = 6,
+    index: IndexLike = ...,
+    ax: Panels = None,
+) -> NDArray[np.object_]:
+    """Show the first of `components_` side by side.
+
+    Parameters
+    ----------
+    estimator : fitted sktucker estimator
+        The model.
+    n_components : int, default=6
+        The most to show. Only these are built.
+    index : NumPy index, default=...
+        Cuts a component with more than two axes down to an image or a curve, for example
+        ``numpy.s_[:, :, 0]``.
+    ax : sequence of matplotlib Axes, default=None
+        One per component shown.
+
+    Returns
+    -------
+    ndarray of matplotlib Axes
+        Each image has its own scale. Red is positive and blue negative, or in a non-negative
+        model white is zero.
+    """
+    check_is_fitted(estimator)
+    count = min(check_integer("n_components", n_components, 1), estimator._n_features_out)
+    components = to_numpy(estimator._components(count))
+    pictures, labels = [each[index] for each in components], _labels_left(estimator, index)
+    panels = make_panels(ax, count, (2.4, 2.6))
+    for number, (panel, picture) in enumerate(zip(panels, pictures, strict=True), 1):
+        if picture.ndim == 1:
+            _draw_curve(panel, picture, labels)
+        else:
+            style = _diverging(picture) if components.min() < 0 else {"cmap": "gray_r", "vmin": 0}
+            _draw_image(panel, picture, labels, style)
+        panel.set_title(f"component {number}")
+    for panel in panels[1:] if pictures[0].ndim == 2 else ():
+        panel.set_ylabel("")
+        panel.tick_params(labelleft=False)
+    return panels
+
+
+def plot_reconstruction(
+    estimator: TuckerTransformer,
+    X: TensorLike,
+    sample: int = 0,
+    *,
+    index: IndexLike = ...,
+    ax: Panels = None,
+) -> NDArray[np.object_]:
+    """Show one sample beside its reconstruction and their difference.
+
+    Parameters
+    ----------
+    estimator : fitted sktucker estimator
+        The model.
+    X : array-like of shape (n_samples, d1, ..., dk)
+        Samples, seen by `fit` or not.
+    sample : int, default=0
+        Which one to show.
+    index : NumPy index, default=...
+        Cuts a sample with more than two axes down to an image or a curve, for example
+        ``numpy.s_[:, :, 0]``.
+    ax : sequence of three matplotlib Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    ndarray of three matplotlib Axes
+        Original, reconstruction and residual. The first two share one scale.
+    """
+    check_is_fitted(estimator)
+    data: Any = X if hasattr(X, "iloc") else as_dense_data(estimator._aligned(X))
+    position = range(data.shape[0])[sample]
+    one = getattr(data, "iloc", data)[position : position + 1]
+    rebuilt = estimator.inverse_transform(estimator.transform(one))
+    original, rebuilt = (
+        to_numpy(open_reader(as_dense_data(each), allow_missing=True).to_callers_array()).reshape(
+            estimator._sample_shape
+        )[index]
+        for each in (one, rebuilt)
+    )
+    labels, panels = _labels_left(estimator, index), make_panels(ax, 3, (3.6, 3.4))
+    pictures = {"original": original, "reconstruction": rebuilt, "residual": original - rebuilt}
+    shared = {"cmap": "gray", "vmin": np.nanmin(original), "vmax": np.nanmax(original)}
+    for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
+        if picture.ndim == 1:
+            _draw_curve(panel, picture, labels)
+        else:
+            style = _diverging(picture) if title == "residual" else shared
+            panel.figure.colorbar(_draw_image(panel, picture, labels, style), ax=panel, shrink=0.8)
+        panel.set_title(title)
+    if original.ndim == 1:
+        panels[1].sharey(panels[0])
+    return panels
+
+
+def _labels_left(estimator: TuckerTransformer, index: Any) -> Labels:
+    """Return the labels of the one or two axes that an index leaves of a sample."""
+    shape = estimator._sample_shape
+    grids = [np.broadcast_to(grid, shape)[index] for grid in np.indices(shape, sparse=True)]
+    if (n_axes := grids[0].ndim) not in (1, 2):
+        raise ValueError(
+            f"A sample of shape {grids[0].shape} is neither an image nor a curve. Pass an "
+            "index that leaves one or two axes, such as index=numpy.s_[:, :, 0]."
+        )
+    labels: Labels = []
+    for axis in range(n_axes):
+        # An axis keeps its label if just one index of the sample changes along it.
+        lines = [np.moveaxis(grid, axis, 0).reshape(grid.shape[axis], -1)[:, 0] for grid in grids]
+        moving = [at for at, line in enumerate(lines) if np.ptp(line)]
+        name, coords = estimator._axis_labels()[1 + moving[0]] if len(moving) == 1 else ("", None)
+        labels.append((name, None if coords is None else coords[lines[moving[0]]]))
+    return labels
+
+
+def _draw_curve(panel: Any, curve: np.ndarray, labels: Labels) -> None:
+    ((name, coords),) = labels
+    panel.plot(positions(panel.xaxis, coords, len(curve)), curve, lw=1.2)
+    panel.set_xlabel(name or "index")
+
+
+def _diverging(image: np.ndarray) -> dict[str, Any]:
+    reach = np.nanmax(np.abs(image)) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+
+
+def _draw_image(panel: Any, image: np.ndarray, labels: Labels, style: dict[str, Any]) -> Any:
+    """Draw rows downward, unless their coordinates are numbers, which rise upward."""
+    edges, lengths = [], image.shape
+    for axis, length, (name, coords) in zip(
+        (panel.yaxis, panel.xaxis), lengths, labels, strict=True
+    ):
+        axis.set_label_text(name)
+        first, step = 0.0, 1.0
+        if coords is None:
+            axis.set_ticks([])
+        elif _is_even_grid(coords):
+            first, step = float(coords[0]), (float(coords[-1]) - float(coords[0])) / (length - 1)
+        else:
+            tick_by_index(axis, coords)
+        edges.append((first - step / 2, first + step * (length - 0.5)))
+    (top, bottom), (left, right) = edges
+    drawn = panel.imshow(image, aspect="auto", extent=(left, right, bottom, top), **style)
+    if max(lengths) <= 3 * min(lengths):
+        panel.set_aspect(abs((right - left) / (bottom - top)) * lengths[0] / lengths[1])
+    if (rows := labels[0][1]) is not None and rows.dtype.kind in "iuf" and rows[-1] > rows[0]:
+        panel.invert_yaxis()
+    panel.set_facecolor("gold")  # holes show through
+    return drawn
+
+
+def _is_even_grid(coords: np.ndarray) -> bool:
+    if coords.dtype.kind not in "iuf" or len(coords) < 2:
+        return False
+    steps = np.diff(coords.astype(float))
+    return bool(np.ptp(steps) < 0.01 * abs(steps[0]))

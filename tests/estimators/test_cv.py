@@ -1,0 +1,176 @@
+"""TuckerCV against planted ranks, and against predictions of hidden entries made one by one."""
+
+import warnings
+
+import dask.array as da
+import joblib
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_equal
+from sklearn import config_context, model_selection
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, ShuffleSplit
+from sklearn.pipeline import make_pipeline
+from support import Spy, assert_same_model, unfold
+
+import sktucker
+from sktucker import TuckerCV, TuckerHOOI
+from sktucker.datasets import make_tucker
+
+X = make_tucker((45, 14, 12), (4, 3, 2), noise=0.5, random_state=0)
+
+
+@pytest.mark.parametrize(
+    "shape, rank, max_rank, center",
+    [
+        ((240, 40, 36), (7, 5, 9), 16, False),
+        ((240, 40, 36), (7, 5, 9), 16, True),
+        ((240, 40, 36), (None, 5, 9), (None, 16, 16), False),
+        ((120, 16, 14, 12), (5, 4, 3, 3), 8, False),
+        ((90, 12, 10, 3), (None, 3, 4, 3), (None, 8, 8, 8), False),
+        ((90, 30, 20), (4, None, 3), (10, None, 10), False),
+        ((60, 20, 20), (2, 2, 2), 10, False),
+    ],
+    ids=str,
+)
+def test_planted_ranks_are_found_under_noise_as_strong_as_the_signal(shape, rank, max_rank, center):
+    def chosen(seed):
+        X = make_tucker(shape, rank, noise=1, random_state=seed)
+        mean = center * 288 * np.random.default_rng(seed).random(shape[1:])
+        return TuckerCV(max_rank, center=center).fit(X + mean).rank_
+
+    assert sum(chosen(seed) == rank for seed in range(10)) >= 9
+
+
+@pytest.mark.parametrize("dtype, scale", [("f8", 1e-200), ("f8", 1e200), ("f4", 1)])
+@pytest.mark.parametrize("shape, rank", [((45, 14, 12), (4, 3, 2)), ((60, 20), (4, 4))], ids=str)
+def test_exact_data_of_any_magnitude(shape, rank, dtype, scale):
+    exact = make_tucker(shape, rank, random_state=0, dtype=dtype) * scale
+    assert TuckerCV(8).fit(exact).rank_ == rank
+
+
+@pytest.mark.parametrize("first", [3, None])
+def test_the_error_is_that_of_predicting_each_entry_from_the_others(first):
+    train, test = np.arange(30), np.arange(30, 45)
+    with pytest.warns(UserWarning, match="max_rank"):
+        search = TuckerCV((first, 2, 2), cv=[(train, test)]).fit(X)
+    basis = unfold(TuckerHOOI((first, 2, 2)).fit(X[train]).components_, 0).T
+    # Turn the samples so that every entry weighs the same, as a Fourier basis does.
+    width, size = basis.shape[1], len(basis)
+    turn = scipy.fft.fft(np.linalg.qr(basis, "complete")[0].T, axis=0, norm="ortho")
+    basis, samples, squares = turn @ basis, turn @ unfold(X[test], 0).T, 0
+    for hidden in range(size):
+        rest = np.arange(size) != hidden
+        codes = np.linalg.lstsq(basis[rest], samples[rest], rcond=None)[0]
+        squares += np.sum(abs(basis[hidden] @ codes - samples[hidden]) ** 2)
+    charge = 1 + 2 * (14 + 12) / (len(train) * size)
+    assert width == (first or 4)
+    expected = np.sqrt(charge * squares) / np.linalg.norm(X[test])
+    assert search.cv_errors_[1][-1] == pytest.approx(expected, rel=1e-3)
+
+
+def test_curves_choice_tolerance_and_refit():
+    search = TuckerCV((8, 6, 20)).fit(X)
+    assert [len(curve) for curve in search.cv_errors_] == [8, 6, 12]
+    assert search.rank_ == tuple(curve.argmin() + 1 for curve in search.cv_errors_) == (4, 3, 2)
+    assert_same_model(search, TuckerHOOI(search.rank_).fit(X), atol=0)
+    lenient = TuckerCV((8, 6, 20), tolerance=0.3).fit(X)
+    assert lenient.rank_ != search.rank_
+    for rank, curve in zip(lenient.rank_, lenient.cv_errors_, strict=True):
+        assert curve[rank - 1] <= 1.3 * curve.min() < curve[: rank - 1].min(initial=np.inf)
+    smaller = search.truncate(2)
+    assert type(smaller) is TuckerHOOI and smaller.rank == (2, 2, 2)
+
+
+def test_a_choice_at_max_rank_warns():
+    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\].*tolerance"):
+        TuckerCV((3, 6, 6)).fit(X)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        TuckerCV(6).fit(X)
+
+
+def test_splitters_groups_and_jobs():
+    groups = np.arange(45) % 5
+    splits = list(GroupKFold(3).split(X, groups=groups))
+    expected = TuckerCV(6, cv=splits).fit(X).cv_errors_
+    assert not np.allclose(TuckerCV(6).fit(X).cv_errors_, expected)
+    masks = [tuple(np.isin(range(45), part) for part in split) for split in splits]
+    for cv, n_jobs in ((GroupKFold(3), None), (iter(splits), 2), (masks, -1)):
+        assert_allclose(
+            TuckerCV(6, cv=cv, n_jobs=n_jobs).fit(X, groups=groups).cv_errors_, expected
+        )
+    with joblib.parallel_backend("loky"):
+        assert_allclose(TuckerCV(6, cv=splits, n_jobs=2).fit(X).cv_errors_, expected)
+    with config_context(enable_metadata_routing=True):
+        search = TuckerCV(6, cv=GroupKFold(3)).set_fit_request(groups=True)
+        make_pipeline(search, Ridge()).fit(X, X[:, 0, 0], groups=groups)
+    assert_allclose(search.cv_errors_, expected)
+
+
+@pytest.mark.parametrize("kind", ["file", "memmap", "dask", "sparse", "flat", "masked", "torch"])
+def test_input_types(kind, tmp_path):
+    np.save(tmp_path / "X.npy", X)
+    data = {
+        "file": lambda: Spy(X),
+        "memmap": lambda: np.load(tmp_path / "X.npy", "r"),
+        "dask": lambda: da.from_array(X, 20),
+        "sparse": lambda: scipy.sparse.csr_array(unfold(X, 0)),
+        "flat": lambda: unfold(X, 0),
+        "masked": lambda: np.ma.array(X),
+        "torch": lambda: pytest.importorskip("torch").from_numpy(X),
+    }[kind]()
+    cv = KFold(2, shuffle=True, random_state=0)
+    search = TuckerCV(5, cv=cv, center=True, sample_shape=(14, 12))
+    expected = search.fit(X).cv_errors_
+    with config_context(working_memory=0.05):
+        assert_allclose(search.fit(data).cv_errors_, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "params, message",
+    [
+        ({"max_rank": 0.9}, "max_rank must be"),
+        ({"max_rank": (3, 0, 3)}, "max_rank must be"),
+        ({"max_rank": (3, 3)}, "max_rank has 2 entries"),
+        ({"tolerance": -1}, "tolerance"),
+        ({"cv": []}, "at least one split"),
+        ({"cv": [([0, 1], [])]}, "at least one split"),
+        ({"cv": 100}, "n_splits=100"),
+    ],
+    ids=str,
+)
+def test_bad_parameters_leave_no_model(params, message):
+    search = TuckerCV(**params)
+    with pytest.raises(ValueError, match=message):
+        search.fit(X)
+    assert vars(search) == vars(TuckerCV(**params))
+
+
+def test_a_bad_value_is_named_by_the_callers_sample():
+    with pytest.raises(ValueError, match="NaN in sample 40"):
+        TuckerCV().fit(np.where(np.arange(45)[:, None, None] == 40, np.nan, X))
+
+
+@pytest.mark.parametrize(
+    "cv",
+    [3, ShuffleSplit(2, random_state=0), RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)],
+    ids=repr,
+)
+def test_saving(cv, tmp_path):
+    search = TuckerCV((None, 6, 6), cv=cv).fit(X)
+    sktucker.save(search, tmp_path / "model.npz")
+    loaded = sktucker.load(tmp_path / "model.npz")
+    assert_equal(vars(loaded) | {"cv": repr(loaded.cv)}, vars(search) | {"cv": repr(cv)})
+    assert_equal(loaded.fit(X).cv_errors_, search.cv_errors_)
+
+
+def test_every_listed_splitter_can_be_stored():
+    from sktucker.io._values import _SPLITTERS, decode, encode
+
+    needs = {"LeavePGroupsOut": [2], "LeavePOut": [2], "PredefinedSplit": [[0, 1]]}
+    for name in _SPLITTERS:
+        splitter, arrays = getattr(model_selection, name)(*needs.get(name, [])), {}
+        assert repr(decode(encode(splitter, "cv", arrays), arrays)) == repr(splitter)
