@@ -13,9 +13,9 @@ default_role = "literal"
 myst_heading_anchors = 2
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-# The two excluded methods refer to labels in scikit-learn's own manual.
+# The excluded methods refer to labels in scikit-learn's own manual.
 autodoc_default_options = {
     "members": True,
     "inherited-members": "BaseEstimator",
-    "exclude-members": "get_metadata_routing, set_output",
+    "exclude-members": "get_metadata_routing, set_fit_request, set_output",
 }

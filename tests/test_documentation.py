@@ -13,7 +13,14 @@ import sktucker
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW_SCRIPTS = {"fit_a_large_file", "search_rank_and_dr"}
+SLOW_SCRIPTS = {
+    "demo",
+    "fit_a_large_file",
+    "group_destinations",
+    "rotate_climate_modes",
+    "search_rank_and_dr",
+    "unmix_indian_pines",
+}
 SCRIPTS = [
     pytest.param(path, marks=pytest.mark.exhaustive) if path.stem in SLOW_SCRIPTS else path
     for path in sorted(ROOT.glob("examples/*.py"))

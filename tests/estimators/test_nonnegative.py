@@ -156,7 +156,17 @@ def test_seeds_repeat():
 
 
 @pytest.mark.parametrize("rank", [3, (None, 3, 3)], ids=str)
-@pytest.mark.parametrize("kind", ["file", "dask", "sparse", "float32", "torch", "jax"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "file",
+        "dask",
+        "sparse",
+        "float32",
+        "torch",
+        pytest.param("jax", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_input_types(kind, rank):
     X = noisy().clip(0)
     expected = NonNegativeTucker(rank).fit(X)

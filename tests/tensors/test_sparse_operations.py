@@ -9,7 +9,7 @@ from sklearn import config_context
 from support import leading, multiply, projection_error, tiny_branches, transposed, unfold
 
 from sktucker._kernels.tensor_sketch import TensorSketch
-from sktucker._solvers.tensorsketch.core_operator import _ByFrequency, _BySample
+from sktucker._solvers.tensorsketch.core_operator import CoreOperator, FrequencyOperator
 from sktucker._tensors.ranks import Budget
 from sktucker._tensors.sparse import Entries, SparseTensor
 from sktucker.embeddings import CountSketchEmbedding, GaussianEmbedding
@@ -87,6 +87,9 @@ def test_both_ways_to_sketch_a_core_agree(size):
     factors = [rng.standard_normal(pair) for pair in zip(shape, ranks, strict=True)]
     core, sketched = rng.standard_normal(ranks), rng.standard_normal(size)
     wanted = sketch.joint(None).apply(multiply(core, factors).ravel(), 0)
-    ours, theirs = _ByFrequency(sketch, factors), _BySample(sketch, sketch.joint(0), factors)
+    ours, theirs = (
+        FrequencyOperator(sketch, factors),
+        CoreOperator(sketch, sketch.joint(0), factors),
+    )
     assert_allclose(ours.forward(core), wanted, atol=1e-10)
     assert_allclose(ours.adjoint(sketched), theirs.adjoint(sketched), atol=1e-10)

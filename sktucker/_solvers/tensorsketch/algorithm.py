@@ -19,7 +19,7 @@ from ..._tensors.ranks import Ranks, core_shape, lower_ranks
 from ..base import Solver
 from ..progress import Progress, Stopping, stage
 from ..projection import Projection
-from .core_operator import CoreOperator, core_operators
+from .core_operator import Design, core_operators
 
 _CORE_TOL = 1e-2  # each solve starts from the last core, so the gains compound
 _CORE_STEPS = 100
@@ -114,7 +114,7 @@ def _leading(matrix: Array, rank: int) -> Array:
     return DenseTensor.of(matrix).leading_vectors(0, rank).vectors
 
 
-def _correction(design: CoreOperator, residual: Array) -> Array:
+def _correction(design: Design, residual: Array) -> Array:
     """Return the change of core that best explains a sketched residual."""
     target = design.adjoint(residual)
 

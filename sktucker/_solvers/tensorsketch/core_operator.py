@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -17,26 +16,16 @@ from ..._kernels.tensor_sketch import TensorSketch
 _GROUP_SIZE = 2**22  # entries of the spectra that exist at once
 
 
-class CoreOperator(Protocol):
-    """The sketched Kronecker product of all factors, applied without being formed."""
-
-    def forward(self, core: Array) -> Array:
-        """Return the sketch of the tensor that `core` expands to."""
-
-    def adjoint(self, sketched: Array) -> Array:
-        """Apply the transpose of `forward`."""
-
-
-def core_operators(sketch: TensorSketch, ranks: Sequence[int]) -> Callable[[Factors], CoreOperator]:
+def core_operators(sketch: TensorSketch, ranks: Sequence[int]) -> Callable[[Factors], Design]:
     """Return what makes the operator of some factors, by the cheaper way."""
     sample_size = math.prod(len(hashing.buckets) for hashing in sketch.hashes[1:])
     if sample_size > max(_GROUP_SIZE // 4, sketch.size * math.prod(ranks[1:]) // 8):
-        return functools.partial(_ByFrequency, sketch)
-    return functools.partial(_BySample, sketch, sketch.joint(skip=0))
+        return functools.partial(FrequencyOperator, sketch)
+    return functools.partial(CoreOperator, sketch, sketch.joint(skip=0))
 
 
-class _ByFrequency:
-    """At each frequency, contracts the core with the spectra of the hashed factors.
+class FrequencyOperator:
+    """Does what `CoreOperator` does, frequency by frequency on the hashed factors' spectra.
 
     The cost does not depend on the size of a sample, which sparse data makes enormous.
     """
@@ -70,10 +59,11 @@ class _ByFrequency:
         return total.real.reshape(self._shape)
 
 
-class _BySample:
-    """Expands each slice of the core to one sample, and hashes it.
+class CoreOperator:
+    """The sketched Kronecker product of all factors, applied without being formed.
 
-    A convolution with the hashed sample factor then stands for all the samples at once.
+    Each slice of the core is expanded to one sample and hashed. A convolution with
+    the hashed sample factor then stands for all the samples at once.
     """
 
     def __init__(self, sketch: TensorSketch, features: HashMap, factors: Factors) -> None:
@@ -86,6 +76,7 @@ class _BySample:
         self._groups = [slice(at, at + step) for at in range(0, self._spectra.shape[0], step)]
 
     def forward(self, core: Array) -> Array:
+        """Return the sketch of the tensor that `core` expands to."""
         total = 0
         for group in self._groups:
             samples = flatten_samples(expand(core[group], self._factors))
@@ -94,9 +85,13 @@ class _BySample:
         return self._fft.irfft(total, self._size)
 
     def adjoint(self, sketched: Array) -> Array:
+        """Apply the transpose of `forward`."""
         spectrum, slices = self._fft.rfft(sketched), []
         for group in self._groups:
             hashed = self._fft.irfft(self._spectra[group].conj() * spectrum, self._size)
             samples = self._features.adjoint(hashed.T).T
             slices.append(project(samples.reshape((-1, *self._sample_shape)), self._factors))
         return concatenate(slices)
+
+
+Design = CoreOperator | FrequencyOperator
