@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -84,15 +82,18 @@ def _varimax_rotation(factor: np.ndarray) -> np.ndarray:
     length, rank = factor.shape
     rows = np.hstack([factor.T, np.eye(rank)])  # the rotation rides along
     for _ in range(_MOST_SWEEPS):
-        negligible, has_turned = 1e-10 * np.sum(rows[:, :length] ** 4), False
-        for first, second in itertools.combinations(range(rank), 2):
-            pair = rows[first] + 1j * rows[second]
-            squares = pair[:length] ** 2
+        negligible, has_turned = 1e-10 * np.sum((rows[:, :length] ** 2) ** 2), False
+        for total in range(rank):  # pairs with the same sum share no column, and turn at once
+            second = (total - np.arange(rank)) % rank
+            first = np.flatnonzero(np.arange(rank) < second)
+            pairs = rows[first] + 1j * rows[second[first]]
+            squares = pairs[:, :length] ** 2
             # After a turn by t, the criterion is a constant plus Re(spread * exp(-4it)).
-            spread = squares @ squares - squares.sum() ** 2 / length
-            if abs(spread.imag) > negligible or spread.real < -negligible:
-                pair *= np.exp(-0.25j * math.atan2(spread.imag, spread.real))
-                rows[first], rows[second], has_turned = pair.real, pair.imag, True
+            spreads = (squares * squares).sum(1) - squares.sum(1) ** 2 / length
+            gains = (abs(spreads.imag) > negligible) | (spreads.real < -negligible)
+            pairs *= np.exp(-0.25j * np.angle(spreads) * gains)[:, None]
+            rows[first], rows[second[first]] = pairs.real, pairs.imag
+            has_turned |= bool(gains.any())
         if not has_turned:
             break
     return rows[:, length:].T

@@ -20,6 +20,7 @@ from .hooi import TuckerHOOI
 from .inputs import Opened
 from .orthogonal import OrthogonalDecomposition
 from .parameters import check_max_rank, check_number, make_rng
+from .randomized import RandomizedTuckerHOOI
 
 
 @shared_entries
@@ -28,13 +29,13 @@ class TuckerCV(OrthogonalDecomposition):
     """`TuckerHOOI` at the ranks that best predict held-out samples.
 
     One wide fit per fold scores every rank up to `max_rank`. On data without a true rank the
-    error keeps falling, so the choice lands on `max_rank`, with a warning: set `tolerance`.
+    error keeps falling, so the choice often lands on `max_rank`, with a warning: set `tolerance`.
 
     Parameters
     ----------
     max_rank : int or sequence of int or None, default=30
-        The highest rank to try, on every axis or on each, clipped to its length. None
-        leaves an axis alone.
+        The highest rank to try, on every axis or on each, clipped to its length, which
+        for the sample axis is that of a training fold. None leaves an axis alone.
     cv : int, cross-validation generator or iterable, default=3
         How to split the samples, as in scikit-learn. An int gives that many consecutive folds.
     tolerance : float, default=0.0
@@ -49,8 +50,9 @@ class TuckerCV(OrthogonalDecomposition):
     Attributes
     ----------
     cv_errors_ : list of ndarray or None
-        For each axis, the relative error of predicting held-out entries at ranks 1, 2 and so
-        on, with the other axes at their best ranks. None for an axis left alone.
+        For each axis, the relative error of predicting hidden parts of held-out samples at
+        ranks 1, 2 and so on, with the feature axes at their best ranks. Compare values within
+        a curve, not between curves. None for an axis left alone.
     %(core)s
     n_iter_ : int
         The number of sweeps of the last fit.
@@ -104,7 +106,10 @@ class TuckerCV(OrthogonalDecomposition):
                 make_rng(self.random_state),
             )
             splits = self._splits(X, data.shape[0], y, groups)
-            self.cv_errors_ = self._curves(data, splits, limits, rng)
+            fewest = min(len(training) for training, _ in splits)
+            limits = (limits[0] and min(limits[0], fewest), *limits[1:])
+            widest = lower_ranks((fewest, *data.shape[1:]), limits)
+            self.cv_errors_ = self._curves(data, splits, widest, rng)
             ranks = lower_ranks(data.shape, smallest_ranks(self.cv_errors_, tolerance))
             if report := self._reporter():
                 report(f"chose ranks {ranks}")
@@ -113,8 +118,9 @@ class TuckerCV(OrthogonalDecomposition):
                 a for a in compressed_axes(ranks) if ranks[a] == limits[a] != data.shape[a]
             ]:
                 warnings.warn(
-                    f"TuckerCV chose ranks {ranks}, which reach max_rank on axes {full}. Raise "
-                    "max_rank, or set tolerance: data without a true rank gains from every rank.",
+                    f"TuckerCV chose ranks {ranks}, which reach max_rank on axes {full}, or the "
+                    "size of a training fold. Raise max_rank or tolerance: data without a true "
+                    "rank gains from every rank.",
                     stacklevel=2,
                 )
         return self
@@ -133,18 +139,18 @@ class TuckerCV(OrthogonalDecomposition):
         return [(np.sort(samples[first]), np.sort(samples[second])) for first, second in splits]
 
     def _curves(
-        self, data: Opened, splits: list[tuple[Any, Any]], limits: Ranks, rng: np.random.Generator
+        self, data: Opened, splits: list[tuple[Any, Any]], widest: Ranks, rng: np.random.Generator
     ) -> list[np.ndarray | None]:
         _ = data.norm  # checks the values, while an error can still name the caller's sample
-        fewest = min(len(training) for training, _ in splits)
-        widest = (limits[0] and min(limits[0], fewest), *limits[1:])
-        widest, seed = lower_ranks((fewest, *data.shape[1:]), widest), int(rng.integers(2**63))
+        # Columns beyond the true rank fit noise, and need not converge.
+        model = RandomizedTuckerHOOI(widest, dr="auto", tol=1e-3, center=self.center)
+        model.set_params(random_state=int(rng.integers(2**63)), verbose=self.verbose)
         # Threads share the data, and the work releases the interpreter's lock.
         folds = Parallel(self.n_jobs, prefer="threads")(
-            delayed(fit_fold)(data, split, widest, self.center, seed) for split in splits
+            delayed(fit_fold)(data, split, model) for split in splits
         )
         with self._threads():
-            return error_curves(folds, data.shape, widest)
+            return error_curves(folds, widest)
 
     def _solver(self, reader: Opened, ranks: Ranks | float) -> Solver:
         stopping = self._stopping(TuckerHOOI.tol, TuckerHOOI.max_iter)
@@ -153,7 +159,7 @@ class TuckerCV(OrthogonalDecomposition):
     def _not_converged(self) -> str:
         return (
             f"TuckerCV's last fit was still improving after {self.n_iter_} sweeps. Go on with "
-            "TuckerHOOI(model.rank_, init=model.factors_)."
+            "model.truncate(model.rank_).set_params(init=model.factors_).fit(X)."
         )
 
     def _unfitted_twin(self, ranks: Ranks) -> TuckerHOOI:

@@ -191,7 +191,7 @@ def _require_room_for_model(data: Opened, ranks: Ranks | float) -> None:
     core = core_shape(data.shape, ranks)
     factors = sum(length * (rank or 0) for length, rank in zip(data.shape, ranks, strict=True))
     require_room(
-        (math.prod(core) + factors) * data.template.dtype.itemsize,
-        f"A dense core of shape {core} with its factors for shape {data.shape}",
+        (math.prod(core) + 4 * factors) * data.template.dtype.itemsize,
+        f"Fitting a dense core of shape {core} and its factors to shape {data.shape}",
         "Give every long axis a rank, lower the ranks, or drop the empty slices of X.",
     )

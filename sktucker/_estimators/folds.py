@@ -7,46 +7,49 @@ import math
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
-from .._kernels.backend import Array, take, to_numpy
+from .._kernels.backend import Array, peak, take, to_numpy
+from .._kernels.maps import transpose_of
 from .._kernels.products import without
 from .._kernels.spectral import orthonormalize
 from .._kernels.threads import own_threads
 from .._passes import Reader
 from .._passes.stores import LazyRows
 from .._solvers.rank_search import Fold
-from .._tensors.ranks import Ranks, core_shape
+from .._tensors.ranks import compressed_axes, core_shape
 from .._tensors.sparse import Entries
 from .inputs import Opened, as_tensor, open_data
 from .randomized import RandomizedTuckerHOOI
 
-_MOST_HELD_OUT = 2**24  # entries of validation cores; more samples would not change a curve
-_FEWEST_HELD_OUT = 100
+_MOST_HELD_OUT = (
+    2**24
+)  # entries of projected validation samples; more samples would not change a curve
+_FEWEST_HELD_OUT = 20
 
 
 def fit_fold(
-    data: Opened, split: tuple[np.ndarray, np.ndarray], ranks: Ranks, center: bool, seed: int
+    data: Opened, split: tuple[np.ndarray, np.ndarray], model: RandomizedTuckerHOOI
 ) -> Fold:
-    """Fit at `ranks` on the training samples, and project the validation samples."""
+    """Fit a wide model on the training samples, and project the validation samples."""
     training, validation = split
-    # Columns beyond the true rank fit noise, and need not converge.
-    model = RandomizedTuckerHOOI(ranks, dr="auto", tol=1e-3, center=center, random_state=seed)
-    model.fit(take_samples(data, training))
-    most = max(_MOST_HELD_OUT // math.prod(core_shape(data.shape, ranks)[1:]), _FEWEST_HELD_OUT)
-    validation = validation[:: math.ceil(len(validation) / most)]
+    model = clone(model).fit(take_samples(data, training))
     # Errors are differences of squared norms, so they are taken in float64.
-    samples = open_data(
-        take_samples(data, validation, widen=True), (len(validation), *data.shape[1:])
-    )
-    samples = samples if model.mean_ is None else samples.centered(_wide(model.mean_))
     factors = [None if f is None else orthonormalize(_wide(f)) for f in without(model.factors_, 0)]
+    axes, shape = compressed_axes(factors) or [1], data.shape[1:]
+    size = sum(math.prod(core_shape(shape, tuple(without(model.rank_, a)[1:]))) for a in axes)
+    most = max(_MOST_HELD_OUT // size, _FEWEST_HELD_OUT)
+    validation = validation[:: math.ceil(len(validation) / most)]
+    samples = open_data(take_samples(data, validation, widen=True), (len(validation), *shape))
+    samples = model._reporting(samples)
+    samples = samples if model.mean_ is None else samples.centered(_wide(model.mean_))
     with own_threads():
-        cores = as_tensor(samples).projected(factors).to_array()
-    cores = cores / (samples.norm / samples.scale or 1.0)
-    if ranks[0] is None:
-        return Fold(len(training), None, np.sqrt((cores**2).sum(0))[None], samples.norm)
-    core = _wide(model.core_)
-    return Fold(len(training), core / (abs(core).max() or 1.0), cores, samples.norm)
+        maps = [transpose_of(factor) for factor in factors]
+        products = as_tensor(samples).times_each([without(maps, axis) for axis in axes])
+        unit = samples.norm / samples.scale or 1.0
+        partials = {axis: each.to_array() / unit for axis, each in zip(axes, products, strict=True)}
+    core = None if model.rank_[0] is None else _wide(model.core_) / (peak(model.core_) or 1.0)
+    return Fold(factors, core, partials, samples.norm)
 
 
 def take_samples(data: Opened, indices: np.ndarray, widen: bool = False) -> Any:

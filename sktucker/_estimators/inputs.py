@@ -15,6 +15,7 @@ from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import LazyVariable
 from .._tensors import DenseTensor
 from .._tensors.sparse import Entries, SparseTensor
+from .._tensors.sparse.entries import sums_by
 from .labels import Alignment, Labels, is_labelled, labels_of
 from .sparse_inputs import entries_of, is_sparse, stacked_entries, table_entries
 
@@ -64,8 +65,8 @@ def open_data(data: Any, shape: tuple[int, ...], allow_missing: bool = False) ->
         return open_reader(data, shape, allow_missing=allow_missing)
     if allow_missing:
         raise ValueError(
-            "Sparse X has no holes to impute: an absent entry is zero. Use missing='error' to fit "
-            "those zeros, or pass a dense array with NaN where values are unknown."
+            "Sparse X has no holes to impute: an absent entry is zero. Set missing='error' to take "
+            "them as zeros, or pass a dense array with NaN where values are unknown."
         )
     return SparseTensor.open(data.with_samples_as(shape[1:]))
 
@@ -85,6 +86,8 @@ def as_dense_data(X: Any, name: str = "X") -> Any:
     data = as_data(X, name)
     if not isinstance(data, Entries):
         return data
+    if len(data.shape) == 1:
+        return sums_by(data.coords[0], data.values, data.shape[0])
     tensor_shape(data, None)
     return SparseTensor.open(data).dense_samples(in_callers_units=True).data
 

@@ -22,23 +22,25 @@ from .parameters import check_init, check_number, check_rank, make_rng
 class NonNegativeTucker(TuckerDecomposition):
     """Tucker decomposition with a non-negative core and factors: parts that add up.
 
-    It minimizes ``norm(X - model)**2 / 2 + alpha * norm(X) * sum(core_)``. `X` may hold
-    negative values, which the model cannot follow. `transform` gives each sample's
-    non-negative least-squares coordinates, without the penalty.
+    It minimizes ``norm(X - model)**2 / 2 + alpha * norm(X) * sum(core_) / sqrt(n)``, where n
+    is the product of the lengths of the axes left alone. `X` may hold negative values, which
+    the model cannot follow. `transform` gives each sample's non-negative least-squares
+    coordinates, without the penalty.
 
     Parameters
     ----------
     %(rank)s
     alpha : float, default=0.0
-        The L1 penalty on the core. About 0.001 to 0.05 makes it sparse, and 1 empties it.
+        The L1 penalty on the core. About 0.001 to 0.05 makes it sparse; far more empties it.
     init : {"auto", "random"} or list of arrays, default="auto"
         The starting factors. "auto" derives them from the leading singular vectors. A list
         has one entry per axis, and is clipped at zero.
     tol : float, default=1e-5
         Stop when sweeps gain less than ``tol`` times the norm of the data, and less than
-        ``100 * tol`` times the error.
+        ``3 * tol`` times the error.
     max_iter : int, default=500
-        The most sweeps. Reaching it gives a ``ConvergenceWarning``.
+        The most sweeps. Reaching it before the first of those limits gives a
+        ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the compression, a random start, and the revival of unused columns.
     %(layout)s

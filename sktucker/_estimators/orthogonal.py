@@ -33,7 +33,7 @@ class OrthogonalDecomposition(TuckerDecomposition):
     def explained_variance_ratio_(self) -> list[Array | None]:
         """Each component's share of the data's squared norm, after centring; one array per axis.
 
-        Along any axis the shares add up to ``1 - relative_error_**2``.
+        Along any axis the shares add up to ``1 - relative_error_**2``. An axis left alone has None.
         """
         check_is_fitted(self)
         kept = max(1 - self.relative_error_**2, 0.0)
@@ -68,7 +68,7 @@ class OrthogonalDecomposition(TuckerDecomposition):
         model, norm, unit = self._in_units_of_its_core()
         with own_threads():
             if isinstance(ranks, float):
-                if self.relative_error_**2 > 1 - ranks:
+                if self.relative_error_**2 > 1 - ranks + 1e-12:
                     raise ValueError(
                         f"The model keeps {1 - self.relative_error_**2:.6g} of the squared norm, "
                         f"less than {ranks}. Ask for less, or fit at that rank."

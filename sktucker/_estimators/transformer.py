@@ -181,6 +181,10 @@ class TuckerTransformer(_ScikitTransformer):
         check_is_fitted(self)
         return self._components(self._n_features_out)
 
+    def __dir__(self) -> list[str]:
+        # scikit-learn and notebooks read every name that is listed, and that one can be huge.
+        return [n for n in object.__dir__(self) if n != "components_" and hasattr(self, n)]
+
     def to_xarray(self) -> xarray.Dataset:
         """Return copies of the core, factors and mean, with the labels that `fit` saw.
 

@@ -1,1 +1,1 @@
-"""A fitted Tucker model: its canonical form, truncation, coding, slices and export."""
+"""A fitted Tucker model: its canonical form, coding, slices and export."""

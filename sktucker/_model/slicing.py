@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.backend import Array, outside_autocast, take, to_numpy
+from .._kernels.backend import Array, concatenate, move_axis, outside_autocast, take, to_numpy
 from .._kernels.products import Factors, mode_product
 from .._passes.memory import require_room
+from .._thresholds import PIECE_SIZE
+
+_FEW_POINTS = 100  # with more entries in their box for each, points are cheaper one by one
 
 
 @outside_autocast()
@@ -17,7 +20,13 @@ def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index:
     """Return `tensor[index]`, expanding only the slices that the index touches."""
     shape = [core.shape[axis] if f is None else f.shape[0] for axis, f in enumerate(factors)]
     touched, remapped = _split_index(index, shape)
-    needed = tuple(map(len, touched))
+    needed, picks = tuple(map(len, touched)), [each for each in remapped if each is not Ellipsis]
+    if len(picks) == len(shape) and not any(p is None or isinstance(p, slice) for p in picks):
+        points = np.broadcast_arrays(*(at[pick] for at, pick in zip(touched, picks, strict=True)))
+        if math.prod(needed) > _FEW_POINTS * points[0].size > 0:
+            return _at_points(core, factors, mean, [at.ravel() for at in points]).reshape(
+                points[0].shape
+            )
     require_room(
         math.prod(needed) * core.dtype.itemsize,
         f"A dense reconstruction of shape {needed}",
@@ -35,6 +44,25 @@ def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index:
             mean = take(mean, positions, axis)
         core = core + mean
     return core[remapped]
+
+
+def _at_points(
+    core: Array, factors: Factors, mean: Array | None, points: list[np.ndarray]
+) -> Array:
+    """Return scattered entries, one by one."""
+    alone = [axis for axis, factor in enumerate(factors) if factor is None]
+    rest, values = [axis for axis in range(core.ndim) if axis not in alone], []
+    for place, axis in enumerate(alone):
+        core = move_axis(core, axis, place)
+    step = math.ceil(PIECE_SIZE / math.prod(core.shape[len(alone) :]))
+    for start in range(0, len(points[0]), step):
+        some = [at[start : start + step] for at in points]
+        cores = core[tuple(some[axis] for axis in alone)] if alone else core[None]
+        for axis in rest:
+            rows = take(factors[axis], some[axis], 0)[:, None]
+            cores = rows @ cores.reshape((len(cores), rows.shape[2], -1))
+        values.append(cores.reshape(-1))
+    return concatenate(values) + (0 if mean is None else mean[tuple(points[1:])])
 
 
 def _split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[Any, ...]]:

@@ -1,9 +1,12 @@
 """Score every rank by held-out prediction, from one wide model per fold.
 
-A candidate is the wide model cut down to its ranks. A validation sample of D entries gets p
-coordinates, so its residual understates the error of predicting an entry from the others. In a
-basis where all entries weigh the same, that error is exactly the residual over 1 - p / D. This
-is generalized cross-validation: every entry is held out in turn, at no cost.
+Along a feature axis, each slice of the validation samples is hidden in turn, and predicted from
+the others with the first r columns of the factor. That takes no refit: the error is the slice's
+residual over 1 - h, where its leverage h is the squared norm of its row of those columns.
+
+The sample axis has no slices to hide in a new sample, and a short axis has too few. There
+single entries are hidden, in a basis where all have the same leverage: generalized
+cross-validation.
 """
 
 from __future__ import annotations
@@ -15,89 +18,97 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.products import flatten_samples, unfold
-from .._tensors.ranks import Ranks, compressed_axes, core_shape
+from .._kernels.products import Factors, flatten_samples, mode_product, unfold
+from .._tensors.ranks import Ranks, compressed_axes
 
 _ROUNDING = 1e-12  # of a squared norm
-_MOST_ROUNDS = 20
+_FEWEST_SLICES = 8
+_MOST_ROUNDS = 10
 
 
 @dataclass(frozen=True)
 class Fold:
-    """A wide model and the samples that it did not see."""
+    """A wide model and the samples that it did not see. Errors are squared, and relative."""
 
-    n_training: int
+    factors: Factors
+    """`None` on the sample axis."""
     core: np.ndarray | None
     """The model's all-orthogonal core, in any unit; `None` if the sample axis is left alone."""
-    held_out: np.ndarray
-    """The validation samples' cores, over `norm`."""
+    partials: dict[int, np.ndarray]
+    """For some axes, the validation samples over `norm`, projected on the other factors."""
     norm: float
-    """The norm of the validation samples."""
 
-    def explained(self, ranks: Ranks, axis: int, count: int) -> np.ndarray:
-        """Return the share of the squared norm that ranks 1 to `count` on one axis explain."""
-        cut = (slice(None), *(slice(count if a == axis else r) for a, r in enumerate(ranks) if a))
-        held_out = self.held_out[cut]
-        if self.core is None:
-            return np.cumsum((unfold(held_out, axis) ** 2).sum(1))
-        core = self.core[cut]
-        if axis == 0:
-            rows = flatten_samples(core)
-            return np.cumsum(_by_component(rows @ rows.T, flatten_samples(held_out) @ rows.T))[
-                :count
-            ]
-        shares, gram, overlaps = [], np.zeros(()), np.zeros(())
-        for column in range(count):
-            rows = flatten_samples(core.take(column, axis))
-            gram = gram + rows @ rows.T
-            overlaps = overlaps + flatten_samples(held_out.take(column, axis)) @ rows.T
-            shares.append(_by_component(gram, overlaps)[: ranks[0]].sum())
-        return np.array(shares)
+    def errors(self, ranks: Ranks, axis: int, count: int) -> np.ndarray:
+        """Return the errors at ranks 1 to `count` on one axis, with the others at `ranks`."""
+        cut = (slice(None), *(slice(None if a == axis else r) for a, r in enumerate(ranks) if a))
+        if axis and len(self.factors[axis]) >= _FEWEST_SLICES:
+            return _slice_errors(unfold(self.partials[axis][cut], axis), self.factors[axis])
+        cores, steps = self._cores[cut], np.arange(1, count + 1)
+        width = math.prod(cores.shape[1:])
+        if axis:
+            explained, widths = (unfold(cores, axis) ** 2).sum(1), steps * (width // count)
+        else:
+            assert self.core is not None
+            _, _, basis = np.linalg.svd(flatten_samples(self.core[cut]), full_matrices=False)
+            explained = ((flatten_samples(cores) @ basis.T) ** 2).sum(0)
+            explained, widths = np.pad(explained, (0, count))[:count], np.minimum(steps, width)
+        free = np.maximum(1 - widths / self._n_live, 0)
+        lost = np.maximum(1 - np.cumsum(explained), _ROUNDING)
+        return np.divide(lost, free**2, out=np.full(count, np.inf), where=free > 0)
+
+    @functools.cached_property
+    def _cores(self) -> np.ndarray:
+        axis, partial = next(iter(self.partials.items()))
+        factor = self.factors[axis]
+        return partial if factor is None else mode_product(partial, factor.T, axis)
+
+    @functools.cached_property
+    def _n_live(self) -> int:
+        """Count the entries of a sample, but for slices of padding, which hold no noise either."""
+        lengths = list(self._cores.shape)
+        for axis, partial in self.partials.items():
+            energies = (unfold(partial, axis) ** 2).sum(1)
+            lengths[axis] = max(np.count_nonzero(energies > _ROUNDING * energies.mean()), 1)
+        return math.prod(lengths[1:])
 
 
-def _by_component(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-    """Return what each principal direction of some slices explains, strongest first."""
-    energies, directions = np.linalg.eigh(gram)
-    explained = ((overlaps @ directions) ** 2).sum(0)
-    is_real = energies > 1e-14 * energies[-1]
-    return np.divide(explained, energies, out=np.zeros_like(energies), where=is_real)[::-1]
+def _slice_errors(slices: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Predict each row of `slices` from the others, with ever more columns of the factor."""
+    norms, codes = np.einsum("ij,ij->i", slices, slices)[:, None], factor.T @ slices
+    products = codes @ codes.T
+    # What each further column changes in each row's squared residual.
+    changes = factor * (factor @ (np.triu(products) + np.triu(products, 1)) - 2 * slices @ codes.T)
+    residuals = np.maximum(norms + changes.cumsum(1), _ROUNDING * norms)
+    free = 1 - (factor**2).cumsum(1)
+    # A slice that has a column to itself can only be predicted as zero.
+    errors = np.divide(residuals, free**2, out=norms + 0 * free, where=free > 1e-5).sum(0)
+    errors[len(factor) - 1 :] = np.inf
+    return errors + max(1 - norms.sum(), _ROUNDING)
 
 
-def error_curves(
-    folds: Sequence[Fold], shape: tuple[int, ...], widest: Ranks
-) -> list[np.ndarray | None]:
-    """Return each axis's relative error by rank, with the other axes at their best ranks."""
+def error_curves(folds: Sequence[Fold], widest: Ranks) -> list[np.ndarray | None]:
+    """Return each axis's relative error by rank, with the feature axes at their best ranks."""
     largest = max(fold.norm for fold in folds) or 1.0
-    weights = np.array([(fold.norm / largest) ** 2 for fold in folds])
-    weights /= weights.sum() or 1.0
-    n_training, size = np.mean([fold.n_training for fold in folds]), math.prod(shape[1:])
+    weights = np.array([(fold.norm / largest) ** 2 for fold in folds]) + 1e-300
 
-    def inflation(ranks: Ranks) -> float:
-        coordinates = min(math.prod(core_shape(shape, ranks)[1:]), ranks[0] or math.inf)
-        # A useless column of a factor costs so little that chance could hide it. So each of its
-        # entries is charged the variance that it adds.
-        entries = sum(shape[axis] * (ranks[axis] or 0) for axis in compressed_axes(ranks, 1))
-        free = 1 - coordinates / size
-        return (1 + entries / (n_training * size)) / free**2 if free else math.inf
+    def curve(ranks: Ranks, axis: int) -> np.ndarray:
+        by_fold = [fold.errors(ranks, axis, widest[axis] or 0) for fold in folds]
+        squares = np.average(by_fold, 0, weights)
+        # A rank that leaves nothing to predict from counts as the worst.
+        squares = np.minimum(squares, squares.max(initial=1, where=np.isfinite(squares)))
+        return np.sqrt(np.maximum(squares, squares.min() + 10 * _ROUNDING))  # near ties are ties
 
-    @functools.cache
-    def curve(others: Ranks, axis: int) -> np.ndarray:
-        count = widest[axis] or 0
-        lost = weights @ [1 - fold.explained(others, axis, count) for fold in folds]
-        factors = np.array([inflation(_with(others, axis, rank)) for rank in range(1, count + 1)])
-        # With a coordinate for every entry, a hidden one can only be predicted as zero.
-        squares = np.where(factors < math.inf, np.maximum(lost, _ROUNDING) * factors, 1.0)
-        return np.sqrt(np.maximum(squares, squares.min() + _ROUNDING / 10))  # near ties are ties
-
-    ranks = widest
-    curves: list[np.ndarray | None] = [None] * len(shape)
+    ranks = list(widest)
+    curves: list[np.ndarray | None] = [None] * len(widest)
     for _ in range(_MOST_ROUNDS):
-        before = ranks
-        for axis in compressed_axes(widest):
-            curves[axis] = errors = curve(_with(ranks, axis, None), axis)
-            ranks = _with(ranks, axis, int(errors.argmin()) + 1)
+        before = list(ranks)
+        for axis in compressed_axes(widest, 1):
+            curves[axis] = errors = curve(tuple(ranks), axis)
+            ranks[axis] = int(errors.argmin()) + 1
         if ranks == before:
             break
+    if widest[0] is not None:
+        curves[0] = curve(tuple(ranks), 0)
     return curves
 
 
@@ -107,7 +118,3 @@ def smallest_ranks(curves: Sequence[np.ndarray | None], tolerance: float) -> Ran
         None if errors is None else int(np.argmax(errors <= (1 + tolerance) * errors.min())) + 1
         for errors in curves
     )
-
-
-def _with(ranks: Ranks, axis: int, rank: int | None) -> Ranks:
-    return (*ranks[:axis], rank, *ranks[axis + 1 :])

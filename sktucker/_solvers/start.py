@@ -45,16 +45,13 @@ def hosvd_start(X: Tensor, ranks: Ranks) -> Factors:
 
 
 def sparse_start(X: Tensor, ranks: Ranks) -> Factors:
-    """Take a rough classic HOSVD, whose steps cost little per nonzero, of the feature axes.
+    """Take a rough sequential HOSVD, with the longest axis last, where it needs no search.
 
-    Searching along a long axis is slow, so one longer than the samples' follows from the others.
+    Axes that are solved apart can pick slices that share no entry.
     """
-    longest = max(compressed_axes(ranks), key=X.shape.__getitem__, default=0)
-    factors = truncate_axes(X, tuple(without(ranks, longest)), rough(X), sequential=False)[0]
-    if longest:
-        partial, rank = X.projected(factors), ranks[longest] or 0
-        factors[longest] = partial.leading_vectors(longest, rank, None, rough(X)).vectors
-    return without(factors, 0)
+    order = sorted(compressed_axes(ranks), key=X.shape.__getitem__)
+    order = order[:-1] if order[1:] and order[-1] == 0 else order  # sweeps solve that one first
+    return without(truncate_axes(X, ranks, rough(X), order=order)[0], 0)
 
 
 def sketched_start(X: Tensor, ranks: Ranks, rng: np.random.Generator, rows: int = 16) -> Factors:

@@ -33,7 +33,7 @@ def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
 def truncate_within(model: Decomposition, budget: Budget) -> Decomposition:
     """Truncate the axes that have a factor to small ranks whose error is within budget."""
     core, axes = DenseTensor.of(model.core), compressed_axes(model.factors)
-    spare = budget.allowed - model.error**2
+    spare = max(budget.allowed - model.error**2, 0.0)
     # Only a core from a sketch can lose more of the data than of itself, and need a second try.
     for share in (1, 1 / 2, 1 / 4, 1 / 16) if axes else ():
         factors, kept = truncate_axes(core, Budget(share * spare), order=axes[::-1])

@@ -65,7 +65,9 @@ def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
             kept = budget.truncate(spectrum)
             precise = None if kept.survives_gram() else unfolding.precise_spectrum()
             return kept if precise is None else budget.truncate(precise)
-        rank, start = 2 * rank, spectrum.vectors
+        # No later vector holds more than the last one did.
+        fewest = rank + (spectrum.tail - budget.allowed) / (spectrum.energies[-1] or math.inf)
+        rank, start = max(2 * rank, int(min(fewest, unfolding.length))), spectrum.vectors
     return budget.truncate(whole_spectrum(unfolding, budget.truncate))
 
 

@@ -147,7 +147,8 @@ def plot_convergence(estimator: TuckerTransformer, *, ax: Axes | None = None) ->
         ax.set_yscale("log")
     else:
         ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set(xlabel="sweep", ylabel="Frobenius error")
+    penalty = ", with the penalty" if getattr(estimator, "alpha", 0) else ""
+    ax.set(xlabel="sweep", ylabel=f"Frobenius error{penalty}")
     whole_numbers(ax.xaxis)
     ax.legend()
     return ax

@@ -63,6 +63,12 @@ def positions(axis: Any, coords: np.ndarray | None, length: int) -> np.ndarray:
     if coords is not None and coords.dtype.kind in "iufM":
         rises, falls = coords[1:] > coords[:-1], coords[1:] < coords[:-1]
         if rises.all() or falls.all():
+            if coords.dtype.kind == "M":
+                from matplotlib import dates
+
+                axis.axis_date()
+                axis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
+                axis.set_major_formatter(dates.ConciseDateFormatter(locator))
             return coords
     tick_by_index(axis, coords)
     return np.arange(length)
@@ -72,7 +78,12 @@ def tick_by_index(axis: Any, coords: np.ndarray | None) -> None:
     """Put ticks on whole indices, and name them by their coordinates."""
     whole_numbers(axis)
     if coords is not None:
-        axis.get_major_locator().set_params(nbins=4)
+        if len(coords) <= 10:
+            axis.set_ticks(range(len(coords)))
+        else:
+            axis.get_major_locator().set_params(nbins=5)
+        if axis.axis_name == "x" and max(len(_text(at)) for at in coords[:50]) > 3:
+            axis.set_tick_params(labelrotation=90)
         axis.set_major_formatter(
             lambda at, _: _text(coords[int(at)]) if 0 <= at < len(coords) else ""
         )
@@ -83,4 +94,6 @@ def _text(coordinate: Any) -> str:
         return f"{coordinate:.4g}"
     if isinstance(coordinate, np.datetime64):
         return str(np.datetime_as_string(coordinate, "auto"))
+    if isinstance(coordinate, np.timedelta64):
+        return str(coordinate.astype("timedelta64[us]").item())
     return str(coordinate).removesuffix(" 00:00:00")

@@ -157,7 +157,7 @@ def _diverging(image: np.ndarray) -> dict[str, Any]:
 
 
 def _draw_image(panel: Any, image: np.ndarray, labels: Labels, style: dict[str, Any]) -> Any:
-    """Draw rows downward, unless their coordinates are numbers, which rise upward."""
+    """Draw rows downward, unless their coordinates are a measure such as latitude."""
     edges, lengths = [], image.shape
     for axis, length, (name, coords) in zip(
         (panel.yaxis, panel.xaxis), lengths, labels, strict=True
@@ -172,13 +172,21 @@ def _draw_image(panel: Any, image: np.ndarray, labels: Labels, style: dict[str, 
             tick_by_index(axis, coords)
         edges.append((first - step / 2, first + step * (length - 0.5)))
     (top, bottom), (left, right) = edges
+    if max(lengths) <= 256:  # smoothing would mix neighbours, which may be unrelated channels
+        style = style | {"interpolation": "nearest"}
     drawn = panel.imshow(image, aspect="auto", extent=(left, right, bottom, top), **style)
     if max(lengths) <= 3 * min(lengths):
         panel.set_aspect(abs((right - left) / (bottom - top)) * lengths[0] / lengths[1])
-    if (rows := labels[0][1]) is not None and rows.dtype.kind in "iuf" and rows[-1] > rows[0]:
+    rows = labels[0][1]
+    is_measure = rows is not None and rows.dtype.kind in "iuf"
+    if rows is not None and is_measure and rows[-1] > rows[0] and not _counts_rows(rows):
         panel.invert_yaxis()
     panel.set_facecolor("gold")  # holes show through
     return drawn
+
+
+def _counts_rows(coords: np.ndarray) -> bool:
+    return coords.dtype.kind in "iu" and coords[0] in (0, 1) and bool((np.diff(coords) == 1).all())
 
 
 def _is_even_grid(coords: np.ndarray) -> bool:

@@ -48,7 +48,7 @@ def plot_rank_search(estimator: TuckerCV, *, ax: Axes | None = None) -> Axes:
         ax.scatter(rank, errors[rank - 1], 120, facecolor="none", edgecolor=line.get_color())
     if max(errors.max() / errors.min() for errors in curves.values()) > 100:
         ax.set_yscale("log")
-    ax.set(xlabel="rank", ylabel="relative error on held-out entries")
+    ax.set(xlabel="rank", ylabel="relative error of held-out prediction")
     whole_numbers(ax.xaxis)
     ax.legend(title="chosen rank")
     return ax

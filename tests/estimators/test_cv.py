@@ -51,24 +51,41 @@ def test_exact_data_of_any_magnitude(shape, rank, dtype, scale):
     assert TuckerCV(8).fit(exact).rank_ == rank
 
 
-@pytest.mark.parametrize("first", [3, None])
-def test_the_error_is_that_of_predicting_each_entry_from_the_others(first):
+@pytest.mark.filterwarnings("ignore:TuckerCV chose")
+def test_errors_are_those_of_predictions_made_one_by_one():
     train, test = np.arange(30), np.arange(30, 45)
-    with pytest.warns(UserWarning, match="max_rank"):
-        search = TuckerCV((first, 2, 2), cv=[(train, test)]).fit(X)
-    basis = unfold(TuckerHOOI((first, 2, 2)).fit(X[train]).components_, 0).T
-    # Turn the samples so that every entry weighs the same, as a Fourier basis does.
-    width, size = basis.shape[1], len(basis)
-    turn = scipy.fft.fft(np.linalg.qr(basis, "complete")[0].T, axis=0, norm="ortho")
-    basis, samples, squares = turn @ basis, turn @ unfold(X[test], 0).T, 0
-    for hidden in range(size):
-        rest = np.arange(size) != hidden
-        codes = np.linalg.lstsq(basis[rest], samples[rest], rcond=None)[0]
-        squares += np.sum(abs(basis[hidden] @ codes - samples[hidden]) ** 2)
-    charge = 1 + 2 * (14 + 12) / (len(train) * size)
-    assert width == (first or 4)
-    expected = np.sqrt(charge * squares) / np.linalg.norm(X[test])
-    assert search.cv_errors_[1][-1] == pytest.approx(expected, rel=1e-3)
+    search = TuckerCV((3, 3, 2), cv=[(train, test)]).fit(X)
+    model, total = TuckerHOOI((3, 3, 2), tol=1e-3).fit(X[train]), np.sum(X[test] ** 2)
+
+    def hidden_in_turn(basis, rows):
+        for hidden in np.eye(len(rows), dtype=bool):
+            codes = np.linalg.lstsq(basis[~hidden], rows[~hidden], rcond=None)[0]
+            yield np.sum(abs(basis[hidden] @ codes - rows[hidden]) ** 2)
+
+    slices = unfold(X[test] @ model.factors_[2], 1)
+    # In a Fourier transform of a basis that starts with the components, all entries weigh the same.
+    components = unfold(model.components_, 0).T
+    turn = scipy.fft.fft(np.linalg.qr(components, "complete")[0].T, axis=0, norm="ortho")
+    for rank in (1, 2, 3):
+        lost = sum(hidden_in_turn(model.factors_[1][:, :rank], slices)) + total - np.sum(slices**2)
+        assert search.cv_errors_[1][rank - 1] ** 2 == pytest.approx(lost / total)
+        lost = sum(hidden_in_turn(turn @ components[:, :rank], turn @ unfold(X[test], 0).T))
+        assert search.cv_errors_[0][rank - 1] ** 2 == pytest.approx(lost / total)
+
+
+@pytest.mark.parametrize(
+    "shape, rank, chosen",
+    [((240, 30, 30), (None, 8, 8), (30, 8, 8)), ((12, 30, 30), (12, 5, 5), (8, 5, 5))],
+)
+def test_feature_ranks_are_found_when_the_sample_rank_is_out_of_reach(shape, rank, chosen):
+    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\]"):
+        assert TuckerCV().fit(make_tucker(shape, rank, noise=0.1, random_state=0)).rank_ == chosen
+
+
+def test_padding_and_pure_noise_do_not_pass_for_structure():
+    assert TuckerCV().fit(np.pad(X, [(0, 0), (6, 6), (5, 5)])).rank_ == (4, 3, 2)
+    for shape in ((200, 4, 4), (200, 5), (200, 8, 8)):
+        assert max(TuckerCV().fit(np.random.default_rng(0).standard_normal(shape)).rank_) <= 2
 
 
 def test_curves_choice_tolerance_and_refit():

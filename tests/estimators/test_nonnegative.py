@@ -53,7 +53,8 @@ def test_attributes_and_coordinates(rank, alpha):
             assert np.all(np.diff(np.linalg.norm(unfold(model.core_, axis), axis=1)) <= 0)
     error, norm = model_error(model, X), np.linalg.norm(X)
     assert model.reconstruction_error_ == pytest.approx(error)
-    objective = error**2 / 2 + alpha * norm * model.core_.sum()
+    alone = np.prod([n for n, r in zip(X.shape, model.rank_, strict=True) if r is None])
+    objective = error**2 / 2 + alpha * norm * model.core_.sum() / np.sqrt(alone)
     assert model.error_history_[-1] ** 2 / 2 == pytest.approx(objective)
     assert np.all(np.diff(model.error_history_) <= 0) and model.n_iter_ == len(model.error_history_)
     assert_allclose(model.reconstruct(), tl.tucker_to_tensor(model.to_tensorly()), atol=1e-12)
@@ -97,6 +98,19 @@ def test_matrices_are_fitted_as_well_as_by_nmf(data, rank):
     X = load_digits().data if data == "digits" else np.random.default_rng(0).pareto(3, (300, 200))
     theirs = NMF(rank, tol=1e-5, max_iter=5000, random_state=0).fit(X).reconstruction_err_
     assert NonNegativeTucker(rank).fit(X).reconstruction_error_ < 1.01 * theirs
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_close_fits_of_matrices_do_not_stop_early(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.random((100, 5)) @ rng.random((5, 80)) + 0.01 * rng.random((100, 80))
+    noise_floor = np.linalg.norm(np.linalg.svd(X, compute_uv=False)[5:])
+    assert NonNegativeTucker(5).fit(X).reconstruction_error_ < 1.01 * noise_floor
+
+
+def test_no_column_of_a_matrix_is_wasted():
+    model = NonNegativeTucker(30).fit(load_digits().data)
+    assert np.linalg.cond(model.core_) < 100 and np.count_nonzero(model.core_) == 30
 
 
 def test_faces_are_fitted_as_well_as_by_tensorly(faces):
@@ -147,6 +161,12 @@ def test_fits_that_cannot_be_had_warn():
 def test_a_share_is_kept_with_small_ranks():
     model = NonNegativeTucker(0.98).fit(planted(noise=0.05)[0])
     assert model.relative_error_**2 <= 0.02 and max(model.rank_) <= 5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_ranks_for_a_share_are_those_of_the_core(seed):
+    model = NonNegativeTucker(0.8).fit(np.random.default_rng(seed).random((30, 20, 3)))
+    assert model.rank_ == model.core_.shape
 
 
 def test_seeds_repeat():

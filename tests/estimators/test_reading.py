@@ -57,6 +57,12 @@ def test_components_lie_behind_the_columns_of_transform(make, rank, dtype):
             assert_allclose(ratios, values**2 / np.sum(centred**2), rtol=1e-4)
 
 
+def test_showing_a_model_builds_no_components(monkeypatch):
+    model = TuckerHOOI(3).fit(X)
+    monkeypatch.setattr(TuckerHOOI, "_components", None)
+    assert "core_" in dir(model) and "TuckerHOOI" in model._repr_html_()
+
+
 def test_shares_with_holes_and_of_nothing():
     holed = np.where(np.random.default_rng(0).random(X.shape) < 0.4, np.nan, X)
     shares = TuckerHOOI(4, missing="impute", center=True).fit(holed).explained_variance_ratio_

@@ -244,6 +244,22 @@ def test_centring_holds_a_few_samples_not_the_data(rank):
     assert peak_bytes(lambda: model.fit(X).score(X)) < 20 * 8 * 500 * 400
 
 
+@pytest.mark.parametrize("model", [TuckerHOOI(2), TuckerHOSVD(2), TuckerHOSVD(0.5)], ids=repr)
+def test_a_long_axis_with_few_slices_in_use(model):
+    shape = (50, 200000, 40)
+    X, model = flat_records(shape, background=60), clone(model).set_params(sample_shape=shape[1:])
+    assert peak_bytes(lambda: model.fit(X)) < 100e6
+
+
+@pytest.mark.parametrize("rank", [3, (None, 3, 3), (3, None, 3), (None, 3, None)], ids=str)
+def test_scattered_entries_are_rebuilt_without_their_box(rank):
+    X = counts((120, 100, 90))
+    model, points = TuckerHOOI(rank, center=True).fit(X), tuple(clusters(X.shape)[:, -300:])
+    assert peak_bytes(lambda: model.reconstruct(points)) < X.nbytes / 4
+    for index in (points, (points[0].reshape(-1, 2), -1, points[2].reshape(-1, 2))):
+        assert_allclose(model.reconstruct(index), model.reconstruct()[index], atol=1e-12)
+
+
 def test_what_cannot_work_is_refused_with_its_cure():
     shape = (50, 10**6, 10**6)
     X, options = flat_records(shape), {"sample_shape": shape[1:]}
@@ -297,6 +313,8 @@ def test_metrics_distortion_and_plots():
     X, Y = counts((30, 20)), counts((30, 20), seed=1)
     for pair in ((flat(X), Y), (X, flat(Y)), (flat(X), flat(Y))):
         assert reconstruction_error(*pair) == pytest.approx(np.linalg.norm(X - Y))
+    if hasattr(scipy.sparse.coo_array, "tensordot"):  # it can have one axis
+        assert reconstruction_error(scipy.sparse.coo_array(X[0]), X[0]) == 0
     for embedding in ("srht", "countsketch"):
         options = {"embedding": embedding, "n_draws": 3, "random_state": 0}
         assert_allclose(distortion(flat(X), **options), distortion(X, **options))

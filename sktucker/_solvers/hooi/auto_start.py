@@ -81,7 +81,7 @@ def _better_sparse_start(
 
     pairs = zip(X.shape, without(wide, 0), strict=True)
     positive = make_start(X, wide, [rank and rng.random((n, rank)) for n, rank in pairs], rng)
-    attempts = attempt(sparse_start(X, wide), 1), attempt(positive, 2)
+    attempts = attempt(sparse_start(X, ranks), 1), attempt(positive, 2)
     return max(attempts, key=lambda each: each[0])[1]
 
 

@@ -26,17 +26,22 @@ from .algorithm import Parts, Sweeper
 from .problems import CompressedProblem, WholeProblem
 from .start import starts
 
-_WINDOW = 5  # sweeps; extrapolation makes single gains uneven
+_WINDOW = 10  # sweeps; extrapolation makes single gains uneven
 _UNSEEN = 0.005  # of the squared error, or of the captured norm if that is less
 
 
 class _SlowProgress(Progress):
     """Gains here shrink too slowly to add up what is still to come."""
 
+    gains_little = False
+    """Whether sweeps gain less than `tol` of the norm; a close fit goes on beyond that."""
+
     def _would_settle(self, error: float, multiple: float = 1.0) -> bool:
         norm, tol = math.sqrt(self._X.squared_norm), self._stopping.tol
         gain = (self.errors[-_WINDOW] - error) / _WINDOW if self.errors[_WINDOW - 1 :] else math.inf
-        return bool(gain <= tol * min(norm, 100 * error) or error <= self._negligible * norm)
+        is_exact = error <= self._negligible * norm
+        self.gains_little = is_exact or gain <= tol * norm
+        return bool(is_exact or gain <= tol * min(norm, 3 * error))
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,10 @@ class NonNegative(Solver):
             return replace(
                 _finished(X, Parts(np.zeros(shape), choices[0], 0.0), 0.0), history=(0.0,)
             )
-        sweeper = Sweeper(CompressedProblem(form, norm), self.alpha, self.rng)
+        # Along an axis left alone, the core's norm is spread over all its slices.
+        slices = math.prod(n for n, rank in zip(X.shape, ranks, strict=True) if rank is None)
+        alpha = min(self.alpha / math.sqrt(slices), 1.0)
+        sweeper = Sweeper(CompressedProblem(form, norm), alpha, self.rng)
         trials = [sweeper.with_new_core(factors, shape) for factors in choices]
         best, history = min(trials, key=lambda trial: trial.loss), list[float]()
         while True:
@@ -75,9 +83,9 @@ class NonNegative(Solver):
                 self.stopping.report(f"sweep on the data: relative error {best.loss:.6g}")
             settled = not gained or self._saw_enough(new)
             if settled or len(history) == self.stopping.max_iter:
-                converged = settled and progress.converged
+                converged = settled and progress.gains_little
                 return replace(
-                    _finished(X, best, self.alpha), history=tuple(history), converged=converged
+                    _finished(X, best, alpha), history=tuple(history), converged=converged
                 )
             sweeper = replace(
                 sweeper, problem=CompressedProblem(_around(X, best, whole, form), norm)
@@ -85,7 +93,9 @@ class NonNegative(Solver):
 
     def solve_within(self, X: Tensor, budget: Budget) -> Decomposition:
         """Grow the ranks from those of an HOSVD, until the fit is within budget or stalls."""
-        result = self.solve(X, tuple(hosvd(X, budget, sequential=True).core.shape))
+        result = self.solve(
+            X, lower_ranks(X.shape, tuple(hosvd(X, budget, sequential=True).core.shape))
+        )
         while result.error**2 > budget.allowed:
             pairs = zip(result.core.shape, X.shape, strict=True)
             ranks = lower_ranks(X.shape, tuple(min(r + 1 + r // 5, n) for r, n in pairs))

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._kernels.products import Factors, multiply_in_turn, unfold, without
+from ..._tensors.ranks import compressed_axes
 from ..progress import Progress
 from .problems import Problem
 
@@ -105,7 +106,27 @@ class Sweeper:
             core, ahead = new, new + step / (step + 3) * (new - core)
         # Only the first step is sure to gain.
         losses = [_root(np.vdot(c, multiply_in_turn(c, grams) - 2 * target)) for c in (core, first)]
-        return Parts(core if losses[0] <= losses[1] else first, factors, min(losses))
+        return self._absorbed(
+            Parts(core if losses[0] <= losses[1] else first, factors, min(losses))
+        )
+
+    def _absorbed(self, parts: Parts) -> Parts:
+        """Move the core into a factor that has a column for each of its fibres, as a matrix has.
+
+        Such a core adds nothing to the model, and one that turns singular wastes a column.
+        """
+        core, factors = parts.core, list(parts.factors)
+        square = [axis for axis in compressed_axes(factors) if core.shape[axis] ** 2 == core.size]
+        for axis in square[:1]:
+            columns = factors[axis] @ unfold(core, axis)
+            lengths = np.linalg.norm(columns, axis=0)
+            factors[axis] = np.divide(columns, lengths, factors[axis].copy(), where=lengths > 0)
+            loss = _root(parts.loss**2 - 1, self.alpha * (lengths.sum() - core.sum()))
+            diagonal = np.diag(lengths).reshape(np.moveaxis(core, axis, 0).shape)
+            return Parts(
+                np.moveaxis(diagonal, 0, axis), factors, loss if self.alpha else parts.loss
+            )
+        return parts
 
 
 def _update_columns(

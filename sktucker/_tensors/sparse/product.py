@@ -57,7 +57,7 @@ class Product:
                 hashes[axis] = hashing
             else:
                 require_room(
-                    8 * math.prod(axis_map.shape),
+                    32 * math.prod(axis_map.shape),  # a transform builds it from several copies
                     f"A dense map of axis {axis} of sparse X",
                     "Use embedding='countsketch', which keeps it sparse, or a lower rank or dr.",
                 )
@@ -146,19 +146,19 @@ class Product:
 
         return _add_up(part, self._tree_across(axis), np.zeros(vectors.shape))
 
-    def gram(self, axis: int) -> np.ndarray:
-        """Return M M' for the unfolding M; another axis must be free."""
+    def gram(self, axis: int, rows: np.ndarray) -> np.ndarray:
+        """Return M M' for the rows of the unfolding that hold all entries, as `gram_times` does."""
         if axis in self.weights:
             return self.gram_times(axis, np.eye(self.shape[axis]))
 
         def part(branch: Branch) -> _Addend:
-            fibres, used = self._fibres(branch), branch.fibres[1]
+            fibres, used = self._fibres(branch), np.searchsorted(rows, branch.fibres[1])
             if math.prod(fibres.shape) > 16 * fibres.nnz:
                 return np.ix_(used, used), (fibres.T @ fibres).toarray()
             fibres = fibres.toarray()  # this branch is so full that BLAS is faster
             return np.ix_(used, used), fibres.T @ fibres
 
-        return _add_up(part, self._tree_across(axis), np.zeros((self.shape[axis],) * 2))
+        return _add_up(part, self._tree_across(axis), np.zeros((len(rows),) * 2))
 
     @property
     def _mapped(self) -> list[int]:

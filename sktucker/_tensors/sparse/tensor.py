@@ -12,7 +12,7 @@ import numpy as np
 from ... import _thresholds as thresholds
 from ..._kernels.backend import Array
 from ..._kernels.maps import Maps
-from ..._kernels.products import Factors, cancels, expand, fibres, squared_norm
+from ..._kernels.products import Factors, cancels, expand, flatten_samples, squared_norm
 from ..._kernels.spectral import Spectrum, gram_spectrum, root_spectrum
 from ..._kernels.tensor_sketch import TensorSketch
 from ..._passes import Reader, computed_reader
@@ -136,9 +136,12 @@ class SparseTensor(Tensor):
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:
         """Return the whole spectrum along a feature axis."""
-        if self.shape[axis] ** 2 > self.size:  # the vectors are as many as the fibres
-            return root_spectrum(fibres(self._array, axis).T)
-        return gram_spectrum(self._unfolding(axis, np.arange(self.shape[axis])).gram())
+        used, length = self._used(axis), self.shape[axis]
+        if len(used) > self.size // length:  # there is one vector per fibre, as dense as these
+            found = root_spectrum(flatten_samples(self._slices(axis, used)).T)
+        else:
+            found = gram_spectrum(self._unfolding(axis, used).gram())
+        return replace(found, vectors=spread(found.vectors, used, length))
 
     def cross(self, other: Array, axis: int) -> Array:
         if self._is_small:
@@ -246,11 +249,14 @@ class SparseTensor(Tensor):
         return slices
 
     def _rows(self, axis: int, used: np.ndarray, store: bool = True) -> Reader:
-        """Read the unfolding along the only free axis; a large one is computed in each pass."""
+        """Read the unfolding along the only free axis; a tall one is computed in each pass."""
         shape, dtype = (len(used), self.size // self.shape[axis]), np.dtype(np.float64)
         rows = LazyRows(lambda at: self._slices(axis, used[at]).reshape(-1, shape[1]), shape, dtype)
         is_modest = math.prod(shape) <= thresholds.DENSE_PRODUCT * self._count
-        if store and (is_modest or WorkingMemory().holds(shape, dtype)):
+        if store and (is_modest or shape[0] <= shape[1] or WorkingMemory().holds(shape, dtype)):
+            # Long rows are read by columns, which cannot be computed apart.
+            cure = "Lower the ranks; a share can need most of every axis."
+            require_room(16 * math.prod(shape), f"A dense product of shape {self.shape}", cure)
             return computed_reader(rows[:])
         return BlockReader(rows, shape, Preparation.of_computed(rows))
 

@@ -40,20 +40,18 @@ class SparseUnfolding(Unfolding):
 
     @property
     def gram_has_room(self) -> bool:
-        return self.product.shape[self.axis] <= thresholds.SHORT_GRAM
+        return self.length <= thresholds.SHORT_GRAM
 
     def energy(self) -> float:
         return self.total
 
     def gram(self) -> np.ndarray:
-        if self.length < self.product.shape[self.axis] and not self.gram_has_room:
-            return self.gram_times(np.eye(self.length))
         cure = "Lower its rank, or leave it alone with None."
         require_room(24 * self.length**2, f"Decomposing axis {self.axis}", cure)
-        gram = self.product.gram(self.axis)
+        gram = self.product.gram(self.axis, self.rows)
         for left, right in self._corrections:
-            gram += left @ right.T
-        return gram[np.ix_(self.rows, self.rows)]
+            gram += left[self.rows] @ right[self.rows].T
+        return gram
 
     def gram_times(self, vectors: np.ndarray) -> np.ndarray:
         vectors = spread(vectors, self.rows, self.product.shape[self.axis])
