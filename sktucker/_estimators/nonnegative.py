@@ -37,7 +37,7 @@ class NonNegativeTucker(TuckerDecomposition):
         has one entry per axis, and is clipped at zero.
     tol : float, default=1e-5
         Stop when sweeps gain less than ``tol`` times the norm of the data, and less than
-        ``3 * tol`` times the error.
+        ``10 * tol`` times the error.
     max_iter : int, default=500
         The most sweeps. Reaching it before the first of those limits gives a
         ``ConvergenceWarning``.

@@ -23,6 +23,7 @@ from .algorithm import hooi, sweep
 from .power_steps import hooi_by_power_steps
 
 _SPARE = 6
+_CLEAR_SHARE = 0.1  # of the squared norm; an HOSVD does not miss so strong a pattern
 
 
 def hooi_from_auto_start(
@@ -65,7 +66,7 @@ def hooi_from_auto_start(
 def _better_sparse_start(
     X: Tensor, ranks: Ranks, stopping: Stopping, rng: np.random.Generator
 ) -> Factors:
-    """Try two starts with spare columns, since each can miss what the other finds.
+    """Start from an HOSVD with spare columns, and if it captures little, try a second start.
 
     An HOSVD finds spikes and small blocks, but ranks slices by their own norms, which on very
     sparse data say little. Positive vectors add the entries up, and so find broad patterns.
@@ -79,10 +80,12 @@ def _better_sparse_start(
         inner, factors = hooi_on_core(form, ranks, stopping)
         return squared_norm(inner.core), without(factors, 0)
 
+    captured, factors = attempt(sparse_start(X, ranks), 1)
+    if captured > _CLEAR_SHARE * X.squared_norm:
+        return factors
     pairs = zip(X.shape, without(wide, 0), strict=True)
     positive = make_start(X, wide, [rank and rng.random((n, rank)) for n, rank in pairs], rng)
-    attempts = attempt(sparse_start(X, ranks), 1), attempt(positive, 2)
-    return max(attempts, key=lambda each: each[0])[1]
+    return max((captured, factors), attempt(positive, 2), key=lambda each: each[0])[1]
 
 
 def _sketch_is_modest(X: Tensor, ranks: Ranks, wide: Ranks) -> bool:

@@ -41,7 +41,7 @@ class _SlowProgress(Progress):
         gain = (self.errors[-_WINDOW] - error) / _WINDOW if self.errors[_WINDOW - 1 :] else math.inf
         is_exact = error <= self._negligible * norm
         self.gains_little = is_exact or gain <= tol * norm
-        return bool(is_exact or gain <= tol * min(norm, 3 * error))
+        return bool(is_exact or gain <= tol * min(norm, 10 * error))
 
 
 @dataclass(frozen=True)
