@@ -50,7 +50,11 @@ def table_entries(table: Any, name: str) -> Entries | None:
         return None
     for fill in fills:
         _require_zero_fill(fill, name)
-    return entries_of(table.sparse.to_coo(), name)
+    # Column by column, since pandas converts to SciPy only beside a recent version of that.
+    columns = [column.array for _, column in table.items()]
+    rows = [column.sp_index.indices for column in columns]
+    coords = np.concatenate(rows), np.repeat(np.arange(len(rows)), list(map(len, rows)))
+    return Entries(table.shape, coords, np.concatenate([column.sp_values for column in columns]))
 
 
 def stacked_entries(samples: Sequence[Any], name: str) -> Entries:

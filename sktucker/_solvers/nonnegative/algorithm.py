@@ -16,8 +16,8 @@ from ..._tensors.ranks import compressed_axes
 from ..progress import Progress
 from .problems import Problem
 
-_COLUMN_ROUNDS = 2  # more of either cost more time than the sweeps that they save
-_CORE_STEPS = 10
+_COLUMN_ROUNDS = 3  # with fewer of either, sweeps gain so little that they stop too early
+_CORE_STEPS = 20
 _UNUSED = 1e-12  # a slice of the core that sums to less has died
 
 
@@ -77,7 +77,7 @@ class Sweeper:
         """Fit a first core to some factors."""
         for _ in self.problem.axes(factors):
             pass
-        return self._update_core(np.zeros(shape), factors, _grams(factors), 3 * _CORE_STEPS)
+        return self._update_core(np.zeros(shape), factors, _grams(factors), 2 * _CORE_STEPS)
 
     def _with_dead_revived(
         self, core: np.ndarray, factor: np.ndarray, axis: int
