@@ -203,11 +203,12 @@ def whitener(matrix: Array) -> Array | None:
     squares = to_scalars(backend_of(matrix).diag(products))
     if squares.min() <= max(precision(matrix).eps ** 2 * squares.max(), precision(matrix).tiny):
         return None
-    scales = like(squares**-0.5, matrix)
+    # NumPy 1.26 rounds a power of a strided array by where the result lands in memory.
+    scales = like(1 / np.sqrt(squares), matrix)
     cosines = gram_spectrum(products * scales * scales[:, None])
     if cosines.energies[-1] <= 0.1:
         return None
-    whiten = cosines.vectors * like(cosines.energies**-0.5, matrix)
+    whiten = cosines.vectors * like(1 / np.sqrt(cosines.energies), matrix)
     return scales[:, None] * (whiten @ cosines.vectors.T)
 
 

@@ -104,7 +104,7 @@ class Codec:
         ridges = like(prior.ridges, target)
         turn = None if prior.directions is None else like(prior.directions, target)
         # This scaling keeps the system well conditioned, however large the ridges.
-        scales = (1 + ridges) ** -0.5
+        scales = like(1 / np.sqrt(1 + prior.ridges), target)
 
         def unscaled(solved: Array) -> Array:
             return solved * scales if turn is None else (solved * scales) @ turn.T

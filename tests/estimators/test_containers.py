@@ -4,6 +4,7 @@ import datetime
 import pickle
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ def test_everything_that_takes_new_data_aligns_it(change):
     assert reconstruction_scorer(make_pipeline(model), given) == pytest.approx(model.score(X))
     shown = plot.plot_reconstruction(model, given, 2)[0]
     assert_array_equal(shown.images[0].get_array(), X[2])
-    pytest.importorskip("matplotlib.pyplot").close(shown.figure)
+    plt.close(shown.figure)
     stream = IncrementalTucker(3).partial_fit(FIELD).partial_fit(given)
     assert_same_model(stream, IncrementalTucker(3).fit(np.concatenate([X, X])))
 
