@@ -4,7 +4,6 @@ Indian Pines is an AVIRIS scene from Purdue University, as TensorLy ships it.
 """
 
 import matplotlib.pyplot as plt
-import numpy as np
 from tensorly.datasets import load_indian_pines
 
 from sktucker import NonNegativeTucker
@@ -16,7 +15,7 @@ print(f"relative error {model.relative_error_:.4f} after {model.n_iter_} sweeps"
 
 # Every band is a sum of the same four maps. Its coordinates, band by band, are their spectra.
 spectra = model.transform(bands)
-maps = model.inverse_transform(np.eye(4))
+maps = model.components_
 
 figure, (top, bottom) = plt.subplots(2, 4, figsize=(12, 5.5), layout="constrained")
 for number, (image, spectrum) in enumerate(zip(maps, spectra.T, strict=True)):

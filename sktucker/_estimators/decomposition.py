@@ -23,12 +23,13 @@ from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
 from .._types import TensorLike
 from .inputs import Data, Opened, as_tensor
 from .parameters import check_integer, check_number, check_rank
-from .transformer import TuckerTransformer, relative
+from .reading import TuckerModel
+from .transformer import relative
 
 Self = TypeVar("Self", bound="TuckerDecomposition")
 
 
-class TuckerDecomposition(TuckerTransformer):
+class TuckerDecomposition(TuckerModel):
     """Base of the estimators that see all the data at once and keep its core."""
 
     core_: Array

@@ -18,12 +18,13 @@ from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
 from .inputs import Opened, as_tensor
 from .parameters import check_lower_rank, check_rank
-from .transformer import TuckerTransformer, scaled_values, variance_ratios
+from .reading import TuckerModel, variance_ratios
+from .transformer import scaled_values
 
 
 @shared_entries
 @dataclass(repr=False, eq=False)
-class IncrementalTucker(TuckerTransformer):
+class IncrementalTucker(TuckerModel):
     """The classic HOSVD of the feature axes, from batches that are seen once.
 
     It finds the subspaces of ``TuckerHOSVD((None, R1, ..., Rk))`` in any batch order,

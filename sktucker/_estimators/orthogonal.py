@@ -18,7 +18,8 @@ from .._tensors.ranks import Budget, Ranks
 from .._types import RankLike
 from .decomposition import TuckerDecomposition, refuse_overflow
 from .parameters import check_lower_rank
-from .transformer import scaled_values, variance_ratios
+from .reading import variance_ratios
+from .transformer import scaled_values
 
 Self = TypeVar("Self", bound="OrthogonalDecomposition")
 

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.parameters import check_integer
-from .._estimators.transformer import TuckerTransformer
+from .._estimators.reading import TuckerModel
 from .._kernels.backend import to_numpy
 from ._panels import (
     axes_with_factors,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ._panels import Panels
 
 
-def plot_spectra(estimator: TuckerTransformer, *, ax: Axes | None = None) -> Axes:
+def plot_spectra(estimator: TuckerModel, *, ax: Axes | None = None) -> Axes:
     """Plot the singular values of each axis; a flat tail suggests a lower rank.
 
     Parameters
@@ -68,14 +68,14 @@ def plot_spectra(estimator: TuckerTransformer, *, ax: Axes | None = None) -> Axe
 
 @overload
 def plot_factors(
-    estimator: TuckerTransformer, *, axis: int, n_components: int = 3, ax: Axes | None = None
+    estimator: TuckerModel, *, axis: int, n_components: int = 3, ax: Axes | None = None
 ) -> Axes: ...
 @overload
 def plot_factors(
-    estimator: TuckerTransformer, *, axis: None = None, n_components: int = 3, ax: Panels = None
+    estimator: TuckerModel, *, axis: None = None, n_components: int = 3, ax: Panels = None
 ) -> NDArray[np.object_]: ...
 def plot_factors(
-    estimator: TuckerTransformer,
+    estimator: TuckerModel,
     *,
     axis: int | None = None,
     n_components: int = 3,
@@ -117,7 +117,7 @@ def plot_factors(
     return panels if axis is None else panels[0]
 
 
-def plot_convergence(estimator: TuckerTransformer, *, ax: Axes | None = None) -> Axes:
+def plot_convergence(estimator: TuckerModel, *, ax: Axes | None = None) -> Axes:
     """Plot the error after each sweep.
 
     Parameters

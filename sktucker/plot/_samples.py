@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.inputs import as_dense_data
 from .._estimators.labels import Labels
 from .._estimators.parameters import check_integer
-from .._estimators.transformer import TuckerTransformer
+from .._estimators.reading import TuckerModel
 from .._kernels.backend import to_numpy
 from .._passes import open_reader
 from .._types import IndexLike, TensorLike
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def plot_components(
-    estimator: TuckerTransformer,
+    estimator: TuckerModel,
     *,
     n_components: int = 6,
     index: IndexLike = ...,
@@ -72,7 +72,7 @@ def plot_components(
 
 
 def plot_reconstruction(
-    estimator: TuckerTransformer,
+    estimator: TuckerModel,
     X: TensorLike,
     sample: int = 0,
     *,
@@ -126,7 +126,7 @@ def plot_reconstruction(
     return panels
 
 
-def _labels_left(estimator: TuckerTransformer, index: Any) -> Labels:
+def _labels_left(estimator: TuckerModel, index: Any) -> Labels:
     """Return the labels of the one or two axes that an index leaves of a sample."""
     shape = estimator._sample_shape
     grids = [np.broadcast_to(grid, shape)[index] for grid in np.indices(shape, sparse=True)]
