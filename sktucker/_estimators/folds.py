@@ -22,9 +22,7 @@ from .._tensors.sparse import Entries
 from .inputs import Opened, as_tensor, open_data
 from .randomized import RandomizedTuckerHOOI
 
-_MOST_HELD_OUT = (
-    2**24
-)  # entries of projected validation samples; more samples would not change a curve
+_MOST_HELD_OUT = 2**24  # entries of projected validation samples; more would not change a curve
 _FEWEST_HELD_OUT = 20
 
 

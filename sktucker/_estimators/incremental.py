@@ -6,14 +6,14 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._kernels.backend import Array, like, outside_autocast, peak, to_scalars
+from .._kernels.backend import Array, like, like_each, outside_autocast, peak, to_scalars
 from .._kernels.products import squared_norm
 from .._kernels.threads import own_threads
 from .._model.decomposition import compression_ratio
 from .._model.prior import Prior
 from .._passes.memory import WorkingMemory
 from .._solvers.streaming import Summary, leading_factors, merge, summarize
-from .._tensors.ranks import Ranks, compressed_axes
+from .._tensors.ranks import Ranks, compressed_axes, ranks_of
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
 from .inputs import Opened, as_tensor
@@ -143,7 +143,7 @@ class IncrementalTucker(TuckerModel):
         ranks = check_lower_rank(rank, shape, self.rank_)
         if isinstance(ranks, float):
             factors = leading_factors(summary, shape, ranks)[0]
-            ranks = tuple(None if factor is None else factor.shape[1] for factor in factors)
+            ranks = ranks_of(factors)
             check_lower_rank(ranks, shape, self.rank_)
         if compressed_axes(ranks) != compressed_axes(self.rank_):
             raise ValueError(
@@ -191,8 +191,8 @@ class IncrementalTucker(TuckerModel):
         self._wide_mean, self._roots = summary.mean, list(summary.roots)
         self._sample_basis = None
         self.mean_ = None if summary.mean is None else like(summary.mean, template)
-        self.factors_ = [None if factor is None else like(factor, template) for factor in factors]
-        self.rank_ = tuple(None if factor is None else factor.shape[1] for factor in factors)
+        self.factors_ = like_each(factors, template)
+        self.rank_ = ranks_of(factors)
         self.singular_values_ = scaled_values(values, 1.0, template)
         self.compression_ratio_ = compression_ratio(shape, self.rank_, summary.mean is not None)
 

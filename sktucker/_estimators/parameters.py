@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.backend import backend_name, to_numpy
 from .._solvers.start import Init
-from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.ranks import Ranks, lower_ranks
 from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
 
 EMBEDDINGS = {
@@ -112,7 +112,6 @@ def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> Ranks 
     ranks = check_rank(rank, shape, lower=False)
     if isinstance(ranks, float):
         return ranks
-    held = core_shape(shape, fitted)
     if _is_integer(_plain(rank)) and any(
         r and old and r <= old for r, old in zip(ranks, fitted, strict=True)
     ):
@@ -123,7 +122,7 @@ def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> Ranks 
                 f"The model has ranks {fitted}, so it cannot give rank {new} on axis {axis}. Ask "
                 f"for at most {old} there, or fit again."
             )
-    return lower_ranks(held, ranks)
+    return lower_ranks(shape, ranks)
 
 
 def check_max_rank(max_rank: Any, shape: tuple[int, ...]) -> Ranks:

@@ -13,7 +13,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._kernels.backend import Array, is_observed, like, outside_autocast, where
+from .._kernels.backend import Array, is_observed, like, like_each, outside_autocast, where
 from .._kernels.products import flatten_samples, without
 from .._model.codec import Codec
 from .._model.coding import encode_all, squared_residuals
@@ -262,15 +262,14 @@ class TuckerTransformer(_ScikitTransformer):
     @outside_autocast()
     def _codec(self, reader: Opened) -> Codec:
         """Move the model to the type, dtype and device of a reader."""
-
-        def moved(array: Array | None) -> Array | None:
-            return None if array is None else like(array, reader.template)
-
+        basis, *factors = like_each(
+            [self._sample_basis, *without(self.factors_, 0)], reader.template
+        )
         allow_missing = allows_holes(reader)
         return Codec(
-            [moved(factor) for factor in without(self.factors_, 0)],
+            factors,
             core_shape(self._sample_shape, self.rank_[1:]),
-            moved(self._sample_basis),
+            basis,
             allow_missing,
             self._prior() if allow_missing else None,
         )

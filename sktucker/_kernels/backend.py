@@ -103,6 +103,11 @@ def like(values: Array, reference: Array) -> Array:
     return jax.numpy.asarray(np.asarray(values)) if values.committed else values
 
 
+def like_each(arrays: Sequence[Array | None], reference: Array) -> list[Array]:
+    """Apply `like` to each array, and pass on `None`."""
+    return [None if array is None else like(array, reference) for array in arrays]
+
+
 def precision(array: Array) -> np.finfo:
     """Return the machine limits of a float32 or float64 array."""
     return np.finfo(np.float32 if array.dtype.itemsize == 4 else np.float64)

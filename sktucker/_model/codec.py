@@ -13,6 +13,7 @@ from .._kernels.backend import (
     backend_of,
     is_observed,
     like,
+    like_each,
     peak,
     precision,
     where,
@@ -126,7 +127,5 @@ class Codec:
 
     def _widened(self, template: Array) -> Codec:
         """Move to the precision of `template`: few observed entries amplify rounding."""
-        factors = [None if factor is None else like(factor, template) for factor in self.factors]
-        return replace(
-            self, factors=factors, basis=None if self.basis is None else like(self.basis, template)
-        )
+        basis, *factors = like_each([self.basis, *self.factors], template)
+        return replace(self, factors=factors, basis=basis)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.optimize
 
-from .._kernels.backend import Array, backend_of, like, peak, take, to_numpy, to_scalars
+from .._kernels.backend import Array, backend_of, like, like_each, peak, take, to_numpy, to_scalars
 from .._kernels.products import Factors, expand, fibres, flatten_samples, squared_norms, without
 from .._passes.memory import require_room
 from .._tensors.ranks import compressed_axes
@@ -47,10 +47,6 @@ class NonNegativeCodec(Codec):
     @staticmethod
     def of(core: Array, factors: Factors, template: Array, holes: bool) -> NonNegativeCodec:
         """Build the codec of a fitted model, for data like `template`."""
-
-        def moved(arrays: Factors) -> list[Array]:
-            return [None if array is None else like(array, template) for array in arrays]
-
         features = [f if f is None else to_numpy(f).astype(float) for f in without(factors, 0)]
         (bases, triangles), shape = _split(features), tuple(core.shape[1:])
         if factors[0] is None:
@@ -64,9 +60,10 @@ class NonNegativeCodec(Codec):
             norms = np.linalg.norm(mixing, axis=0)
             norms[norms == 0] = 1
             mixing, slices = mixing / norms, flatten_samples(core).T / norms
-        basis, slices = moved([basis, slices])
-        parts = Codec(moved(features), shape, slices)
-        return NonNegativeCodec(moved(bases), shape, basis, holes, parts=parts, mixing=mixing)
+        basis, slices = like_each([basis, slices], template)
+        parts = Codec(like_each(features, template), shape, slices)
+        bases = like_each(bases, template)
+        return NonNegativeCodec(bases, shape, basis, holes, parts=parts, mixing=mixing)
 
     def decode(self, codes: Array) -> Array:
         return self.parts.decode(codes)

@@ -17,7 +17,7 @@ from .._kernels.backend import Array, like
 from .._kernels.products import Factors, along, cheapest_order, expand, only, without
 from .._kernels.spectral import complete, orthonormalize, recast
 from .._tensors import Accuracy, Tensor, TuckerForm
-from .._tensors.ranks import Ranks, compressed_axes, widened
+from .._tensors.ranks import Ranks, compressed_axes, ranks_of, widened
 from ..embeddings._base import Embedding, draw_thin_map
 from .hosvd import truncate_axes
 from .progress import stage
@@ -149,7 +149,7 @@ def _project(
     X: Tensor, embedded: int, wide: Ranks, factors: Factors, probe: Array
 ) -> tuple[TuckerForm, float]:
     """Make the second pass; also return the squared norm that `factors` capture."""
-    widths = tuple(None if factor is None else factor.shape[1] for factor in factors)
+    widths = ranks_of(factors)
     fixed: list[int] = []
     for axis in _cheapest_first(X, widths):
         if math.prod((widths[a] or 0) / X.shape[a] for a in fixed) > thresholds.COMPRESSED_SHARE:

@@ -7,7 +7,7 @@ import math
 from .._kernels.products import project, squared_norm
 from .._model.decomposition import Decomposition
 from .._tensors import DenseTensor, TuckerForm
-from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
+from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks, ranks_of
 from .hooi.auto_start import hooi_on_core
 from .hosvd import truncate_axes
 from .progress import Stopping
@@ -37,11 +37,9 @@ def truncate_within(model: Decomposition, budget: Budget) -> Decomposition:
     # Only a core from a sketch can lose more of the data than of itself, and need a second try.
     for share in (1, 1 / 2, 1 / 4, 1 / 16) if axes else ():
         factors, kept = truncate_axes(core, Budget(share * spare), order=axes[::-1])
-        pilot = Decomposition(
-            kept.to_array(), factors, core.projection_error(kept.to_array(), factors)
-        )
-        pilot = pilot.trimmed(share * spare)
-        ranks = tuple(None if f is None else f.shape[1] for f in pilot.factors)
+        inner = kept.to_array()
+        pilot = Decomposition(inner, factors, core.projection_error(inner, factors))
+        ranks = ranks_of(pilot.trimmed(share * spare).factors)
         result = truncate(model, lower_ranks(core.shape, ranks))
         if result.error**2 <= budget.allowed:
             return result

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._kernels.products import Factors
 from .._kernels.spectral import Spectrum
 
 Ranks: TypeAlias = tuple[int | None, ...]
@@ -29,6 +30,11 @@ class Budget:
     def split(self, spent: float, n_axes: int) -> Budget:
         """Return one axis's even part of what is left."""
         return Budget((self.allowed - spent) / n_axes)
+
+
+def ranks_of(factors: Factors) -> Ranks:
+    """Return the number of columns of each factor."""
+    return tuple(None if factor is None else factor.shape[1] for factor in factors)
 
 
 def core_shape(shape: Sequence[int], ranks: Ranks) -> tuple[int, ...]:

@@ -26,7 +26,7 @@ class SRHTEmbedding(Embedding):
 
     def draw(self, n: int, m: int, rng: np.random.Generator) -> np.ndarray:
         """Return S F D as a dense (m, n) matrix."""
-        return np.asarray(draw_rows(random_signs(n, rng), m, rng).adjoint(np.eye(m)).T)
+        return np.asarray(draw_rows(random_signs(n, rng), m, rng).transposed().T)
 
     def _draw_map(self, n: int, m: int, rng: np.random.Generator) -> AxisMap:
         return draw_rows(random_signs(n, rng), m, rng)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._tensors.ranks import compressed_axes
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from numpy.typing import NDArray
@@ -43,7 +45,7 @@ def whole_numbers(axis: Any) -> None:
 def axes_with_factors(estimator: Any) -> list[int]:
     """List the compressed axes of a fitted model, which must have some."""
     check_is_fitted(estimator)
-    axes = [axis for axis, rank in enumerate(estimator.rank_) if rank is not None]
+    axes = compressed_axes(estimator.rank_)
     if not axes:
         raise ValueError(
             "The model leaves every axis alone, so it has no factors. Give an axis a rank."

@@ -57,12 +57,12 @@ def plot_components(
     count = min(check_integer("n_components", n_components, 1), estimator._n_features_out)
     components = to_numpy(estimator._components(count))
     pictures, labels = [each[index] for each in components], _labels_left(estimator, index)
-    panels = make_panels(ax, count, (2.4, 2.6))
+    panels, is_signed = make_panels(ax, count, (2.4, 2.6)), components.min() < 0
     for number, (panel, picture) in enumerate(zip(panels, pictures, strict=True), 1):
         if picture.ndim == 1:
             _draw_curve(panel, picture, labels)
         else:
-            style = _diverging(picture) if components.min() < 0 else {"cmap": "gray_r", "vmin": 0}
+            style = _diverging(picture) if is_signed else {"cmap": "gray_r", "vmin": 0}
             _draw_image(panel, picture, labels, style)
         panel.set_title(f"component {number}")
     for panel in panels[1:] if pictures[0].ndim == 2 else ():

@@ -13,7 +13,7 @@ from ..._kernels.maps import HashMap, apply_maps
 from ..._kernels.products import expand
 from ..._model.decomposition import Decomposition
 from ..._tensors import DenseTensor, IncompleteTensor, Tensor, TuckerForm
-from ..._tensors.ranks import Budget, Ranks, lower_ranks, truncating, widened
+from ..._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
 from ..hooi import HOOI
 from ..hosvd import hosvd
 from ..progress import Progress, Stopping
@@ -102,9 +102,8 @@ class ObservedHOOI(HOOI):
             # A feature that is never observed gets its mean from those of the others.
             known = like(X.holes.per_feature, model.mean) > 0
             mean = (X.offset + model.mean)[None]
-            ranks = tuple(None if f is None else f.shape[1] for f in model.factors)
             # One more column per axis holds the offset.
-            ranks = widened(tuple(mean.shape), (None, *ranks[1:]), 1)
+            ranks = widened(tuple(mean.shape), (None, *ranks_of(model.factors)[1:]), 1)
             solver = ObservedHOOI("hosvd", replace(self.stopping, report=None), self.rng)
             sample = IncompleteTensor.of(where(known, mean, math.nan))
             fit = solver.solve(sample, ranks)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import _thresholds as thresholds
-from ..._kernels.backend import concatenate, like
+from ..._kernels.backend import concatenate, like, like_each
 from ..._kernels.spectral import orthonormalize
 from ..._model.decomposition import Decomposition
 from ..._model.nonnegative import orthonormal_form
@@ -134,7 +134,7 @@ def _finished(X: Tensor, parts: Parts, alpha: float) -> Decomposition:
     """Move a model to the units and the backend of the data, with its true error."""
     norm = math.sqrt(X.squared_norm)
     core = like(parts.core * norm, X.template)
-    factors = [None if factor is None else like(factor, core) for factor in parts.factors]
+    factors = like_each(parts.factors, core)
     error = X.identity_error(X.squared_norm * (1 - parts.loss**2 + 2 * alpha * parts.core.sum()))
     if error is None:
         error = X.residual(*orthonormal_form(core, factors))

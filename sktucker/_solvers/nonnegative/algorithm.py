@@ -58,20 +58,20 @@ class Sweeper:
     def sweep(self, parts: Parts) -> Parts:
         """Update every factor, and then the core."""
         core, factors, grams = parts.core, list(parts.factors), _grams(parts.factors)
-        penalty, losses = self.alpha * core.sum(), list[float]()
+        penalty, earlier = self.alpha * core.sum(), None
         for axis in self.problem.axes(factors):
             core, columns = self._with_dead_revived(core, factors[axis], axis)
             slices, images = unfold(core, axis), multiply_in_turn(core, without(grams, axis))
             targets, couplings = self.problem.cross(core, axis), slices @ unfold(images, axis).T
-            if not losses:
-                losses.append(_root(np.vdot(columns, couplings @ columns - 2 * targets), penalty))
+            if earlier is None:
+                earlier = _root(np.vdot(columns, couplings @ columns - 2 * targets), penalty)
             _update_columns(columns, targets, couplings, self.alpha * slices.sum(1))
             lengths = np.sqrt(np.einsum("ij,ij->i", columns, columns))
             factors[axis] = np.divide(columns.T, lengths, factors[axis].copy(), where=lengths > 0)
             core = core * lengths.reshape((-1,) + (1,) * (core.ndim - 1 - axis))
             grams[axis] = factors[axis].T @ factors[axis]
         new = self._update_core(core, factors, grams, _CORE_STEPS)
-        return replace(new, earlier_loss=losses[0] if losses else new.loss)
+        return replace(new, earlier_loss=new.loss if earlier is None else earlier)
 
     def with_new_core(self, factors: Factors, shape: tuple[int, ...]) -> Parts:
         """Fit a first core to some factors."""
@@ -117,16 +117,15 @@ class Sweeper:
         """
         core, factors = parts.core, list(parts.factors)
         square = [axis for axis in compressed_axes(factors) if core.shape[axis] ** 2 == core.size]
-        for axis in square[:1]:
-            columns = factors[axis] @ unfold(core, axis)
-            lengths = np.linalg.norm(columns, axis=0)
-            factors[axis] = np.divide(columns, lengths, factors[axis].copy(), where=lengths > 0)
-            loss = _root(parts.loss**2 - 1, self.alpha * (lengths.sum() - core.sum()))
-            diagonal = np.diag(lengths).reshape(np.moveaxis(core, axis, 0).shape)
-            return Parts(
-                np.moveaxis(diagonal, 0, axis), factors, loss if self.alpha else parts.loss
-            )
-        return parts
+        if not square:
+            return parts
+        axis = square[0]
+        columns = factors[axis] @ unfold(core, axis)
+        lengths = np.linalg.norm(columns, axis=0)
+        factors[axis] = np.divide(columns, lengths, factors[axis].copy(), where=lengths > 0)
+        loss = _root(parts.loss**2 - 1, self.alpha * (lengths.sum() - core.sum()))
+        diagonal = np.diag(lengths).reshape(np.moveaxis(core, axis, 0).shape)
+        return Parts(np.moveaxis(diagonal, 0, axis), factors, loss if self.alpha else parts.loss)
 
 
 def _update_columns(

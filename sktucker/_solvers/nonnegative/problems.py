@@ -14,7 +14,7 @@ from ..._kernels.backend import Array, like, to_numpy
 from ..._kernels.maps import transpose_of
 from ..._kernels.products import Factors, along, multiply_in_turn, only, unfold, without
 from ..._tensors import Tensor, TuckerForm
-from ..._tensors.ranks import compressed_axes
+from ..._tensors.ranks import compressed_axes, ranks_of
 
 
 def as_numpy(array: Array | None) -> Array:
@@ -62,7 +62,7 @@ class WholeProblem:
         """The results of `cross`. With the factors, they span the gradients."""
 
     def axes(self, factors: Factors) -> Iterator[int]:
-        sizes = tuple(None if factor is None else factor.shape[1] for factor in factors)
+        sizes = ranks_of(factors)
         self._last, self._partial = -1, self._X
         for axis, partial in self._X.times_all_but_each(lambda a: transpose_of(factors[a]), sizes):
             self._last, self._partial = axis, partial
