@@ -15,6 +15,8 @@ Factors: TypeAlias = Sequence[Array]
 """One matrix per axis, `None` for an axis left alone."""
 
 _FLOAT32_RUN = 4096  # terms that one float32 dot product may add up
+_RUNS = 600  # NumPy's matmul holds the GIL unless it has over 500 results
+_SHORTEST_RUN = 128
 
 
 def is_column_major(tensor: Array) -> bool:
@@ -183,9 +185,16 @@ def squared_norm(tensor: Array) -> float:
     """Return the squared Frobenius norm."""
     if is_column_major(tensor):
         tensor = tensor.T.reshape(-1, tensor.shape[0])  # a view, also of a slab
-    if isinstance(tensor, np.ndarray) and tensor.flags.c_contiguous:
-        tensor = tensor.reshape(1, -1)
-    return float(squared_norms(tensor).sum())
+    if not isinstance(tensor, np.ndarray):
+        return float(squared_norms(tensor).sum())
+    if not tensor.size or (tensor.flags.c_contiguous and tensor.dtype == np.float64):
+        return float(np.vdot(tensor, tensor))
+    rows = tensor.reshape(1, -1) if tensor.flags.c_contiguous else flatten_samples(tensor)
+    run = min(max(rows.size // _RUNS, _SHORTEST_RUN), rows.shape[1])
+    run = min(run, _FLOAT32_RUN) if tensor.itemsize == 4 else run
+    split = rows.shape[1] - rows.shape[1] % run
+    runs, rest = rows[:, :split].reshape(len(rows), -1, 1, run), as_float(rows[:, split:], 64)
+    return float((runs @ runs.swapaxes(2, 3)).sum(dtype=np.float64) + np.vdot(rest, rest))
 
 
 def cancels(difference: float | Array, total: float | Array, sample: Array) -> Array:

@@ -234,5 +234,5 @@ class BlockReader(Reader):
         if isinstance(part_map, DenseMap) and self._is_clean():
             size = thresholds.VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
             if part_map.shape[0] <= thresholds.THIN_ROWS:
-                size = min(size, 3 * thresholds.PIECE_SIZE // 2)
+                size = min(size, 4 * thresholds.PIECE_SIZE)
         return self._tiles(block, max(part_map.shape), size)

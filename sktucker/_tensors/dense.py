@@ -33,7 +33,7 @@ from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.reduction import Combine
 from .base import EXACT, Accuracy, Tensor
 from .ranks import Budget, compressed_axes
-from .unfoldings import DenseUnfolding
+from .unfoldings import DenseUnfolding, rows_times
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
 
@@ -155,6 +155,8 @@ class DenseTensor(Tensor):
     def cross(self, other: Array, axis: int) -> Array:
         if axis == 0:
             rows = flatten_samples(other)
+            if not self._pending:
+                return rows_times(self._reader, rows.T)
             return self._reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK)
         return self._run(
             lambda piece, rows: (unfold(other[rows], axis) @ unfold(piece, axis).T,), operator.add

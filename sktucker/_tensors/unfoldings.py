@@ -14,6 +14,7 @@ from .._kernels.maps import DenseMap
 from .._kernels.products import fibres, flatten_samples, gram, squared_norm
 from .._kernels.spectral import Spectrum, gram_spectrum, root_spectrum, triangular_root
 from .._passes import Gather, Reader, Reduction
+from .._passes.preparation import Index
 
 
 class Unfolding(ABC):
@@ -103,9 +104,9 @@ class DenseUnfolding(Unfolding):
 
     def gram_times(self, vectors: Array) -> Array:
         axis = self.axis
-        if axis == 0:  # rows lie in different blocks, so this takes two passes
+        if axis == 0 and not self.reader.in_memory:  # rows lie in different blocks
             return rows_times(self.reader, columns_times(self.reader, vectors))
-        return self._reduce(lambda piece: (rows := fibres(piece, axis)) @ (vectors.T @ rows).T)
+        return self._reduce(lambda piece: (vectors.T @ (rows := fibres(piece, axis))) @ rows.T).T
 
     def energy(self) -> float:
         if self.view in (None, flatten_samples):
@@ -126,6 +127,14 @@ class DenseUnfolding(Unfolding):
 
 def rows_times(reader: Reader, matrix: Array) -> Array:
     """Return M @ matrix, where M has one row per sample."""
+    if reader.in_memory and reader.shape[0] < len(matrix):
+        # Each of a few long rows would go through all of the matrix; a tile needs only a part.
+        grid = matrix.T.reshape((-1, *reader.shape[1:]))
+
+        def part(tile: Array, index: Index) -> tuple[Array]:
+            return (flatten_samples(tile) @ flatten_samples(grid[(slice(None), *index[1:])]).T,)
+
+        return reader.run(Reduction(part, [operator.add], columns=True))[0]
     return reader.run(Reduction.of(lambda p: flatten_samples(p) @ matrix, Gather.STACK))[0]
 
 
