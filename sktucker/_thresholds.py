@@ -35,11 +35,13 @@ SHORT_GRAM = 512  # up to here a Gram matrix has room under any memory budget
 LONGEST_GRAM = 4096  # beyond this, decomposing it takes longer than any search
 SHORTEST_PARTIAL_EIGH = 256  # from here, finding a few eigenvectors beats finding all
 GRAM_COST = 12  # at this length per unit of rank, forming it costs as much as a search
+LARGEST_HOUSEHOLDER = 4096  # a larger matrix is orthonormalized faster through its Gram matrix
 LARGEST_COPY = 2**25  # an unfolding with few columns is copied, to work on its short side
 
 # Starts
 HOSVD_START_SIZE = 2**20  # up to here both HOSVDs take only milliseconds
-MANY_SAMPLES = 384  # from here a start affords more sums, each of a segment of the samples
+FEW_SAMPLES = 96  # up to here a start affords only half as many sums of the samples
+MANY_SAMPLES = 384  # from here each sum takes only a segment of the samples
 SMALLEST_ROUNDED = 2**21  # below this, working in float32 saves next to nothing
 ROUNDED_SHARE = 1e-3  # above this squared relative error, float32 rounding goes unseen
 
@@ -54,3 +56,5 @@ FUSED_SIZE = 2**16  # of a sample times the columns; up to here a power step tak
 COMPRESSED_SHARE = 0.08  # of the data; exact work on so small a projection is cheap
 SPARE = 4  # columns beyond the rank; near-equal components are told apart among them
 SKETCHED_SPARE = 16  # at most, for a factor that sees only the sketch and so its noise
+TINY_CORE_SHARE = 1 / 250  # of the data; twice the spare columns cost so small a core nothing
+MANY_FIBRES = 200  # per unit of length; their Gram matrix gives a factor as good as a sweep would

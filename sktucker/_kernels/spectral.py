@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ from .products import Factors, squared_norm
 _KRYLOV_BLOCKS = 4  # blocks kept before a restart
 _PATIENT_STEPS = 30  # after this an exact search settles for the energy alone
 _KRYLOV_STEPS = 200
+_POWER_STEPS = 4  # if these do not settle, Krylov steps gain faster
 
 
 @dataclass(frozen=True)
@@ -101,9 +103,24 @@ def root_spectrum(root: Array) -> Spectrum:
 
 def orthonormalize(matrix: Array) -> Array:
     """Return Q of a QR decomposition, each column on the side of the original."""
+    is_large = isinstance(matrix, np.ndarray) and matrix.size > thresholds.LARGEST_HOUSEHOLDER
+    if is_large and (basis := _cholesky_qr(matrix)) is not None:
+        return basis
     backend = backend_of(matrix)
     basis, triangle = backend.qr(matrix)
     return where(backend.diag(triangle) >= 0, basis, -basis)
+
+
+def _cholesky_qr(matrix: np.ndarray) -> np.ndarray | None:
+    """Orthonormalize by matrix products, or return `None` if the columns are near dependent."""
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        first = matrix @ np.linalg.inv(np.linalg.cholesky(matrix.T @ matrix)).T
+        # That squared the condition number. A second round is exact if the first came close.
+        products = first.T @ first
+        drift = np.linalg.norm(products - np.eye(len(products)))
+        if drift <= math.sqrt(precision(matrix).eps):
+            return first @ np.linalg.inv(np.linalg.cholesky(products)).T
+    return None
 
 
 def recast(factors: Factors, template: Array) -> list[Array]:
@@ -132,10 +149,11 @@ def pseudo_inverse(matrix: Array) -> Array:
 def column_signs(matrix: Array) -> Array:
     """Return the signs that make the largest entry of each column positive."""
     backend = backend_of(matrix)
-    sizes = abs(matrix)
+    # NumPy is several times faster along contiguous rows.
+    sizes = np.abs(matrix.T, order="C") if isinstance(matrix, np.ndarray) else abs(matrix.T)
     # Among near-ties take the first, so that rounding cannot flip a column.
-    tied = sizes >= (1 - 1e-4) * backend.max(sizes, axis=0)
-    rows = backend.argmax(tied * 1, axis=0)
+    tied = sizes >= (1 - 1e-4) * backend.max(sizes, axis=1)[:, None]
+    rows = backend.argmax(tied if isinstance(tied, np.ndarray) else tied * 1, axis=1)
     return backend.sign(matrix[rows, np.arange(matrix.shape[1])])
 
 
@@ -188,6 +206,33 @@ def krylov_spectrum(
         if basis.shape[1] >= most:
             basis, image = vectors, image_of_vectors
     return Spectrum(vectors[:, :rank], energies, max(total - captured, 0.0))
+
+
+def power_spectrum(
+    gram_times: Callable[[Array], Array],
+    start: Array,
+    rank: int,
+    total: float,
+    tol: float,
+    lost: float,
+) -> Spectrum:
+    """Like `krylov_spectrum` in fewer products, for a loose `tol`; energies are lower bounds.
+
+    Each step decomposes the Nyström approximation, which judges the new vectors without
+    multiplying them again.
+    """
+    for _ in range(_POWER_STEPS):
+        image = gram_times(start)
+        ritz = gram_spectrum(start.T @ image)
+        if ritz.energies[-1] <= 1000 * precision(start).eps * ritz.energies[0]:
+            break  # dividing by these would magnify rounding
+        root = image @ (ritz.vectors * like(1 / np.sqrt(ritz.energies), start))
+        right = gram_spectrum(root.T @ root)
+        start, energies = orthonormalize(root @ right.vectors), right.energies[:rank]
+        tail = max(total - energies.sum(), 0.0)
+        if energies.sum() - ritz.energies[:rank].sum() <= tol * (tail + lost):
+            return Spectrum(start[:, :rank], energies, tail)
+    return krylov_spectrum(gram_times, start, rank, total, tol, lost)
 
 
 def complete(basis: Array, width: int) -> Array:

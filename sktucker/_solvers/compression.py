@@ -14,15 +14,16 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like
+from .._kernels.maps import DenseMap
 from .._kernels.products import Factors, along, cheapest_order, expand, only, without
 from .._kernels.spectral import complete, orthonormalize, recast
 from .._tensors import Accuracy, Tensor, TuckerForm
-from .._tensors.ranks import Ranks, compressed_axes, ranks_of, widened
+from .._tensors.ranks import Ranks, compressed_axes, core_shape, ranks_of, widened
 from ..embeddings._base import Embedding, draw_thin_map
 from .hosvd import truncate_axes
-from .progress import stage
+from .progress import rough, stage
 
-_TOL = 1e-2  # spare columns make up for what a search leaves
+_ROUGH = Accuracy(1e-2, is_rough=True)  # spare columns make up for what a search leaves
 
 
 @dataclass(frozen=True)
@@ -77,27 +78,39 @@ def compress(
     """
     wide, choice = widened(X.shape, ranks, thresholds.SPARE), choose_sketch(X, ranks)
     if choice is None:
-        factors, core = truncate_axes(X, wide, Accuracy(_TOL), order=_cheapest_first(X, wide))
+        factors, core = truncate_axes(X, wide, _ROUGH, order=_gram_order(X, wide))
         return Compressed(TuckerForm.of(core, factors), X.shape)
     axis, rows = choice
     axis_map = draw_thin_map(embedding, X.shape[axis], rows, rng)
     sketch = X.times(along(axis, axis_map, len(ranks)), uses=2)
     size = sketch.shape
     if has_long_sketch(X.shape, ranks):
-        factors, core = truncate_axes(sketch, wide, Accuracy(_TOL))
+        factors, core = truncate_axes(sketch, wide, _ROUGH)
         del sketch
         basis, samples = X.power_step(0, expand(core.to_array(), without(factors, 0)))
-        factors, core = truncate_axes(samples, tuple(without(wide, 0)), Accuracy(_TOL))
+        factors, core = truncate_axes(samples, tuple(without(wide, 0)), _ROUGH)
         form = TuckerForm.of(core, [basis, *factors[1:]])
         return Compressed(form, size, samples=TuckerForm(samples, only(form.factors, 0)))
-    factors, kept = _fit_sketch(sketch, axis, _widths(size, ranks, axis), guesses, rng)
+    spare = _spare(X, ranks)
+    factors, kept = _fit_sketch(sketch, axis, _widths(size, ranks, axis, spare), guesses, rng)
     dropped = sketch.squared_norm - kept.squared_norm
     probe = kept.projected(only(factors, axis)).to_array()
     del sketch, kept
     X = X.rounded(dropped) if may_round else X
-    factors = recast(without(factors, axis), X.template)
-    form, captured = _project(X, axis, wide, factors, like(probe, X.template))
+    factors, probe = recast(without(factors, axis), X.template), like(probe, X.template)
+    form, captured = _project(X, axis, widened(X.shape, ranks, spare), factors, probe)
     return Compressed(form, size, X.squared_norm - captured - dropped)
+
+
+def _spare(X: Tensor, ranks: Ranks) -> int:
+    """Double the spare columns where the work on the wide core stays negligible."""
+    core = core_shape(X.shape, widened(X.shape, ranks, 2 * thresholds.SPARE))
+    return thresholds.SPARE * (2 if math.prod(core) <= thresholds.TINY_CORE_SHARE * X.size else 1)
+
+
+def _gram_order(X: Tensor, ranks: Ranks) -> list[int]:
+    """Order the axes with a rank so that unfolding them copies long runs, or nothing."""
+    return sorted(compressed_axes(ranks), key=lambda axis: axis == 0 and X.contiguous_axis != 0)
 
 
 def _cheapest_first(X: Tensor, ranks: Ranks) -> list[int]:
@@ -107,10 +120,10 @@ def _cheapest_first(X: Tensor, ranks: Ranks) -> list[int]:
     return sorted(order, key=lambda axis: axis == 0 and X.contiguous_axis != 0)
 
 
-def _widths(shape: tuple[int, ...], ranks: Ranks, embedded: int) -> Ranks:
+def _widths(shape: tuple[int, ...], ranks: Ranks, embedded: int, least: int) -> Ranks:
     """Give an axis more spare columns the longer it is, and the fewer fibres it learns from."""
     whole = sorted(n for axis, n in enumerate(shape) if axis != embedded)
-    least, most = thresholds.SPARE, thresholds.SKETCHED_SPARE / math.prod(whole[:-2]) ** (2 / 3)
+    most = thresholds.SKETCHED_SPARE / math.prod(whole[:-2]) ** (2 / 3)
 
     def width(axis: int, rank: int) -> int:
         spare = least if axis == embedded else max(round(min(shape[axis] / 6, most)), least)
@@ -125,24 +138,40 @@ def _fit_sketch(
 ) -> tuple[list[Array], Tensor]:
     """Fit the sketch Y; also return its projection on all factors but the embedded axis's.
 
-    One power step guesses the cheapest axis. A sequential HOSVD then gives the others,
-    and they give that axis.
+    A sequential HOSVD will do if each axis has fibres enough to average out the noise.
+    Otherwise a guess stands in for the cheapest axis, and the other factors then give it.
     """
-    first, n_axes = _cheapest_first(Y, tuple(without(wide, embedded)))[0], len(wide)
-    accuracy, width = Accuracy(_TOL, Y.squared_norm), wide[first] or 0
-    guess = like(rng.standard_normal((Y.shape[first], min(width + 4, Y.shape[first]))), Y.template)
-    if guesses is not None and guesses[first] is not None:
-        guess = complete(guesses[first], guess.shape[1])
-    guess = orthonormalize(Y.cross(Y.projected(along(first, guess, n_axes)).to_array(), first))
+    whole, accuracy = tuple(without(wide, embedded)), rough(Y, _ROUGH.tol)
+    order = _gram_order(Y, whole)
+    if Y.size >= thresholds.MANY_FIBRES * max(Y.shape[axis] for axis in order) ** 2:
+        factors, kept = truncate_axes(Y, wide, accuracy, order=order)
+        if rank := wide[embedded]:
+            factors[embedded] = kept.leading_vectors(embedded, rank, None, accuracy).vectors
+        return factors, kept
+    first = _cheapest_first(Y, whole)[0]
+    width, given = wide[first] or 0, None if guesses is None else guesses[first]
+    guess = _guess(Y, embedded, first, min(width + 4, Y.shape[first]), given, rng)
     rest = tuple(without(wide, first))
     order = sorted(compressed_axes(rest), key=lambda axis: axis == embedded)
-    factors = truncate_axes(Y.projected(along(first, guess, n_axes)), rest, accuracy, order=order)[
-        0
-    ]
+    guessed = Y.projected(along(first, guess, len(wide)))
+    factors = truncate_axes(guessed, rest, accuracy, order=order)[0]
+    del guessed
     partial = Y.projected(without(factors, embedded), uses=2)
     strongest = partial.projected(only(factors, embedded))
     factors[first] = strongest.leading_vectors(first, width, guess[:, :width], accuracy).vectors
     return factors, partial.projected(only(factors, first), uses=2)
+
+
+def _guess(
+    Y: Tensor, embedded: int, axis: int, width: int, given: Array | None, rng: np.random.Generator
+) -> Array:
+    """Make one power step along `axis`, on the sum of the sketch's segments."""
+    n_axes, n_segments = len(Y.shape), Y.shape[embedded] // thresholds.THIN_ROWS
+    summing = DenseMap(np.tile(np.eye(thresholds.THIN_ROWS), n_segments))
+    Y = Y.times(along(embedded, summing, n_axes), uses=2)
+    start = like(rng.standard_normal((Y.shape[axis], width)), Y.template)
+    start = start if given is None else complete(given, width)
+    return orthonormalize(Y.cross(Y.projected(along(axis, start, n_axes)).to_array(), axis))
 
 
 def _project(
@@ -155,10 +184,7 @@ def _project(
         if math.prod((widths[a] or 0) / X.shape[a] for a in fixed) > thresholds.COMPRESSED_SHARE:
             fixed.append(axis)
     core, found = X.projected(only(factors, *fixed), uses=2), list(factors)
-    partial, accuracy = (
-        core.projected(without(factors, *fixed), uses=2),
-        Accuracy(_TOL, X.squared_norm),
-    )
+    partial, accuracy = core.projected(without(factors, *fixed), uses=2), rough(X, _ROUGH.tol)
     if wide[embedded] is not None:
         start = orthonormalize(partial.cross(probe, embedded))
         found[embedded] = partial.leading_vectors(embedded, start.shape[1], start, accuracy).vectors
@@ -167,6 +193,5 @@ def _project(
     for axis, others in core.projected_on_all_but_each(found, free):
         width = min(wide[axis] or X.shape[axis], free[axis] or 0)
         found[axis] = others.leading_vectors(axis, width, found[axis][:, :width], accuracy).vectors
-    return TuckerForm.of(
-        core.projected(only(found, *compressed_axes(free))), found
-    ), partial.squared_norm
+    core = core.projected(only(found, *compressed_axes(free)))
+    return TuckerForm.of(core, found), partial.squared_norm

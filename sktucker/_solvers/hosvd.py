@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from .._kernels.backend import Array
 from .._kernels.products import only
@@ -50,7 +51,7 @@ def truncate_axes(
             factors[axis] = factors[axis] * column_signs(factors[axis])
         if sequential:
             energy = accuracy.data_energy or spectrum.captured + spectrum.tail
-            accuracy = Accuracy(accuracy.tol, energy)
+            accuracy = replace(accuracy, data_energy=energy)
             X = X.projected(only(factors, axis))
     return factors, X
 

@@ -32,9 +32,10 @@ class Stopping:
         return replace(self, tol=self.tol * (1 + 10 * (1 / share - 1)))
 
 
-def rough(X: Tensor) -> Accuracy:
+def rough(X: Tensor, tol: float = 3e-2) -> Accuracy:
     """Return an accuracy that is enough for a start, or beside a sketch's noise."""
-    return Accuracy(3e-2, X.squared_norm)
+    # The spectra of very sparse data are too flat for power steps.
+    return Accuracy(tol, X.squared_norm, is_rough=not X.is_large_sparse)
 
 
 class Progress:
@@ -80,6 +81,19 @@ class Progress:
             return False
         multiple = (errors[-2] - errors[-1]) / before
         return multiple <= 10 and self._would_settle(error, max(multiple, 3))
+
+    def expect(self, gain: float) -> None:
+        """Stop now if the next sweep, which is expected to gain this much, would be the last."""
+        self.converged |= self._would_settle(min(self.errors) - max(gain, 0.0))
+
+    def judge_start(self) -> None:
+        """Stop after a first sweep in which the feature factors hardly moved.
+
+        The sample factor is then the best for them, and neither half of the next sweep should
+        gain more than they did.
+        """
+        if len(self.errors) == 1 and 0 < self._sample_gain < math.inf:
+            self.expect(2 * (self.start_error - self._sample_gain - self.errors[0]))
 
     def attach(self, result: Decomposition) -> Decomposition:
         """Add this history to a result."""

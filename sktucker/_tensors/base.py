@@ -22,6 +22,8 @@ class Accuracy:
     tol: float
     data_energy: float = 0.0
     """The squared norm of the data, if the tensor is a projection of it."""
+    is_rough: bool = False
+    """Whether the energies may fall a little short of what the vectors capture."""
 
 
 EXACT = Accuracy(0.0)

@@ -18,6 +18,7 @@ from .._kernels.spectral import (
     leading_gram_spectrum,
     normalize_orthogonal,
     orthonormalize,
+    power_spectrum,
 )
 from .._passes import Reader
 from .base import EXACT, Accuracy
@@ -105,4 +106,5 @@ def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accu
     else:
         start = complete(start, width)
     lost = max(accuracy.data_energy - total, 0.0)
-    return krylov_spectrum(gram_times, start, rank, total, accuracy.tol, lost)
+    search = power_spectrum if accuracy.is_rough else krylov_spectrum
+    return search(gram_times, start, rank, total, accuracy.tol, lost)

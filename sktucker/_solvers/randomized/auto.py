@@ -19,15 +19,16 @@ from ...embeddings import Embedding
 from ..base import Solver
 from ..compression import Compressed, choose_sketch, compress, has_long_sketch
 from ..hooi import HOOI
-from ..hooi.auto_start import hooi_on_core, wide_sweep
+from ..hooi.auto_start import wide_sweep
 from ..hosvd import hosvd
 from ..progress import Progress, Stopping
 from ..start import make_start
 
-_ON_CORE = Stopping(tol=1e-4, max_iter=5)
-_LAST_COLUMNS_GAIN = 0.012  # of the squared error; what is still lost is up to twice as much
-_SURPRISE = 0.12  # of the squared error; a sketch's own scatter is a few percent
-_SETTLED = 0.005  # of the error; after an exact sweep gains less, little is left
+_ON_CORE = HOOI("hosvd", Stopping(tol=1e-4, max_iter=5), np.random.default_rng(0))  # never draws
+_MOST_DOUBT = 0.012  # of the squared error; what is still lost is up to twice as much
+_SCATTER = 0.04  # of the squared error; this much surprise is a sketch's own noise
+_SURPRISE_WEIGHT = 0.15  # the exact factors win back most of it
+_SETTLED = 0.003  # of the error; after an exact sweep gains less, little is left
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,8 @@ class AutoHOOI(Solver):
 
 def _fit_core(X: Tensor, form: TuckerForm, ranks: Ranks) -> tuple[Decomposition, Decomposition]:
     """Return the model of X that its compressed form gives, and that of the form's core."""
-    inner, factors = hooi_on_core(form, ranks, _ON_CORE)
+    inner = _ON_CORE.solve(form.core, ranks)
+    factors = form.lifted(inner.factors)
     return Decomposition(inner.core, factors, X.projection_error(inner.core, factors)), inner
 
 
@@ -101,5 +103,5 @@ def _sufficed(X: Tensor, compressed: Compressed, inner: Decomposition, error: fl
             fewer[axis] = orthonormalize(scale_axis(fewer[axis], kept * 1.0, 0))
     gain = squared_norm(inner.core) - core.projected(fewer).squared_norm
     rounding = 10 * float(precision(X.template).eps) * X.squared_norm
-    gained_little = gain + rounding <= _LAST_COLUMNS_GAIN * error**2
-    return gained_little and compressed.surprise <= _SURPRISE * error**2
+    excess = max(compressed.surprise - _SCATTER * error**2, 0.0)
+    return bool(gain + rounding + _SURPRISE_WEIGHT * excess <= _MOST_DOUBT * error**2)
