@@ -7,6 +7,7 @@ import pytest
 import tensorly as tl
 from numpy.testing import assert_allclose
 from support import (
+    Spy,
     assert_orthonormal,
     model_error,
     noisy,
@@ -15,6 +16,7 @@ from support import (
 from tensorly.decomposition import partial_tucker, tucker
 
 from sktucker import TuckerHOOI, TuckerHOSVD
+from sktucker.datasets import make_tucker
 
 
 def hard_tensor(kind, shape, seed):
@@ -119,3 +121,22 @@ def test_starts_for_long_and_big_tensors_give_true_settled_errors(shape, noise):
     settled = TuckerHOOI(5, init=model.factors_, tol=1e-9).fit(X)
     assert model.relative_error_ <= 1.0001 * settled.relative_error_ + 1e-13
     assert np.all(np.diff(model.error_history_) <= 1e-9)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_near_equal_components_are_chosen_well_with_the_samples_left_alone(seed):
+    rng, rank = np.random.default_rng(seed), (None, 4, 4)
+    A, B, C = (rng.standard_normal((n, 60)) for n in (400, 160, 140))
+    X = np.einsum("ir,jr,kr->ijk", A * np.arange(1, 61) ** -0.3, B, C, optimize=True)
+    X = np.ascontiguousarray(X + 0.1 * X.std() * rng.standard_normal(X.shape))
+    best = TuckerHOOI(rank, init="hosvd", tol=1e-7).fit(X).reconstruction_error_
+    assert TuckerHOOI(rank).fit(X).reconstruction_error_ <= 1.0005 * best
+
+
+@pytest.mark.parametrize("decay, is_one_sweep", [(1.5, True), (0.1, False)])
+def test_one_sweep_is_enough_only_if_it_confirms_the_start(decay, is_one_sweep):
+    spy = Spy(X := make_tucker((400, 150, 150), 40, decay=decay, noise=0.1, random_state=0))
+    model = TuckerHOOI(12).fit(spy)
+    settled = TuckerHOOI(12, init=model.factors_, tol=1e-7).fit(X)
+    assert (model.n_iter_ == 1) == (spy.passes == 5) == is_one_sweep
+    assert model.relative_error_ <= (1.00002 if is_one_sweep else 1.0005) * settled.relative_error_

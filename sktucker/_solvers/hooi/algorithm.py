@@ -62,6 +62,7 @@ def hooi(
         if progress.improves(error):
             best = new
             progress.record(error)
+            progress.judge_start()
             momentum.follow(new.factors, progress.errors)
         elif not momentum.take_back():
             progress.record(progress.errors[-1])  # a plain sweep loses only to rounding

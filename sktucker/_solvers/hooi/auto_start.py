@@ -46,20 +46,27 @@ def hooi_from_auto_start(
         form, samples = compressed.form, compressed.samples
         del compressed
     else:
-        with stage("start"):
-            start, samples = sketched_start(X, wide, rng), None
-            # With the sample axis whole, the core alone holds enough to choose from.
-            form = (
-                wide_sweep(X, wide, start) if wide[0] else TuckerForm.of(X.projected(start), start)
-            )
+        form, samples = _compress_from_sums(X, ranks, rng), None
     inner, start = hooi_on_core(form, ranks, quiet)
     if samples is not None:
         return hooi_by_power_steps(X, ranks, samples, start, stopping)
-    if sketches and form.factors[0] is not None:
-        inner, start = _polish(X, ranks, form, inner, quiet)
+    del form
+    if sketches and ranks[0] is not None:
+        inner, start = _polish(X, ranks, start, squared_norm(inner.core), quiet)
     start_error = X.identity_error(squared_norm(inner.core)) or math.inf
-    del form, inner
+    del inner
     return hooi(X, ranks, recast(start, X.template), stopping, start_error)
+
+
+@stage("start")
+def _compress_from_sums(X: Tensor, ranks: Ranks, rng: np.random.Generator) -> TuckerForm:
+    """Compress with spare columns, starting from random sums of the samples."""
+    wide = widened(X.shape, ranks, _SPARE)
+    if wide[0]:
+        return wide_sweep(X, wide, sketched_start(X, wide, rng))
+    # With the sample axis whole, more sums and columns do the work of a sweep, in no more reads.
+    start = sketched_start(X, widened(X.shape, ranks, 2 * _SPARE), rng, thresholds.SKETCH_ROWS)
+    return TuckerForm.of(X.projected(start), start)
 
 
 @stage("start")
@@ -137,12 +144,11 @@ def wide_sweep(X: Tensor, wide: Ranks, start: Factors) -> TuckerForm:
 
 @stage("start")
 def _polish(
-    X: Tensor, ranks: Ranks, form: TuckerForm, inner: Decomposition, stopping: Stopping
+    X: Tensor, ranks: Ranks, start: Factors, captured: float, stopping: Stopping
 ) -> tuple[Decomposition, Factors]:
-    """Free the sketch's factors by sweeps within the wide sample factor, which take one pass."""
-    X = X.rounded(X.squared_norm - squared_norm(inner.core))
-    basis = recast(only(form.factors, 0), X.template)
-    samples = TuckerForm(X.projected(basis), basis)
-    start = recast([inner.factors[0], *form.lifted(inner.factors)[1:]], X.template)
-    inner = hooi(samples.core, ranks, start, replace(stopping, max_iter=2))
-    return inner, samples.lifted(inner.factors)
+    """Free the sketch's factors by sweeps with the sample factor held, which take one pass."""
+    X = X.rounded(X.squared_norm - captured)
+    start = recast(start, X.template)
+    samples, stopping = X.projected(only(start, 0)), replace(stopping, max_iter=2)
+    inner = hooi(samples, (None, *ranks[1:]), without(start, 0), stopping)
+    return inner, [start[0], *inner.factors[1:]]
