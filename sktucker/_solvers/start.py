@@ -27,7 +27,7 @@ Init: TypeAlias = "str | Factors"
 def make_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start that `init` names."""
     if init == "auto":
-        return sketched_start(X, ranks, rng, 32 if X.shape[0] > thresholds.MANY_SAMPLES else 16)
+        return sketched_start(X, ranks, rng, 32 if X.shape[0] > thresholds.FEW_SAMPLES else 16)
     if init == "hosvd":
         return hosvd_start(X, ranks)
     if isinstance(init, str):

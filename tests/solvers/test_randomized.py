@@ -10,6 +10,7 @@ from support import (
 )
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+from sktucker.datasets import make_tucker
 
 
 @each(RANDOMIZED)
@@ -51,3 +52,14 @@ def test_algorithm_one_returns_its_best_iterate():
 def test_sparse_factors_are_recovered_despite_collisions(make, rank):
     X = np.pad(np.random.default_rng(0).standard_normal((40, 4, 4)), ((0, 0), (10, 16), (5, 11)))
     assert max(make(rank, random_state=seed).fit(X).relative_error_ for seed in range(10)) < 1e-11
+
+
+@pytest.mark.parametrize("decay, is_one_sweep", [(1.0, True), (0.1, False)])
+def test_algorithm_one_makes_a_second_sweep_only_where_it_pays(decay, is_one_sweep):
+    X = make_tucker((400, 80, 70), 40, decay=decay, noise=0.3, random_state=0)
+    model, longer = (
+        RandomizedTuckerHOOI(10, tol=tol, max_iter=20, random_state=0).fit(X)
+        for tol in (1e-5, 1e-7)
+    )
+    assert (model.n_iter_ == 1) == is_one_sweep and longer.n_iter_ > 1
+    assert model.relative_error_ <= 1.004 * longer.relative_error_

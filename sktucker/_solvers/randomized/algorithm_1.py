@@ -23,6 +23,9 @@ from ..projection import Projection
 from ..start import Init, make_start
 from .plan import SketchPlan, hides_a_direction
 
+_SAMPLE_TOL = 3e-3  # leaves the sample factor less to gain than a sketch can see
+_SECOND_SWEEP = 1 / 15  # of what the first one gained, typically
+
 
 def algorithm_1(
     X: Tensor,
@@ -35,9 +38,9 @@ def algorithm_1(
     """Fit by HOOI-RE, or by HOOI-RE* if the plan asks for the exact core."""
     draws = plan.redraw(X.shape, rng)  # Initialize D_j
     maps = next(draws)
+    accuracy = rough(X, min(_SAMPLE_TOL, stopping.accuracy(X).tol))
     with stage("start"):
-        best_projection = Projection(X, make_start(X, ranks, init, rng))
-        model = best_projection.best_model(ranks[0], rough(X))
+        model = Projection(X, make_start(X, ranks, init, rng)).best_model(ranks[0], accuracy)
     best = model if plan.exact_core else None  # RE owes a core from the sketch
     progress = Progress(X, stopping, start_error=model.error if plan.exact_core else math.inf)
     while progress.running:
@@ -49,12 +52,14 @@ def algorithm_1(
             model = projection.model(factors[0])
             if not (plan.exact_core or hides_a_direction(maps, factors)):
                 model = model.with_core(_solve_core(embedded, maps, factors))
-        if best is None or model.error < best.error:
-            best, best_projection = model, projection
-        del projection, embedded
         progress.record(model.error)
-    if plan.exact_core:
-        best = best_projection.best_model(ranks[0], stopping.accuracy(X))
+        new = projection.best_model(ranks[0], accuracy) if plan.exact_core else model
+        if is_first and init == "auto" and plan.exact_core and ranks[0]:
+            # If the sample factor hardly follows, the next sweep would only redraw the noise.
+            followed, gained = model.error - new.error, progress.start_error - new.error
+            progress.expect(max(followed, _SECOND_SWEEP * gained))
+        best = new if best is None or new.error < best.error else best
+        del projection, embedded
     assert best is not None
     return progress.attach(best)
 
