@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
+from threadpoolctl import threadpool_info
 
 from sktucker.datasets import load_orl_faces, make_tucker
 
@@ -106,4 +107,6 @@ def machine(*packages: str) -> str:
         cpu = names[0].split(": ")[1] if names else cpu
     names = ["numpy", "scipy", "tensorly", *packages]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
+    if kernels := {each["architecture"] for each in threadpool_info() if "architecture" in each}:
+        cpu += f" with {' and '.join(sorted(kernels))} BLAS kernels"
     return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}\n"
