@@ -40,7 +40,7 @@ LARGEST_COPY = 2**25  # an unfolding with few columns is copied, to work on its 
 
 # Starts
 HOSVD_START_SIZE = 2**20  # up to here both HOSVDs take only milliseconds
-FEW_SAMPLES = 96  # up to here a start affords only half as many sums of the samples
+START_SHARE = 1 / 8  # of the data; more sums of the samples would set the peak memory
 MANY_SAMPLES = 384  # from here each sum takes only a segment of the samples
 SMALLEST_ROUNDED = 2**21  # below this, working in float32 saves next to nothing
 ROUNDED_SHARE = 1e-3  # above this squared relative error, float32 rounding goes unseen

@@ -84,8 +84,9 @@ class RandomizedTuckerHOOI(OrthogonalDecomposition):
     n_iter_ : int
         The number of sweeps, exact ones included.
     error_history_ : list of float
-        The Frobenius error after each sweep. Sweeps on a sketch drawn once report
-        the error on that sketch. With ``dr="auto"`` the two passes count as one sweep.
+        The Frobenius error after each sweep, before "RE*" refits the sample factor.
+        Sweeps on a sketch drawn once report the error on that sketch. With
+        ``dr="auto"`` the two passes count as one sweep.
     %(subspace)s
     %(sizes)s
 

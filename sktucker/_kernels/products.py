@@ -15,8 +15,7 @@ Factors: TypeAlias = Sequence[Array]
 """One matrix per axis, `None` for an axis left alone."""
 
 _FLOAT32_RUN = 4096  # terms that one float32 dot product may add up
-_RUNS = 600  # NumPy's matmul holds the GIL unless it has over 500 results
-_SHORTEST_RUN = 128
+_SHORTEST_RUN = 128  # a shorter dot product costs more to call than to compute
 
 
 def is_column_major(tensor: Array) -> bool:
@@ -167,34 +166,36 @@ def row_dots(left: Array, right: Array) -> Array:
     return (left[:, None, :] @ right[:, :, None]).reshape(-1)
 
 
-def squared_norms(tensor: Array) -> Array:
-    """Return each sample's squared norm, in float64 where the backend has it."""
+def squared_norms(tensor: Array, run: float = math.inf) -> Array:
+    """Return each sample's squared norm, in float64 where the backend has it.
+
+    It is summed from dot products of at most `run` entries.
+    """
     rows = flatten_samples(tensor)
     n_rows, width = rows.shape
-    if precision(rows).bits == 64 or width <= _FLOAT32_RUN:
+    if precision(rows).bits == 32:  # long sums drift, and errors are differences of these sums
+        run = min(run, _FLOAT32_RUN)
+    if width <= run or not n_rows:
         return as_float(row_dots(rows, rows), 64)
-    # Long float32 sums drift, and errors are differences of these sums.
-    split = width - width % _FLOAT32_RUN
-    runs = rows[:, :split].reshape(n_rows, -1, 1, _FLOAT32_RUN)
-    sums = runs @ runs.reshape(n_rows, -1, _FLOAT32_RUN, 1)
+    split = width - width % int(run)
+    runs = rows[:, :split].reshape(n_rows, -1, 1, int(run))
+    sums = runs @ runs.reshape(n_rows, -1, int(run), 1)
     total = as_float(sums.reshape(n_rows, -1), 64).sum(1)
     return total + squared_norms(rows[:, split:]) if split < width else total
 
 
 def squared_norm(tensor: Array) -> float:
     """Return the squared Frobenius norm."""
-    if is_column_major(tensor):
-        tensor = tensor.T.reshape(-1, tensor.shape[0])  # a view, also of a slab
     if not isinstance(tensor, np.ndarray):
         return float(squared_norms(tensor).sum())
-    if not tensor.size or (tensor.flags.c_contiguous and tensor.dtype == np.float64):
-        return float(np.vdot(tensor, tensor))
-    rows = tensor.reshape(1, -1) if tensor.flags.c_contiguous else flatten_samples(tensor)
-    run = min(max(rows.size // _RUNS, _SHORTEST_RUN), rows.shape[1])
-    run = min(run, _FLOAT32_RUN) if tensor.itemsize == 4 else run
-    split = rows.shape[1] - rows.shape[1] % run
-    runs, rest = rows[:, :split].reshape(len(rows), -1, 1, run), as_float(rows[:, split:], 64)
-    return float((runs @ runs.swapaxes(2, 3)).sum(dtype=np.float64) + np.vdot(rest, rest))
+    if is_column_major(tensor):
+        tensor = tensor.T.reshape(-1, tensor.shape[0])  # a view, also of a slab
+    if tensor.flags.c_contiguous:
+        if tensor.dtype == np.float64:
+            return float(np.vdot(tensor, tensor))
+        tensor = tensor.reshape(1, -1)
+    # NumPy's matmul holds the GIL unless it has over 500 results, so cut that many runs.
+    return float(squared_norms(tensor, max(tensor.size // 600, _SHORTEST_RUN)).sum())
 
 
 def cancels(difference: float | Array, total: float | Array, sample: Array) -> Array:

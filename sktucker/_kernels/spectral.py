@@ -221,18 +221,19 @@ def power_spectrum(
     Each step decomposes the Nyström approximation, which judges the new vectors without
     multiplying them again.
     """
+    basis = start
     for _ in range(_POWER_STEPS):
-        image = gram_times(start)
-        ritz = gram_spectrum(start.T @ image)
-        if ritz.energies[-1] <= 1000 * precision(start).eps * ritz.energies[0]:
+        image = gram_times(basis)
+        ritz = gram_spectrum(basis.T @ image)
+        if ritz.energies[-1] <= 1000 * precision(basis).eps * ritz.energies[0]:
             break  # dividing by these would magnify rounding
-        root = image @ (ritz.vectors * like(1 / np.sqrt(ritz.energies), start))
+        root = image @ (ritz.vectors * like(1 / np.sqrt(ritz.energies), basis))
         right = gram_spectrum(root.T @ root)
-        start, energies = orthonormalize(root @ right.vectors), right.energies[:rank]
+        basis, energies = orthonormalize(root @ right.vectors), right.energies[:rank]
         tail = max(total - energies.sum(), 0.0)
         if energies.sum() - ritz.energies[:rank].sum() <= tol * (tail + lost):
-            return Spectrum(start[:, :rank], energies, tail)
-    return krylov_spectrum(gram_times, start, rank, total, tol, lost)
+            return Spectrum(basis[:, :rank], energies, tail)
+    return krylov_spectrum(gram_times, basis, rank, total, tol, lost)
 
 
 def complete(basis: Array, width: int) -> Array:

@@ -8,6 +8,7 @@ Solvers then choose among the columns on the small core.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,8 @@ from ..embeddings._base import Embedding, draw_thin_map
 from .hosvd import truncate_axes
 from .progress import rough, stage
 
-_ROUGH = Accuracy(1e-2, is_rough=True)  # spare columns make up for what a search leaves
+_TOL = 1e-2  # spare columns make up for what a search leaves
+_ROUGH = Accuracy(_TOL, is_rough=True)  # where asking for the norm would cost a pass
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,8 @@ def compress(
     """
     wide, choice = widened(X.shape, ranks, thresholds.SPARE), choose_sketch(X, ranks)
     if choice is None:
-        factors, core = truncate_axes(X, wide, _ROUGH, order=_gram_order(X, wide))
+        order = _samples_last(X, compressed_axes(wide))
+        factors, core = truncate_axes(X, wide, _ROUGH, order=order)
         return Compressed(TuckerForm.of(core, factors), X.shape)
     axis, rows = choice
     axis_map = draw_thin_map(embedding, X.shape[axis], rows, rng)
@@ -108,16 +111,15 @@ def _spare(X: Tensor, ranks: Ranks) -> int:
     return thresholds.SPARE * (2 if math.prod(core) <= thresholds.TINY_CORE_SHARE * X.size else 1)
 
 
-def _gram_order(X: Tensor, ranks: Ranks) -> list[int]:
-    """Order the axes with a rank so that unfolding them copies long runs, or nothing."""
-    return sorted(compressed_axes(ranks), key=lambda axis: axis == 0 and X.contiguous_axis != 0)
+def _samples_last(X: Tensor, axes: Sequence[int]) -> list[int]:
+    """Put the sample axis last, unless it is the contiguous one."""
+    return sorted(axes, key=lambda axis: axis == 0 and X.contiguous_axis != 0)
 
 
 def _cheapest_first(X: Tensor, ranks: Ranks) -> list[int]:
     """Order the axes with a rank by the cost of projecting them."""
     sizes = {axis: ranks[axis] or 0 for axis in compressed_axes(ranks)}
-    order = cheapest_order(X.shape, sizes, X.contiguous_axis)
-    return sorted(order, key=lambda axis: axis == 0 and X.contiguous_axis != 0)
+    return _samples_last(X, cheapest_order(X.shape, sizes, X.contiguous_axis))
 
 
 def _widths(shape: tuple[int, ...], ranks: Ranks, embedded: int, least: int) -> Ranks:
@@ -141,8 +143,8 @@ def _fit_sketch(
     A sequential HOSVD will do if each axis has fibres enough to average out the noise.
     Otherwise a guess stands in for the cheapest axis, and the other factors then give it.
     """
-    whole, accuracy = tuple(without(wide, embedded)), rough(Y, _ROUGH.tol)
-    order = _gram_order(Y, whole)
+    whole, accuracy = tuple(without(wide, embedded)), rough(Y, _TOL)
+    order = _samples_last(Y, compressed_axes(whole))
     if Y.size >= thresholds.MANY_FIBRES * max(Y.shape[axis] for axis in order) ** 2:
         factors, kept = truncate_axes(Y, wide, accuracy, order=order)
         if rank := wide[embedded]:
@@ -165,12 +167,15 @@ def _fit_sketch(
 def _guess(
     Y: Tensor, embedded: int, axis: int, width: int, given: Array | None, rng: np.random.Generator
 ) -> Array:
-    """Make one power step along `axis`, on the sum of the sketch's segments."""
+    """Make one power step along `axis`, on the sum of the sketch's segments if that is enough."""
     n_axes, n_segments = len(Y.shape), Y.shape[embedded] // thresholds.THIN_ROWS
-    summing = DenseMap(np.tile(np.eye(thresholds.THIN_ROWS), n_segments))
-    Y = Y.times(along(embedded, summing, n_axes), uses=2)
-    start = like(rng.standard_normal((Y.shape[axis], width)), Y.template)
-    start = start if given is None else complete(given, width)
+    if Y.size // (n_segments * Y.shape[axis]) >= 4 * width:  # fibres that the sum has
+        summing = DenseMap(np.tile(np.eye(thresholds.THIN_ROWS), n_segments))
+        Y = Y.times(along(embedded, summing, n_axes), uses=2)
+    if given is None:
+        start = like(rng.standard_normal((Y.shape[axis], width)), Y.template)
+    else:
+        start = complete(given, width)
     return orthonormalize(Y.cross(Y.projected(along(axis, start, n_axes)).to_array(), axis))
 
 
@@ -184,7 +189,7 @@ def _project(
         if math.prod((widths[a] or 0) / X.shape[a] for a in fixed) > thresholds.COMPRESSED_SHARE:
             fixed.append(axis)
     core, found = X.projected(only(factors, *fixed), uses=2), list(factors)
-    partial, accuracy = core.projected(without(factors, *fixed), uses=2), rough(X, _ROUGH.tol)
+    partial, accuracy = core.projected(without(factors, *fixed), uses=2), rough(X, _TOL)
     if wide[embedded] is not None:
         start = orthonormalize(partial.cross(probe, embedded))
         found[embedded] = partial.leading_vectors(embedded, start.shape[1], start, accuracy).vectors

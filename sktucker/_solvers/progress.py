@@ -53,6 +53,7 @@ class Progress:
         """What the first sweep's gain is measured from."""
         self.converged = False
         self._sample_gain = 0.0
+        """What the latest sweep gained on the sample factor, as `is_enough` was told."""
 
     @property
     def running(self) -> bool:

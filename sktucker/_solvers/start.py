@@ -27,7 +27,7 @@ Init: TypeAlias = "str | Factors"
 def make_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start that `init` names."""
     if init == "auto":
-        return sketched_start(X, ranks, rng, 32 if X.shape[0] > thresholds.FEW_SAMPLES else 16)
+        return sketched_start(X, ranks, rng, affordable_sums(X, 32))
     if init == "hosvd":
         return hosvd_start(X, ranks)
     if isinstance(init, str):
@@ -52,6 +52,12 @@ def sparse_start(X: Tensor, ranks: Ranks) -> Factors:
     order = sorted(compressed_axes(ranks), key=X.shape.__getitem__)
     order = order[:-1] if order[1:] and order[-1] == 0 else order  # sweeps solve that one first
     return without(truncate_axes(X, ranks, rough(X), order=order)[0], 0)
+
+
+def affordable_sums(X: Tensor, most: int) -> int:
+    """Return how many sums of the samples a start may hold, from 16 to `most`."""
+    room = max(thresholds.START_SHARE * X.size, thresholds.HOSVD_START_SIZE)
+    return min(max(int(room // math.prod(X.shape[1:])), 16), most)
 
 
 def sketched_start(X: Tensor, ranks: Ranks, rng: np.random.Generator, rows: int = 16) -> Factors:

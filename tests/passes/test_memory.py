@@ -64,3 +64,11 @@ def test_few_huge_samples(make):
 def test_fortran_order_of_moderate_size_is_not_copied(make):
     X = np.asfortranarray(noisy((145, 145, 200), 8))
     assert peak_bytes(lambda: make(5).fit(X)) < 0.5 * X.nbytes
+
+
+@pytest.mark.parametrize(
+    "model", [TuckerHOOI((None, 10, 10)), RandomizedTuckerHOOI(10, random_state=0)], ids=str
+)
+def test_a_start_holds_few_sums_of_few_large_samples(model):
+    X = noisy((100, 400, 400), 12)
+    assert peak_bytes(lambda: model.fit(X)) < 0.25 * X.nbytes

@@ -251,3 +251,16 @@ def test_float32_far_from_zero_is_read_twice_and_once_for_its_error():
 @pytest.mark.parametrize("shape, rank", [((60, 900), 3), ((30, 600, 8), (3, None, None))], ids=str)
 def test_a_start_without_a_sample_factor(shape, rank):
     assert excess(noisy(shape, 6), rank, seeds=1, init="hosvd")[0].max() < 0.01
+
+
+@pytest.mark.parametrize("shape", [(2000, 600), (1500, 500, 2), (2000, 1, 600)], ids=str)
+def test_a_sketch_with_few_fibres_gives_a_file_the_same_model(shape):
+    X, rank = decaying(shape), tuple(min(20, n) for n in shape)
+    expected = auto(rank).fit(X)
+    assert expected.sketch_size_ != shape
+    assert_same_model(auto(rank).fit(Spy(X, rows=7)), expected, atol=1e-7)
+
+
+def test_a_sketch_with_many_fibres_gives_an_error_near_hoois():
+    errors, model = excess(decaying((450, 20, 18, 16, 6)), (6, 6, 6, 6, 6), seeds=2)
+    assert errors.max() < 0.01 and model.sketch_size_ == (48, 20, 18, 16, 6)

@@ -63,3 +63,9 @@ def test_algorithm_one_makes_a_second_sweep_only_where_it_pays(decay, is_one_swe
     )
     assert (model.n_iter_ == 1) == is_one_sweep and longer.n_iter_ > 1
     assert model.relative_error_ <= 1.004 * longer.relative_error_
+
+
+def test_algorithm_one_goes_on_where_only_the_feature_factors_still_move():
+    X, rank = make_tucker((300, 70, 60), 20, noise=0.3, random_state=0), (20, 16, 16)
+    models = [RandomizedTuckerHOOI(rank, random_state=seed).fit(X) for seed in range(5)]
+    assert min(model.n_iter_ for model in models) > 2

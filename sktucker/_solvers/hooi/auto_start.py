@@ -18,7 +18,7 @@ from ...embeddings import CountSketchEmbedding
 from ..compression import choose_sketch, compress, has_long_sketch
 from ..hosvd import hosvd
 from ..progress import Stopping, rough, stage
-from ..start import hosvd_start, make_start, sketched_start, sparse_start
+from ..start import affordable_sums, hosvd_start, make_start, sketched_start, sparse_start
 from .algorithm import hooi, sweep
 from .power_steps import hooi_by_power_steps
 
@@ -65,7 +65,7 @@ def _compress_from_sums(X: Tensor, ranks: Ranks, rng: np.random.Generator) -> Tu
     if wide[0]:
         return wide_sweep(X, wide, sketched_start(X, wide, rng))
     # With the sample axis whole, more sums and columns do the work of a sweep, in no more reads.
-    start = sketched_start(X, widened(X.shape, ranks, 2 * _SPARE), rng, thresholds.SKETCH_ROWS)
+    start = sketched_start(X, widened(X.shape, ranks, 2 * _SPARE), rng, affordable_sums(X, 48))
     return TuckerForm.of(X.projected(start), start)
 
 

@@ -16,15 +16,14 @@ from ..._kernels.maps import AxisMap, DenseMap, Maps
 from ..._kernels.products import Factors, along
 from ..._kernels.spectral import polar, pseudo_inverse
 from ..._model.decomposition import Decomposition
-from ..._tensors import Tensor
-from ..._tensors.ranks import Ranks
+from ..._tensors import DenseTensor, Tensor
+from ..._tensors.ranks import Ranks, compressed_axes
 from ..progress import Progress, Stopping, rough, stage
 from ..projection import Projection
 from ..start import Init, make_start
 from .plan import SketchPlan, hides_a_direction
 
 _SAMPLE_TOL = 3e-3  # leaves the sample factor less to gain than a sketch can see
-_SECOND_SWEEP = 1 / 15  # of what the first one gained, typically
 
 
 def algorithm_1(
@@ -57,11 +56,23 @@ def algorithm_1(
         if is_first and init == "auto" and plan.exact_core and ranks[0]:
             # If the sample factor hardly follows, the next sweep would only redraw the noise.
             followed, gained = model.error - new.error, progress.start_error - new.error
-            progress.expect(max(followed, _SECOND_SWEEP * gained))
+            progress.expect(max(followed, _second_sweep_share(new) * gained))
         best = new if best is None or new.error < best.error else best
         del projection, embedded
     assert best is not None
     return progress.attach(best)
+
+
+def _second_sweep_share(model: Decomposition) -> float:
+    """Estimate how much of a first sweep's gain the second would add.
+
+    That is typically a fifteenth, but Procrustes steps are slow where the spectrum is flat.
+    """
+    core, share = DenseTensor.of(model.core), 1 / 15
+    for axis in compressed_axes(model.factors, 1):
+        energies = core.leading_vectors(axis, core.shape[axis]).energies
+        share = max(share, float(energies[-1] / (np.median(energies) or 1.0)) ** 3)
+    return share
 
 
 @stage("factors")

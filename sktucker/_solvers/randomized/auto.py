@@ -24,7 +24,7 @@ from ..hosvd import hosvd
 from ..progress import Progress, Stopping
 from ..start import make_start
 
-_ON_CORE = HOOI("hosvd", Stopping(tol=1e-4, max_iter=5), np.random.default_rng(0))  # never draws
+_ON_CORE = Stopping(tol=1e-4, max_iter=5)
 _MOST_DOUBT = 0.012  # of the squared error; what is still lost is up to twice as much
 _SCATTER = 0.04  # of the squared error; this much surprise is a sketch's own noise
 _SURPRISE_WEIGHT = 0.15  # the exact factors win back most of it
@@ -51,7 +51,7 @@ class AutoHOOI(Solver):
         if takes_guess and exact.init not in ("auto", "random"):
             guesses = make_start(X, ranks, exact.init, exact.rng)
         compressed = compress(X, ranks, self.embedding, exact.rng, guesses)
-        result, inner = _fit_core(X, compressed.form, ranks)
+        result, inner = self._fit_core(X, compressed.form, ranks)
         done = _sufficed(X, compressed, inner, result.error)
         result = self._settle(X, ranks, result, compressed.form.factors, done)
         return replace(result, sketch_size=compressed.sketch_size)
@@ -73,19 +73,20 @@ class AutoHOOI(Solver):
         progress.converged |= done
         while progress.running:
             form = wide_sweep(X, widened(X.shape, ranks, 2 * thresholds.SPARE), start)
-            new, start = _fit_core(X, form, ranks)[0], form.factors
+            new, start = self._fit_core(X, form, ranks)[0], form.factors
             settled = result.error - new.error <= _SETTLED * new.error
             result = new if new.error < result.error else result
             progress.record(result.error)
             progress.converged |= settled
         return progress.attach(result)
 
-
-def _fit_core(X: Tensor, form: TuckerForm, ranks: Ranks) -> tuple[Decomposition, Decomposition]:
-    """Return the model of X that its compressed form gives, and that of the form's core."""
-    inner = _ON_CORE.solve(form.core, ranks)
-    factors = form.lifted(inner.factors)
-    return Decomposition(inner.core, factors, X.projection_error(inner.core, factors)), inner
+    def _fit_core(
+        self, X: Tensor, form: TuckerForm, ranks: Ranks
+    ) -> tuple[Decomposition, Decomposition]:
+        """Return the model of X that its compressed form gives, and that of the form's core."""
+        inner = replace(self.exact, init="hosvd", stopping=_ON_CORE).solve(form.core, ranks)
+        factors = form.lifted(inner.factors)
+        return Decomposition(inner.core, factors, X.projection_error(inner.core, factors)), inner
 
 
 def _sufficed(X: Tensor, compressed: Compressed, inner: Decomposition, error: float) -> bool:
