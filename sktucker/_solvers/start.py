@@ -27,7 +27,8 @@ Init: TypeAlias = "str | Factors"
 def make_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start that `init` names."""
     if init == "auto":
-        return sketched_start(X, ranks, rng, affordable_sums(X, 32))
+        # Up to twice as many samples as sums are not sketched, and the seed would not show.
+        return sketched_start(X, ranks, rng, affordable_sums(X, 32 if X.shape[0] > 64 else 16))
     if init == "hosvd":
         return hosvd_start(X, ranks)
     if isinstance(init, str):
