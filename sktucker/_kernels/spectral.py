@@ -35,6 +35,11 @@ class Spectrum:
         """Energy inside `vectors`."""
         return float(self.energies.sum())
 
+    @property
+    def flatness(self) -> float:
+        """The weakest energy over the median. Near 1, power steps converge slowly."""
+        return float(self.energies[-1] / (np.median(self.energies) or 1.0))
+
     def padded(self, rank: int) -> Spectrum:
         """Add vectors without energy where there are fewer than `rank`."""
         missing = rank - len(self.energies)
@@ -231,7 +236,8 @@ def power_spectrum(
         right = gram_spectrum(root.T @ root)
         basis, energies = orthonormalize(root @ right.vectors), right.energies[:rank]
         tail = max(total - energies.sum(), 0.0)
-        if energies.sum() - ritz.energies[:rank].sum() <= tol * (tail + lost):
+        gain = energies.sum() - ritz.energies[:rank].sum()
+        if gain <= (1 - right.flatness**2) * tol * (tail + lost):
             return Spectrum(basis[:, :rank], energies, tail)
     return krylov_spectrum(gram_times, basis, rank, total, tol, lost)
 

@@ -139,6 +139,15 @@ def test_a_sketch_that_is_too_small_is_followed_by_exact_sweeps():
     assert unchecked.relative_error_ > 1.02 * TuckerHOOI(24).fit(X).relative_error_
 
 
+@pytest.mark.parametrize(
+    "shape, true_rank, rank", [((130, 120, 110), 30, 15), ((450, 70, 80), 40, 18)], ids=str
+)
+def test_a_flat_spectrum_is_followed_by_exact_sweeps(shape, true_rank, rank):
+    X = make_tucker(shape, true_rank, decay=0, noise=0.1, random_state=0)
+    errors, model = excess(X, rank, seeds=1)
+    assert model.n_iter_ > 1 and errors.max() < 0.007
+
+
 @pytest.mark.parametrize("name", ["samples", "rows", "tall"])
 @pytest.mark.parametrize("center", [False, True])
 def test_a_file_is_read_twice_and_once_for_the_mean(name, center):

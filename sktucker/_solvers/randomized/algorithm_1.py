@@ -70,8 +70,7 @@ def _second_sweep_share(model: Decomposition) -> float:
     """
     core, share = DenseTensor.of(model.core), 1 / 15
     for axis in compressed_axes(model.factors, 1):
-        energies = core.leading_vectors(axis, core.shape[axis]).energies
-        share = max(share, float(energies[-1] / (np.median(energies) or 1.0)) ** 3)
+        share = max(share, core.leading_vectors(axis, core.shape[axis]).flatness ** 3)
     return share
 
 

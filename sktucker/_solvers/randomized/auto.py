@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import _thresholds as thresholds
 from ..._kernels.backend import precision
-from ..._kernels.products import Factors, squared_norm
+from ..._kernels.products import squared_norm
 from ..._kernels.spectral import orthonormalize
 from ..._kernels.transforms import scale_axis
 from ..._model.decomposition import Decomposition
@@ -24,10 +24,12 @@ from ..hosvd import hosvd
 from ..progress import Progress, Stopping
 from ..start import make_start
 
-_ON_CORE = Stopping(tol=1e-4, max_iter=5)
+_ON_CORE = Stopping(tol=1e-4, max_iter=10)
 _MOST_DOUBT = 0.012  # of the squared error; what is still lost is up to twice as much
 _SCATTER = 0.04  # of the squared error; this much surprise is a sketch's own noise
 _SURPRISE_WEIGHT = 0.15  # the exact factors win back most of it
+_FLAT = 0.4  # `flatness`; spectra that decay as 1 / k stay well below
+_FLAT_WEIGHT = 3  # on a flat spectrum, many more columns would help as much as the last ones
 _SETTLED = 0.003  # of the error; after an exact sweep gains less, little is left
 
 
@@ -53,18 +55,18 @@ class AutoHOOI(Solver):
         compressed = compress(X, ranks, self.embedding, exact.rng, guesses)
         result, inner = self._fit_core(X, compressed.form, ranks)
         done = _sufficed(X, compressed, inner, result.error)
-        result = self._settle(X, ranks, result, compressed.form.factors, done)
+        result = self._settle(X, ranks, result, compressed.form, done)
         return replace(result, sketch_size=compressed.sketch_size)
 
     def solve_within(self, X: Tensor, budget: Budget) -> Decomposition:
         # Choosing ranks takes every axis's whole spectrum, which leaves a sketch nothing to save.
         pilot = hosvd(X, budget, sequential=True)
         ranks = tuple(pilot.core.shape)
-        result = self._settle(X, ranks, pilot, pilot.factors, done=len(ranks) == 2)
+        result = self._settle(X, ranks, pilot, None, done=len(ranks) == 2)
         return replace(result, sketch_size=X.shape)
 
     def _settle(
-        self, X: Tensor, ranks: Ranks, result: Decomposition, start: Factors, done: bool
+        self, X: Tensor, ranks: Ranks, result: Decomposition, form: TuckerForm | None, done: bool
     ) -> Decomposition:
         """Unless `done`, sweep over all the data with spare columns, until that gains little."""
         negligible = 100 * float(precision(X.template).eps)
@@ -72,8 +74,10 @@ class AutoHOOI(Solver):
         progress.record(result.error)
         progress.converged |= done
         while progress.running:
+            # The last form's spare columns speed a sweep up, unless they outvote the kept ones.
+            start = result.factors if form is None or _is_flat(X, form) else form.factors
             form = wide_sweep(X, widened(X.shape, ranks, 2 * thresholds.SPARE), start)
-            new, start = self._fit_core(X, form, ranks)[0], form.factors
+            new = self._fit_core(X, form, ranks)[0]
             settled = result.error - new.error <= _SETTLED * new.error
             result = new if new.error < result.error else result
             progress.record(result.error)
@@ -105,4 +109,14 @@ def _sufficed(X: Tensor, compressed: Compressed, inner: Decomposition, error: fl
     gain = squared_norm(inner.core) - core.projected(fewer).squared_norm
     rounding = 10 * float(precision(X.template).eps) * X.squared_norm
     excess = max(compressed.surprise - _SCATTER * error**2, 0.0)
-    return bool(gain + rounding + _SURPRISE_WEIGHT * excess <= _MOST_DOUBT * error**2)
+    room = _MOST_DOUBT * error**2 - rounding - _SURPRISE_WEIGHT * excess
+    return bool(_FLAT_WEIGHT * gain <= room or (gain <= room and not _is_flat(X, compressed.form)))
+
+
+def _is_flat(X: Tensor, form: TuckerForm) -> bool:
+    """Tell whether on every compressed axis the spare columns are about as strong as the rest."""
+    return all(
+        form.core.leading_vectors(axis, width).flatness > _FLAT
+        for axis, width in enumerate(form.core.shape)
+        if width < X.shape[axis]
+    )
