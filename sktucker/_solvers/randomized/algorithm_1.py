@@ -37,9 +37,10 @@ def algorithm_1(
     """Fit by HOOI-RE, or by HOOI-RE* if the plan asks for the exact core."""
     draws = plan.redraw(X.shape, rng)  # Initialize D_j
     maps = next(draws)
-    accuracy = rough(X, min(_SAMPLE_TOL, stopping.accuracy(X).tol))
     with stage("start"):
-        model = Projection(X, make_start(X, ranks, init, rng)).best_model(ranks[0], accuracy)
+        start = make_start(X, ranks, init, rng)  # first, since its pass also gives the norm
+        accuracy = rough(X, min(_SAMPLE_TOL, stopping.accuracy(X).tol))
+        model = Projection(X, start).best_model(ranks[0], accuracy)
     best = model if plan.exact_core else None  # RE owes a core from the sketch
     progress = Progress(X, stopping, start_error=model.error if plan.exact_core else math.inf)
     while progress.running:
