@@ -110,7 +110,9 @@ def _sufficed(X: Tensor, compressed: Compressed, inner: Decomposition, error: fl
     rounding = 10 * float(precision(X.template).eps) * X.squared_norm
     excess = max(compressed.surprise - _SCATTER * error**2, 0.0)
     room = _MOST_DOUBT * error**2 - rounding - _SURPRISE_WEIGHT * excess
-    return bool(_FLAT_WEIGHT * gain <= room or (gain <= room and not _is_flat(X, compressed.form)))
+    if gain <= room < _FLAT_WEIGHT * gain:
+        return not _is_flat(X, compressed.form)
+    return bool(gain <= room)
 
 
 def _is_flat(X: Tensor, form: TuckerForm) -> bool:
