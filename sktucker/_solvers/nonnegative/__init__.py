@@ -26,7 +26,7 @@ from .algorithm import Parts, Sweeper
 from .problems import CompressedProblem, WholeProblem
 from .start import starts
 
-_WINDOW = 10  # sweeps; extrapolation makes single gains uneven
+_WINDOW = 15  # sweeps; extrapolation makes gains uneven, and a plateau can last ten
 _UNSEEN = 0.005  # of the squared error, or of the captured norm if that is less
 
 
