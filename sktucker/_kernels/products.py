@@ -165,6 +165,14 @@ def row_dots(left: Array, right: Array) -> Array:
     return (left[:, None, :] @ right[:, :, None]).reshape(-1)
 
 
+def slice_sums(tensor: np.ndarray) -> list[np.ndarray]:
+    """Return, for each axis, the sum of each slice along it."""
+    if tensor.ndim == 1:
+        return [tensor]
+    # Each axis sums what the one before it left, so the tensor is read only twice.
+    return [flatten_samples(tensor).sum(1), *slice_sums(tensor.sum(0))]
+
+
 def squared_norms(tensor: Array, run: float = math.inf) -> Array:
     """Return each sample's squared norm, in float64 where the backend has it.
 

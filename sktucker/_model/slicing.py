@@ -11,38 +11,65 @@ from .. import _thresholds as thresholds
 from .._kernels.backend import Array, concatenate, move_axis, outside_autocast, take, to_numpy
 from .._kernels.products import Factors, mode_product
 from .._passes.memory import require_memory
+from .._tensors.ranks import compressed_axes
 from .decomposition import model_shape
 
 
 @outside_autocast()
 def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index: Any) -> Array:
     """Return `tensor[index]`, expanding only the slices that the index touches."""
-    shape = list(model_shape(core, factors))
-    touched, remapped = split_index(index, shape)
-    needed, picks = tuple(map(len, touched)), [each for each in remapped if each is not Ellipsis]
-    if len(picks) == len(shape) and not any(p is None or isinstance(p, slice) for p in picks):
-        points = np.broadcast_arrays(*(at[pick] for at, pick in zip(touched, picks, strict=True)))
-        if math.prod(needed) > thresholds.DENSE_PASS * points[0].size > 0:
-            return _at_points(core, factors, mean, [at.ravel() for at in points]).reshape(
-                points[0].shape
-            )
+    touched, remapped = split_index(index, list(model_shape(core, factors)))
+    if points := scattered_points(touched, remapped):
+        values = _at_points(core, factors, mean, [at.ravel() for at in points])
+        return values.reshape(points[0].shape)
+    needed = tuple(map(len, touched))
     require_memory(
         math.prod(needed) * core.dtype.itemsize,
         f"A dense reconstruction of shape {needed}",
         "Pass an index that picks a part, such as reconstruct(numpy.s_[:10, :100]).",
     )
-    # Shrinking axes go first, so nothing is larger than both the core and the result.
-    for axis in sorted(range(core.ndim), key=lambda a: len(touched[a]) / core.shape[a]):
-        factor = factors[axis]
-        if factor is None:
-            core = take(core, touched[axis], axis)
-        else:
-            core = mode_product(core, take(factor, touched[axis], 0), axis)
+    values = expand_cheaply(*narrowed(core, factors, touched))
     if mean is not None:
         for axis, positions in enumerate(touched[1:]):
             mean = take(mean, positions, axis)
-        core = core + mean
-    return core[remapped]
+        values = values + mean
+    # The caller must not get a view of the core.
+    return (values * 1 if values is core else values)[remapped]
+
+
+def scattered_points(touched: list[np.ndarray], remapped: tuple[Any, ...]) -> list[np.ndarray]:
+    """Return the places that an index picks, if they are few among those that it touches."""
+    picks = [each for each in remapped if each is not Ellipsis]
+    if len(picks) != len(touched) or any(p is None or isinstance(p, slice) for p in picks):
+        return []
+    points = np.broadcast_arrays(*(at[pick] for at, pick in zip(touched, picks, strict=True)))
+    are_few = math.prod(map(len, touched)) > thresholds.DENSE_PASS * points[0].size > 0
+    return list(points) if are_few else []
+
+
+def narrowed(core: Array, factors: Factors, touched: list[np.ndarray]) -> tuple[Array, Factors]:
+    """Return the model of the touched slices alone, with every axis that shrinks multiplied out.
+
+    Nothing that comes of it is then larger than the result.
+    """
+    left: list[Array] = [None] * len(factors)
+    for axis in sorted(range(core.ndim), key=lambda a: len(touched[a]) / core.shape[a]):
+        factor, positions = factors[axis], touched[axis]
+        if factor is None:
+            is_whole = np.array_equal(positions, np.arange(core.shape[axis]))
+            core = core if is_whole else take(core, positions, axis)
+        elif len(positions) < core.shape[axis]:
+            core = mode_product(core, take(factor, positions, 0), axis)
+        else:
+            left[axis] = take(factor, positions, 0)
+    return core, left
+
+
+def expand_cheaply(core: Array, factors: Factors) -> Array:
+    """Multiply each axis by its factor, and last the one that grows most."""
+    for axis in sorted(compressed_axes(factors), key=lambda a: len(factors[a]) / core.shape[a]):
+        core = mode_product(core, factors[axis], axis)
+    return core
 
 
 def _at_points(

@@ -34,12 +34,17 @@ class TooLargeError(MemoryError, ValueError):
     """A result is refused before any work, since it cannot fit in memory."""
 
 
+def fits_in_memory(n_bytes: int) -> bool:
+    """Tell whether this process could ever have so much memory."""
+    return n_bytes <= modest_bytes() or n_bytes <= _most_memory()
+
+
 def require_memory(n_bytes: int, what: str, cure: str) -> None:
-    """Refuse what needs more memory than this process could ever have."""
-    if n_bytes > modest_bytes() and n_bytes > (most := _most_memory()):
+    """Refuse what cannot fit in memory."""
+    if not fits_in_memory(n_bytes):
         raise TooLargeError(
             f"{what} would take {n_bytes / GIBIBYTE:.3g} GiB of memory, and there are "
-            f"{most / GIBIBYTE:.3g} GiB. {cure}"
+            f"{_most_memory() / GIBIBYTE:.3g} GiB. {cure}"
         )
 
 

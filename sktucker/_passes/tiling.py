@@ -14,9 +14,21 @@ def spans(start: int, stop: int, step: int) -> list[slice]:
 def even_spans(length: int, longest: int, multiple: int = 1) -> list[slice]:
     """Cut a range into near-equal spans, a multiple of `multiple` of them."""
     count = math.ceil(length / max(longest, 1))
-    count = min(math.ceil(count / multiple) * multiple, length)
+    return equal_spans(length, min(math.ceil(count / multiple) * multiple, length))
+
+
+def equal_spans(length: int, count: int) -> list[slice]:
+    """Cut a range into so many near-equal spans."""
     edges = [length * part // count for part in range(count + 1)]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def stride_for(count: int, wanted: int) -> int:
+    """Return a stride that picks about `wanted` of the places in an array, from all its slices."""
+    stride = max(count // max(wanted, 1), 1)
+    while math.gcd(stride, count) > 1:
+        stride += 1
+    return stride
 
 
 def shifted(span: slice, offset: int) -> slice:

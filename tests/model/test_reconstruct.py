@@ -37,6 +37,12 @@ def test_reconstruct_indexes_like_numpy(rank, index):
     assert_allclose(model.reconstruct(index), expected)
 
 
+def test_a_reconstruction_is_never_a_view_of_the_core():
+    model = TuckerHOSVD((None, None, None)).fit(X := noisy())
+    model.reconstruct()[...] = 0
+    assert_allclose(model.reconstruct(), X)
+
+
 @pytest.mark.parametrize("index", [40, (0, -13), (0, 0, 0, 0), 1.5, [True, False]])
 def test_reconstruct_refuses_a_bad_index(index):
     with pytest.raises(IndexError, match=r"Axis \d has length|at most 3"):
