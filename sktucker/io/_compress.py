@@ -14,7 +14,8 @@ from .._kernels.threads import own_threads
 from .._types import IndexLike, Real, TensorLike
 from ._archive import check_target, opened, write_archive
 from ._compressed import Compressed
-from ._error_search import Source, smallest_within
+from ._error_search import smallest_within
+from ._source import Source
 
 
 def compress(
@@ -39,7 +40,8 @@ def compress(
         Used as given; no suffix is added.
     error : float, default=None
         The root mean square error, over the standard deviation of `X`. It is 0.01 unless `rmse` is
-        given. An error of 0, or one below the rounding of float64, stores `X` exactly.
+        given. `X` is stored exactly if the error is 0 or below the rounding of float64, or if that
+        takes fewer bytes.
     rmse : float, default=None
         The root mean square error, in the units of `X`.
     verbose : int, default=0

@@ -14,14 +14,15 @@ from .._estimators.hosvd import TuckerHOSVD
 from .._inputs.labels import Labels
 from .._kernels.products import Factors
 from .._kernels.threads import own_threads
-from .._model.decomposition import Decomposition
+from .._model.decomposition import Decomposition, n_parameters
 from .._model.slicing import reconstruct_slices
 from .._passes.memory import require_memory, working_bytes
-from .._tensors.ranks import lower_ranks
+from .._tensors.ranks import Ranks, core_shape, lower_ranks
 from ._entropy import Stream
+from ._expansion import Conversion, expand_part
 from ._hole_masks import check_holes, unpack_holes
 from ._labels import restored, storable
-from ._quantized import Quantized
+from ._quantized import unpack_model
 from ._values import decode, encode
 
 DTYPES = (
@@ -38,7 +39,7 @@ class Compressed:
     shape: tuple[int, ...]
     dtype: str
     is_masked: bool
-    ranks: tuple[int, ...] | None
+    ranks: Ranks | None
     """`None` if `values` holds the array's own bytes."""
     offset: float
     unit: float
@@ -51,6 +52,7 @@ class Compressed:
     holes: bytes | None = None
     labels: Labels | None = None
     name: str | None = None
+    n_slabs: int = 1
     parts: tuple[np.ndarray, Factors] | None = None
     """Once decoded, the core and the factors, or the array's own values and no factors."""
 
@@ -79,8 +81,10 @@ class Compressed:
             and all(type(n) is int and n > 0 for n in file.shape),
             "ranks": type(ranks) is tuple
             and all(
-                type(r) is int and 0 < r <= n for r, n in zip(ranks, file.tensor_shape, strict=True)
+                r is None or (type(r) is int and 0 < r <= n)
+                for r, n in zip(ranks, file.tensor_shape, strict=True)
             ),
+            "n_slabs": type(file.n_slabs) is int and 0 < file.n_slabs <= len(file.values),
             "dtype": file.dtype in DTYPES,
             "numbers": all(type(parts[n]) is float and math.isfinite(parts[n]) for n in _NUMBERS),
             "scale": min(file.unit, file.step, file.factor_step) > 0 <= min(file.error, file.norm),
@@ -97,6 +101,11 @@ class Compressed:
         """The shape with at least two axes, as a model needs."""
         return as_tensor_shape(self.shape)
 
+    @property
+    def conversion(self) -> Conversion:
+        """What takes the model's values to the array's."""
+        return Conversion(self.unit, self.offset, np.dtype(self.dtype))
+
     def decoded(self) -> Compressed:
         """Decode the values, and check the holes, so that all damage shows here."""
         if self.holes is not None:
@@ -107,12 +116,11 @@ class Compressed:
 
     def _decode(self) -> tuple[np.ndarray, Factors]:
         shape, ranks = self.tensor_shape, self.ranks
-        size = math.prod(ranks or shape) + (
-            sum(map(math.prod, zip(shape, ranks, strict=True))) if ranks else 0
-        )
+        size = n_parameters(shape, ranks) if ranks else math.prod(shape)
         require_memory(
             working_bytes(size),
-            f"Decoding a core of shape {ranks or shape} for an array of shape {shape}",
+            f"Decoding a core of shape {core_shape(shape, ranks or shape)} for an array of shape "
+            f"{shape}",
             "Open the file on a machine with more memory. If that shape is wrong, it is damaged.",
         )
         if ranks is None:
@@ -121,13 +129,7 @@ class Compressed:
             stream.close()
             values = planes.T.copy().view(dtype).reshape(shape)
             return values.astype(self.dtype), [None] * len(shape)
-        model = Quantized.from_bytes(self.values, self.step, self.factor_step, shape, ranks)
-        largest = max(int(model.multiples.max()), -int(model.multiples.min()))
-        # Beyond these, squares would overflow.
-        if self.step * largest * size > math.sqrt(np.finfo(float).max) or self.factor_step > 2:
-            raise ValueError("its steps are out of range")
-        factors = [factor.matrix(self.factor_step) for factor in model.factors]
-        return model.multiples * self.step, factors
+        return unpack_model(self.values, self.n_slabs, self.step, self.factor_step, shape, ranks)
 
     def array(self, index: Any) -> Any:
         """Return a part of the array, with its holes."""
@@ -137,9 +139,10 @@ class Compressed:
             index = index if isinstance(index, tuple) else (index,)
             has_ellipsis = any(entry is Ellipsis for entry in index)
             index = (*index, *[...] * (not has_ellipsis), *[0] * n_added)
-        values = np.asarray(reconstruct_slices(core, factors, None, index))
-        if self.ranks is not None:
-            values = in_dtype(values, self.unit, self.offset, np.dtype(self.dtype))
+        if self.ranks is None:
+            values = np.asarray(reconstruct_slices(core, factors, None, index))
+        else:
+            values = expand_part(core, factors, index, self.conversion)
         is_hole: Any = np.ma.nomask
         if self.holes is not None:
             is_hole = unpack_holes(self.holes, self.tensor_shape, index)
@@ -153,7 +156,8 @@ class Compressed:
         require_memory(working_bytes(math.prod(shape[1:])), "The model's mean_", "Use decompress.")
         if self.ranks is None:
             core = np.nan_to_num(core.astype(np.float64) / self.unit - self.offset / self.unit)
-        ranks = (None,) * len(shape) if self.ranks is None else lower_ranks(shape, self.ranks)
+        # An axis that the file leaves alone gets a factor here, so that all models look alike.
+        ranks = (None,) * len(shape) if self.ranks is None else lower_ranks(shape, core.shape)
         model = TuckerHOSVD(ranks, sequential=True, center=True)
         model.mean_, model.n_features_in_ = np.full(shape[1:], self.offset), math.prod(shape[1:])
         model._sample_shape, model._flat_input = shape[1:], False
@@ -170,22 +174,7 @@ def as_tensor_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     return (*shape, *[1] * (2 - len(shape)))
 
 
-def exact_bytes(array: np.ndarray) -> bytes:
+def exact_bytes(array: np.ndarray, dtype: np.dtype) -> bytes:
     """Deflate an array's own bytes, the lowest of every entry first, so that like meets like."""
-    little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+    little = np.ascontiguousarray(np.ma.filled(array, 0), dtype.newbyteorder("<"))
     return zlib.compress(little.reshape(-1, 1).view(np.uint8).T.tobytes())
-
-
-def in_dtype(values: np.ndarray, unit: float, offset: float, dtype: np.dtype) -> np.ndarray:
-    """Overwrite a model's values with the data's, and return the nearest that the dtype holds."""
-    with np.errstate(over="ignore"):
-        values *= unit
-        values += offset
-    if dtype.kind == "f":
-        low, high = float(np.finfo(dtype).min), float(np.finfo(dtype).max)
-    else:
-        low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        # As a float, the largest integer of 64 bits rounds up, and out of range.
-        high = float(high) if float(high) == high else math.nextafter(high, 0)
-        np.rint(values, out=values)
-    return np.clip(values, float(low), high, out=values).astype(dtype, copy=False)

@@ -15,6 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._kernels.products import slice_sums
+
 LEVELS_PER_DOUBLING = 4
 BANDS_PER_DOUBLING = 8
 BIT_PLANES = 3
@@ -62,18 +64,23 @@ def bytes_for(n_bits: int) -> int:
     return -(-n_bits // 8)
 
 
+def integer_dtype(largest: float) -> type[np.signedinteger]:
+    """Return a narrow dtype that holds this magnitude, since narrow arrays are faster."""
+    return next((each for each in (np.int16, np.int32) if largest < np.iinfo(each).max), np.int64)
+
+
 def encode(arrays: Sequence[np.ndarray], outlines: Sequence[Outline], preamble: bytes) -> bytes:
     """Pack whole numbers into one zlib stream, after some bytes of the caller's."""
     levels = [_levels(array) for array in arrays]
     pairs = zip(outlines, arrays, strict=True)
     values = np.concatenate([outline.stored(array) for outline, array in pairs])
-    values = values[_order(outlines, levels)]
+    values = values.take(_order(outlines, levels))
     head = preamble + np.concatenate([part for each in levels for part in each]).tobytes()
     planes = [head]
     for plane in range(BIT_PLANES):
         is_larger = values != 0 if plane == 0 else values > plane
         planes.append(np.packbits(is_larger).tobytes())
-        values = values[is_larger]
+        values = values.compress(is_larger)
         if plane == 0:
             planes.append(np.packbits(values < 0).tobytes())
             values = abs(values)
@@ -82,7 +89,7 @@ def encode(arrays: Sequence[np.ndarray], outlines: Sequence[Outline], preamble: 
         has_more = values >= _MORE
         digits = (values & (_MORE - 1)).astype(np.uint8) | (has_more.view(np.uint8) << DIGIT_BITS)
         planes.append(digits.tobytes())
-        values = values[has_more] >> DIGIT_BITS
+        values = values.compress(has_more) >> DIGIT_BITS
     return _deflated(planes)
 
 
@@ -102,7 +109,7 @@ def _deflated(planes: list[bytes]) -> bytes:
 class Stream:
     """A zlib stream that inflates only as far as it is read."""
 
-    def __init__(self, deflated: bytes) -> None:
+    def __init__(self, deflated: bytes | memoryview) -> None:
         self._inflater, self._rest = zlib.decompressobj(), deflated
         self._most = MOST_DEFLATION * len(deflated)
 
@@ -152,17 +159,18 @@ def decode(stream: Stream, outlines: Sequence[Outline]) -> list[np.ndarray]:
         count = int(np.count_nonzero(digits[-1] >= _MORE))
     stream.close()
 
-    dtype = np.int32 if DIGIT_BITS * len(digits) < np.iinfo(np.int32).bits - 1 else np.int64
+    dtype = integer_dtype(2 ** (DIGIT_BITS * len(digits)) + BIT_PLANES)
     values: np.ndarray = np.zeros(0, dtype)
     for plane in reversed(digits):
         higher, values = values, (plane & (_MORE - 1)).astype(dtype)
-        values[plane >= _MORE] += higher << DIGIT_BITS
+        values[np.flatnonzero(plane >= _MORE)] += higher << DIGIT_BITS
     values += BIT_PLANES
     for plane_number in reversed(range(BIT_PLANES)):
         if plane_number == 0:
             values *= 1 - 2 * is_negative.view(np.int8)
         larger, values = values, np.full(len(is_larger[plane_number]), plane_number, dtype)
-        values[is_larger[plane_number]] = larger
+        # Positions are several times faster than a mask that has no pattern.
+        values[np.flatnonzero(is_larger[plane_number])] = larger
     in_place = np.empty_like(values)
     in_place[_order(outlines, levels)] = values
     parts = np.split(in_place, list(itertools.accumulate(counts))[:-1])
@@ -180,15 +188,14 @@ def _bands(length: int) -> list[int]:
 def _levels(array: np.ndarray) -> list[np.ndarray]:
     """Return the logarithm of the typical magnitude, and what each band of each axis adds to it."""
     # Roots keep a few huge values from speaking for their whole slices.
-    roots, axes = np.sqrt(abs(array), dtype=np.float32), range(array.ndim)
-    for axis in axes:
-        roots = np.add.reduceat(roots, _bands(array.shape[axis])[:-1], axis)
+    by_axis = slice_sums(np.sqrt(abs(array), dtype=np.float32))
     # A band of zeros counts as if it held half a one.
-    overall = (roots.sum() + 1 / 2) / array.size
+    overall = (by_axis[0].sum() + 1 / 2) / array.size
     ratios = [np.array([overall])]
-    for axis, length in enumerate(array.shape):
-        sums = roots.sum(tuple(other for other in axes if other != axis)) + 1 / 2
-        ratios.append(sums / (np.diff(_bands(length)) * (array.size // length) * overall))
+    for roots in by_axis:
+        edges = _bands(len(roots))
+        sums = np.add.reduceat(roots, edges[:-1]) + 1 / 2
+        ratios.append(sums / (np.diff(edges) * (array.size // len(roots)) * overall))
     logarithms = (np.rint(LEVELS_PER_DOUBLING * np.log2(each)) for each in ratios)
     return [each.clip(_LEVEL.min, _LEVEL.max).astype(np.int8) for each in logarithms]
 
@@ -200,7 +207,9 @@ def _order(outlines: Sequence[Outline], levels: Sequence[Sequence[np.ndarray]]) 
         pairs = zip(by_axis, outline.shape, strict=True)
         each = [np.repeat(bands.astype(np.int16), np.diff(_bands(n))) for bands, n in pairs]
         each[0] += overall[0]
-        sums.append(outline.stored(functools.reduce(np.add.outer, each)))
+        # Starting from the last axis keeps NumPy's inner loops long.
+        grid = functools.reduce(lambda later, one: np.add.outer(one, later.ravel()), each[::-1])
+        sums.append(outline.stored(grid))
     # One byte each makes this a single pass of a radix sort.
     keys = np.concatenate(sums).clip(_LEVEL.min, _LEVEL.max).astype(np.int8)
     return np.argsort(keys, kind="stable")

@@ -7,18 +7,24 @@ column of a factor is magnified by the norm of its slice of the core.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
 
 from .. import _thresholds as thresholds
-from .._kernels.products import Factors, squared_norm
+from .._kernels.products import Factors, cancels, slice_sums, squared_norm
+from .._passes import Gather, Reduction, computed_reader
 from .._passes.memory import require_memory, working_bytes
+from .._passes.reduction import Combine
+from .._passes.tiling import stride_for
 from .._solvers.hosvd import truncate_axes
 from .._tensors import Tensor
 from .._tensors.ranks import Budget
+from ._bases import Basis, cheapest_bases, cost_of
+from ._entropy import integer_dtype
 from ._quantized import Quantized, QuantizedFactor, reflections_of, steps_of
 
 
@@ -26,42 +32,72 @@ class Quantizer:
     """Holds a sequential HOSVD of the data, and rounds it for any squared error near a budget."""
 
     def __init__(self, X: Tensor, allowed: float) -> None:
-        factors, core = truncate_axes(X, Budget(thresholds.TRUNCATED_SHARE * allowed))
+        factors, truncated = truncate_axes(X, Budget(thresholds.TRUNCATED_SHARE * allowed))
         require_memory(
-            working_bytes(core.size),
-            f"Compressing to this error keeps a core of shape {core.shape}, which",
+            working_bytes(truncated.size),
+            f"Compressing to this error keeps a core of shape {truncated.shape}, which",
             "Allow a larger error, or compress X in parts along its first axis.",
         )
-        self._X, self._core = X, core.to_array()
-        self._lost = X.projection_error(self._core, factors) ** 2
-        self._squares = np.square(self._core)
+        core = truncated.to_array()
+        # No entry of a core reaches half of this step, so it rounds all of them to zero.
+        self._X, self._longest_step = X, 2 * math.sqrt(X.squared_norm) or 1.0
+        self._lost = self._lost_by(core, factors, allowed)
+        step = _step_for(
+            _rounding_error(core),
+            allowed - self._lost,
+            self._longest_step,
+        )
+        pairs = zip(factors, _slice_norms(core, step), strict=True)
+        axes = [_Axis.of(*pair, step) for pair in pairs]
+        self._core, bases = cheapest_bases(core, factors, [axis.cost for axis in axes], step)
+        self._axes = [axis.in_basis(basis) for axis, basis in zip(axes, bases, strict=True)]
         self._core_error = _rounding_error(self._core)
-        step = _step_for(self._core_error, allowed - self._lost, self._core)
-        norms = self._slice_norms(step)
-        self._axes = [_Axis.of(*pair, step) for pair in zip(factors, norms, strict=True)]
 
     def at(self, allowed: float) -> tuple[Quantized, Factors]:
         """Return a model with about this squared error, and its factors as matrices."""
 
         def predicted(step: float) -> float:
-            return self._core_error(step) + sum(axis.error(step) for axis in self._axes)
+            return self._core_error(step) + sum(axis.error(step) for axis in self._axes if axis)
 
-        step = _step_for(predicted, allowed - self._lost, self._core)
-        pairs = zip(self._axes, self._slice_norms(step), strict=True)
-        factor_step = step / (2 * math.sqrt(self._X.squared_norm) or 1.0)
-        rounded = [axis.rounded(step, factor_step, norms) for axis, norms in pairs]
-        factors = [factor.matrix(factor_step) for factor in rounded]
+        step = _step_for(predicted, allowed - self._lost, self._longest_step)
+        pairs = zip(self._axes, _slice_norms(self._core, step), strict=True)
+        factor_step = step / self._longest_step
+        rounded = [axis.rounded(step, factor_step, n) if axis else None for axis, n in pairs]
+        factors = [factor and factor.matrix(factor_step) for factor in rounded]
         # Projecting again lets the core make up for whatever rounding left within their span.
         core = self._X.projected(factors).to_array()
-        left = allowed - self._X.projection_error(core, factors) ** 2
-        step = min(max(_step_for(_rounding_error(core), left, core), step / 2), 2 * step)
+        left = allowed - self._lost_by(core, factors, allowed)
+        wanted = _step_for(_rounding_error(core), left, self._longest_step)
+        step = min(max(wanted, step / 2), 2 * step)
         return Quantized(_multiples(core, step), step, factor_step, rounded), factors
 
-    def _slice_norms(self, step: float) -> list[np.ndarray]:
-        """Return the norms of the core's slices, without the entries that round to zero."""
-        kept = self._squares * (self._squares >= ((1 - thresholds.ROUNDING_BIAS) * step) ** 2)
-        axes = list(range(kept.ndim))
-        return [np.sqrt(np.einsum(kept, axes, [axis])) for axis in axes]
+    def _lost_by(self, core: np.ndarray, factors: Factors, allowed: float) -> float:
+        """Return the squared error of a projection, as precisely as the allowed one needs."""
+        if cancels(allowed, self._X.squared_norm, core):
+            return self._X.projection_error(core, factors) ** 2
+        return max(self._X.squared_norm - squared_norm(core), 0.0)
+
+
+def without_smallest(model: Quantized, squared_error: float) -> Quantized:
+    """Set the core's smallest entries to zero, up to this sum of squares. Of equals, the last."""
+    multiples = model.multiples.flatten()
+    places = np.flatnonzero(multiples)[::-1]
+    places = places[np.argsort(abs(multiples[places]), kind="stable")]
+    sums = np.cumsum(np.square(multiples[places] * model.step))
+    multiples[places[: np.searchsorted(sums, squared_error, "right")]] = 0
+    return replace(model, multiples=multiples.reshape(model.multiples.shape))
+
+
+def _slice_norms(core: np.ndarray, step: float) -> list[np.ndarray]:
+    """Return the norms of the core's slices, without the entries that round to zero."""
+
+    def sums(piece: np.ndarray, _: object) -> list[np.ndarray]:
+        squares = np.square(piece)
+        squares *= squares >= ((1 - thresholds.ROUNDING_BIAS) * step) ** 2
+        return slice_sums(squares)
+
+    ways: list[Combine] = [Gather.STACK, *[operator.add] * (core.ndim - 1)]
+    return [np.sqrt(each) for each in computed_reader(core).run(Reduction(sums, ways))]
 
 
 @dataclass(frozen=True)
@@ -71,17 +107,29 @@ class _Axis:
     vectors: np.ndarray
     is_cosine: bool
     error: Callable[[float], float]
+    cost: float
 
     @staticmethod
     def of(factor: np.ndarray, norms: np.ndarray, step: float) -> _Axis:
         """Take the factor as it is, or its DCT, whichever should need fewer bits."""
+        outside = 1 - np.count_nonzero(norms) / len(factor)
         choices = [reflections_of(factor, is_cosine) for is_cosine in (False, True)]
-        is_cosine = bool(
-            np.argmin([np.log1p(abs(each) * (norms / step)).sum() for each in choices])
+        # A coarser step saves little in all, since the core pays to make up for it.
+        costs = [cost_of(each * norms, _coarser(1) * step) for each in choices]
+        is_cosine = costs[1] < costs[0]
+        error = _rounding_error(choices[is_cosine] * norms)
+        return _Axis(
+            choices[is_cosine],
+            is_cosine,
+            lambda step: 2 * outside * error(_coarser(outside) * step),
+            min(costs),
         )
-        vectors, outside = choices[is_cosine], 1 - np.count_nonzero(norms) / len(factor)
-        error = _rounding_error(vectors * norms)
-        return _Axis(vectors, is_cosine, lambda step: 2 * outside * error(_coarser(outside) * step))
+
+    def in_basis(self, basis: Basis) -> _Axis | None:
+        """Return what must be stored of this axis. Reflections of zero give the plain cosines."""
+        if basis is Basis.COSINES:
+            return _Axis(np.zeros((len(self.vectors),) * 2), True, lambda step: 0.0, 0.0)
+        return self if basis is Basis.LEARNED else None
 
     def rounded(self, step: float, factor_step: float, norms: np.ndarray) -> QuantizedFactor:
         """Round the columns whose slices hold anything."""
@@ -91,8 +139,10 @@ class _Axis:
         wanted = step / np.maximum(norms[:rank], step / 2)
         exponents = np.rint(2 * np.log2(wanted / factor_step))
         exponents = exponents.clip(0, np.iinfo(np.uint8).max).astype(np.uint8)
-        multiples = _multiples(self.vectors[:, :rank] / steps_of(exponents, factor_step), 1.0)
-        return QuantizedFactor(multiples, exponents, self.is_cosine)
+        in_steps = self.vectors[:, :rank] / steps_of(exponents, factor_step)
+        multiples = _multiples(in_steps, 1.0)
+        # A column of zeros needs no step, and equal exponents take next to no bytes.
+        return QuantizedFactor(multiples, exponents * multiples.any(0), self.is_cosine)
 
 
 def _coarser(outside: float) -> float:
@@ -104,30 +154,32 @@ def _coarser(outside: float) -> float:
 
 
 def _multiples(values: np.ndarray, step: float) -> np.ndarray:
-    """Round to multiples of a step, with a lean towards zero, which takes fewer bits."""
-    scaled = values * (1 / step)
-    scaled += np.copysign(thresholds.ROUNDING_BIAS, scaled)
-    fits = max(scaled.max(), -scaled.min()) < np.iinfo(np.int32).max
-    return scaled.astype(np.int32 if fits else np.int64)
+    """Round to multiples of a step. A bias below a half leans to zero, which takes fewer bits."""
+    dtype = integer_dtype(max(values.max(), -values.min()) / step + 1)
+
+    def rounded(piece: np.ndarray) -> np.ndarray:
+        scaled = piece * (1 / step)
+        scaled += np.copysign(thresholds.ROUNDING_BIAS, scaled)
+        return scaled.astype(dtype)
+
+    return computed_reader(values).run(Reduction.of(rounded, Gather.STACK))[0]
 
 
 def _rounding_error(values: np.ndarray) -> Callable[[float], float]:
     """Return the squared error of rounding as a function of the step, from some of the values."""
-    stride = max(values.size // thresholds.CACHED_SIZE, 1)
-    while math.gcd(stride, values.size) > 1:  # Otherwise it would meet only some of the slices.
-        stride += 1
-    sizes = abs(values.ravel()[::stride])
+    sizes = abs(values.ravel()[:: stride_for(values.size, thresholds.CACHED_SIZE)])
 
     def error(step: float) -> float:
-        misses = sizes - step * np.floor(sizes * (1 / step) + thresholds.ROUNDING_BIAS)
-        return squared_norm(misses) * values.size / len(sizes)
+        misses = sizes * (1 / step)
+        rounded = misses + thresholds.ROUNDING_BIAS
+        misses -= np.floor(rounded, out=rounded)
+        return step**2 * squared_norm(misses) * values.size / len(sizes)
 
     return error
 
 
-def _step_for(error: Callable[[float], float], allowed: float, core: np.ndarray) -> float:
+def _step_for(error: Callable[[float], float], allowed: float, largest: float) -> float:
     """Find a step with nearly this error and no more, unless 64 bits could not count its steps."""
-    largest = 2 * max(float(core.max()), -float(core.min())) or 1.0
     smallest = largest / np.iinfo(np.int64).max * thresholds.MARGIN
     if error(largest) <= allowed or error(smallest) >= allowed:
         return largest if error(largest) <= allowed else smallest

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,7 +12,14 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from ._entropy import Outline, Stream, decode, encode
+from .. import _thresholds as thresholds
+from .._kernels.products import Factors
+from .._kernels.threads import share_out
+from .._passes.tiling import equal_spans
+from .._tensors.ranks import Ranks, compressed_axes, core_shape
+from ._entropy import Outline, Stream, bytes_for, decode, encode
+
+_LENGTH = np.dtype("<u8")
 
 
 @dataclass(frozen=True)
@@ -51,28 +61,67 @@ class Quantized:
     """The core, in steps."""
     step: float
     factor_step: float
-    factors: Sequence[QuantizedFactor]
+    factors: Sequence[QuantizedFactor | None]
+    """`None` for an axis that is left alone."""
+
+    @property
+    def ranks(self) -> Ranks:
+        """The number of columns of each factor."""
+        return tuple(len(each.exponents) if each else None for each in self.factors)
+
+    @property
+    def n_slabs(self) -> int:
+        """The number of parts of the core that are coded apart, so that threads can share them."""
+        return min(math.ceil(self.multiples.size / thresholds.SMALL_SIZE), len(self.multiples))
 
     def to_bytes(self) -> bytes:
-        """Pack all but the steps, the shape and the ranks."""
-        shape = [len(factor.multiples) for factor in self.factors]
-        preamble = bytes(factor.is_cosine for factor in self.factors)
-        preamble += b"".join(factor.exponents.tobytes() for factor in self.factors)
-        arrays = [self.multiples, *(factor.multiples for factor in self.factors)]
-        return encode(arrays, _outlines(shape, self.multiples.shape), preamble)
+        """Pack the integers. The factors go with the first slab."""
 
-    @staticmethod
-    def from_bytes(
-        data: bytes, step: float, factor_step: float, shape: Sequence[int], ranks: tuple[int, ...]
-    ) -> Quantized:
-        """Undo `to_bytes`."""
-        stream = Stream(data)
-        are_cosine, exponents = stream.read(len(ranks)), [stream.read(rank) for rank in ranks]
-        core, *reflections = decode(stream, _outlines(shape, ranks))
-        parts = zip(reflections, exponents, map(bool, are_cosine), strict=True)
-        return Quantized(core, step, factor_step, [QuantizedFactor(*each) for each in parts])
+        def pack(rows: slice) -> list[bytes]:
+            factors = [factor for factor in self.factors if factor and not rows.start]
+            preamble = bytes(factor.is_cosine for factor in factors)
+            preamble += b"".join(factor.exponents.tobytes() for factor in factors)
+            arrays = [self.multiples[rows], *(factor.multiples for factor in factors)]
+            return [encode(arrays, _outlines(*(array.shape for array in arrays)), preamble)]
+
+        streams = share_out(pack, equal_spans(len(self.multiples), self.n_slabs), operator.iadd)
+        lengths = np.array([len(stream) for stream in streams[:-1]], _LENGTH)
+        return b"".join([lengths.tobytes(), *streams])
 
 
-def _outlines(shape: Sequence[int], ranks: tuple[int, ...]) -> list[Outline]:
-    pairs = zip(shape, ranks, strict=True)
-    return [Outline(ranks), *(Outline(pair, is_lower=True) for pair in pairs)]
+def unpack_model(
+    data: bytes, n_slabs: int, step: float, factor_step: float, shape: Sequence[int], ranks: Ranks
+) -> tuple[np.ndarray, Factors]:
+    """Return the core and the factors that `Quantized.to_bytes` packed."""
+    whole = core_shape(shape, ranks)
+    factor_shapes = [(shape[axis], whole[axis]) for axis in compressed_axes(ranks)]
+    Stream(data).require(bytes_for(math.prod(whole)))
+    jobs = list(zip(equal_spans(whole[0], n_slabs), _streams(data, n_slabs), strict=True))
+    core = np.empty(whole)
+
+    def unpack(job: tuple[slice, memoryview]) -> Factors:
+        rows, stream = job[0], Stream(job[1])
+        shapes = [] if rows.start else factor_shapes
+        are_cosine, exponents = stream.read(len(shapes)), [stream.read(rank) for _, rank in shapes]
+        multiples, *reflections = decode(stream, _outlines(core[rows].shape, *shapes))
+        largest = max(int(multiples.max()), -int(multiples.min()))
+        # Beyond these, squares would overflow.
+        if step * largest * core.size > math.sqrt(np.finfo(float).max) or factor_step > 2:
+            raise ValueError("its steps are out of range")
+        np.multiply(multiples, step, out=core[rows])
+        factors = map(QuantizedFactor, reflections, exponents, map(bool, are_cosine))
+        return [factor.matrix(factor_step) for factor in factors]
+
+    factors = iter(share_out(unpack, jobs, operator.iadd))
+    return core, [next(factors) if rank else None for rank in ranks]
+
+
+def _streams(data: bytes, n_slabs: int) -> list[memoryview]:
+    """Cut out each slab's stream. A wrong length shows when its stream is read."""
+    lengths = np.frombuffer(data, _LENGTH, n_slabs - 1)
+    starts = itertools.accumulate(lengths.tolist(), initial=lengths.nbytes)
+    return [memoryview(data)[start:stop] for start, stop in itertools.pairwise([*starts, None])]
+
+
+def _outlines(core: tuple[int, ...], *factors: tuple[int, ...]) -> list[Outline]:
+    return [Outline(core), *(Outline(each, is_lower=True) for each in factors)]

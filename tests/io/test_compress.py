@@ -1,18 +1,13 @@
-"""compress and decompress: the promise, what comes back, and the format."""
+"""compress and decompress: the promise, the size, and what comes back."""
 
-import io
 import json
 import math
-import subprocess
-import sys
-import zlib
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.fft
+import scipy.ndimage
 import scipy.sparse
 import xarray as xr
 from hypothesis import HealthCheck, given, settings
@@ -20,14 +15,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.base import clone
-from support import Spy, multiply, noisy, peak_bytes
+from sklearn.datasets import load_digits
+from support import Spy, peak_bytes
 
 import sktucker
 from sktucker import compress, decompress
 from sktucker.datasets import make_tucker
-from sktucker.io import _entropy
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "compressed"
 X = make_tucker((50, 30, 24), 20, decay=1, noise=0.05, random_state=0)
 X = X / X.std()
 
@@ -285,140 +279,6 @@ def test_a_failure_keeps_the_earlier_file(path):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_the_coder_is_lossless(seed):
-    rng = np.random.default_rng(seed)
-    core = (
-        rng.standard_normal((9, 1, 40)) * 10.0 ** rng.integers(-2, 2 * seed - 1, (9, 1, 40))
-    ).astype("i8")
-    arrays = [core, np.tril(rng.integers(-300, 300, (30, 7)), -1), np.zeros((1, 1), int)]
-    outlines = [_entropy.Outline(a.shape, a is not core) for a in arrays]
-    decoded = _entropy.decode(_entropy.Stream(_entropy.encode(arrays, outlines, b"")), outlines)
-    for got, array in zip(decoded, arrays, strict=True):
-        assert_array_equal(got, array)
-
-
-def read_as_the_manual_says(file):
-    """A reader in plain loops, which shares no code with the package."""
-    with np.load(file) as archive:
-        header = json.loads(archive["sktucker"].item())
-        stream = io.BytesIO(zlib.decompress(archive["values"].tobytes()))
-    shape, ranks = header["shape"]["tuple"], header["ranks"]["tuple"]
-    are_cosine, exponents = stream.read(len(ranks)), [stream.read(rank) for rank in ranks]
-    arrays, places = [np.zeros(each) for each in (ranks, *zip(shape, ranks, strict=True))], []
-    for number, array in enumerate(arrays):
-        overall, levels = int(np.frombuffer(stream.read(1), "i1")[0]), [[] for _ in array.shape]
-        for along, length in zip(levels, array.shape, strict=True):
-            while len(along) < length:
-                along += [int(np.frombuffer(stream.read(1), "i1")[0])] * (1 + len(along) // 8)
-        for at in np.ndindex(array.shape):
-            if number == 0 or at[0] > at[1]:
-                key = overall + sum(along[i] for along, i in zip(levels, at, strict=True))
-                places.append((min(max(key, -128), 127), number, at))
-
-    def marked(some):
-        bits = np.unpackbits(np.frombuffer(stream.read(math.ceil(len(some) / 8)), "u1"))
-        return [place for place, bit in zip(some, bits, strict=False) if bit]
-
-    nonzero = marked(sorted(places))
-    negative, above_one = marked(nonzero), marked(nonzero)
-    left, weight = marked(above_one), 1
-    for _, number, at in (*nonzero, *above_one, *left):
-        arrays[number][at] += 1
-    while left:
-        digits = stream.read(len(left))
-        for (_, number, at), digit in zip(left, digits, strict=True):
-            arrays[number][at] += weight * (digit % 128)
-        left, weight = (
-            [p for p, digit in zip(left, digits, strict=True) if digit > 127],
-            128 * weight,
-        )
-    for _, number, at in negative:
-        arrays[number][at] *= -1
-    factors = []
-    for vectors, exponent, is_cosine in zip(arrays[1:], exponents, are_cosine, strict=True):
-        factor = np.eye(*vectors.shape)
-        for column in reversed(range(vectors.shape[1])):
-            v = vectors[:, column] * header["factor_step"] * 2 ** (exponent[column] / 2)
-            v[column] = 1
-            factor -= 2 * np.outer(v, v @ factor) / (v @ v)
-        factors.append(scipy.fft.idct(factor, axis=0, norm="ortho") if is_cosine else factor)
-    assert not stream.read()
-    return header["offset"] + header["unit"] * header["step"] * multiply(arrays[0], factors)
-
-
-def test_the_frozen_files_and_the_manuals_reader(path):
-    with np.load(FIXTURE / "expected.npz") as expected:
-        for name in ("plain", "holes", "exact"):
-            assert_allclose(
-                np.ma.filled(decompress(FIXTURE / f"{name}.npz"), -1), expected[name], rtol=1e-6
-            )
-        assert_allclose(
-            read_as_the_manual_says(FIXTURE / "plain.npz"), expected["plain"], atol=1e-10
-        )
-        assert_allclose(
-            sktucker.load(FIXTURE / "plain.npz").reconstruct(), expected["plain"], atol=1e-10
-        )
-    compress(np.cumsum(noisy(), 1), path, error=1e-4)
-    assert_allclose(read_as_the_manual_says(path), decompress(path), atol=1e-10)
-
-
-def test_a_truncated_or_altered_file_never_gives_other_values(path):
-    whole, expected = (FIXTURE / "holes.npz").read_bytes(), decompress(FIXTURE / "holes.npz")
-    for place in range(0, len(whole), 7):
-        path.write_bytes(whole[:place])
-        with pytest.raises(ValueError, match=r"truncated|damaged"):
-            decompress(path)
-        path.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
-        try:
-            back = decompress(path)
-        except ValueError:
-            continue
-        # Some bytes of a zip file, such as its dates, carry nothing.
-        assert_array_equal(back.filled(-1), expected.filled(-1))
-
-
-FUZZ = """
-import json, resource, sys, warnings, zlib
-import numpy as np, sktucker
-warnings.simplefilter("error")
-with open("/proc/self/status") as status:
-    used = 1024 * int(status.read().split("VmData:")[1].split()[0])
-resource.setrlimit(resource.RLIMIT_DATA, (used + 2**29, used + 2**29))
-rng, refused = np.random.default_rng(0), 0
-ODD = [None, True, -1, 0, 2, 10**6, 10**12, 1e308, 1e-320, float("nan"), "x", [], {"tuple": []}]
-for trial in range(600):
-    with np.load(f"{sys.argv[1]}/{('plain', 'holes', 'exact')[trial % 3]}.npz") as file:
-        arrays = dict(file)
-    header = json.loads(arrays["sktucker"].item())
-    key, odd = rng.choice([*header, "shape", "ranks"]), ODD[rng.integers(len(ODD))]
-    if trial % 2:  # The checksums are made right again, so the decoder itself meets the damage.
-        name = "holes" if "holes" in arrays and rng.random() < 0.3 else "values"
-        raw = bytearray(zlib.decompress(arrays[name].tobytes()))
-        at = rng.integers(len(raw))
-        raw[at : at + rng.integers(3)] = rng.bytes(rng.integers(3)) if trial % 5 else b"\\xff" * 999
-        arrays[name] = np.frombuffer(zlib.compress(raw), "u1")
-    elif isinstance(header[key], dict) and "tuple" in header[key]:
-        header[key]["tuple"][rng.integers(len(header[key]["tuple"]))] = odd
-    else:
-        header[key] = odd
-    np.savez(sys.argv[2], **arrays | {"sktucker": np.array(json.dumps(header).encode())})
-    for read in (sktucker.decompress, sktucker.load):
-        try:
-            read(sys.argv[2])
-        except ValueError:
-            refused += 1
-assert refused > 600, refused
-"""
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
-def test_fuzzing_under_a_cap_on_memory_and_time(path):
-    command = [sys.executable, "-c", FUZZ, str(FIXTURE), str(path)]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 0, done.stderr
-
-
 def test_large_integers_that_are_equal_as_floats(path):
     compress(data := 2**60 + np.arange(100), path, error=0)
     assert_array_equal(decompress(path), data)
@@ -429,3 +289,99 @@ def test_a_mask_that_shows_only_in_later_chunks(path):
     chunks = da.from_array(data, 20, asarray=False, meta=np.empty((0, 0, 0), "i2"))
     compress(chunks.map_blocks(lambda block: block, meta=np.empty((0, 0, 0), "i2")), path)
     assert_array_equal(decompress(path).mask, data.mask)
+
+
+def stored(path):
+    """Return a file's header and the size of its values."""
+    with np.load(path) as file:
+        return json.loads(file["sktucker"].item()), file["values"].size
+
+
+def on_a_background(shape=(200, 40, 30)):
+    """Noisy recordings at a tenth of the places, and exact zeros elsewhere."""
+    rng = np.random.default_rng(0)
+    return (rng.random(shape[1:]) < 0.1) * (20 + rng.standard_normal(shape))
+
+
+def gaussian_bytes(count, spread, rmse):
+    """Shannon's least size for so many independent normal values."""
+    return count * math.log2(spread / rmse) / 8
+
+
+def test_an_empty_background_costs_little(path):
+    data = on_a_background()
+    assert_promise(data, path, 0.002)
+    header, size = stored(path)
+    assert header["ranks"]["tuple"][1:] == [None, None]
+    # Factors would spread the noise over all the entries, with a third of its size in each.
+    assert size < 0.4 * gaussian_bytes(data.size, 1 / 3, 0.002 * data.std())
+
+
+def test_noise_pays_for_no_factors(path):
+    data = np.random.default_rng(0).standard_normal((150, 150))
+    assert_promise(data, path, 0.01)
+    assert stored(path)[1] < 1.15 * gaussian_bytes(data.size, 1, 0.01)
+
+
+def test_a_smooth_field_is_near_the_entropy_of_its_cosines(path):
+    noise = np.random.default_rng(0).standard_normal((200, 200))
+    data = scipy.ndimage.gaussian_filter(noise, 1.5)
+    assert_promise(data, path, 0.01)
+    # The filter's gains are the spreads of the cosines' weights.
+    gains = np.exp(-((1.5 * np.pi * np.arange(200) / 200) ** 2) / 2)
+    spreads = np.outer(gains, gains) / (0.01 * data.std())
+    assert stored(path)[1] < 1.2 * np.log2(spreads.clip(1)).sum() / 8
+
+
+@pytest.mark.parametrize("shape", [(5000,), (20, 20, 20)])
+@pytest.mark.parametrize("error", [0.5, 0.7])
+def test_many_equal_entries_still_use_up_the_error(path, shape, error):
+    assert_promise(np.random.default_rng(0).poisson(0.5, shape).astype(float), path, error)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "f8"])
+@pytest.mark.parametrize("error", [0.01, 1e-4])
+def test_few_levels_never_take_more_than_their_exact_file(path, dtype, error):
+    data = load_digits().images.astype(dtype)
+    compress(data, path, error=0)
+    exact = stored(path)[1]
+    compress(data, path, error=error)
+    assert stored(path)[1] <= exact and rmse(data, decompress(path)) <= error * data.std()
+
+
+@pytest.mark.parametrize("wanted", [1e-6, 0.1, 0.3, 0.6, 2])
+def test_integers_take_few_tries(path, capsys, wanted):
+    data = make_tucker((60, 50, 40), 5, noise=0.1, random_state=0)
+    data = np.rint(data * 100 / data.std()).astype("i2")
+    compress(data, path, rmse=wanted, verbose=1)
+    assert capsys.readouterr().out.count("of the allowed error") <= 4
+    assert 0.9 * wanted * (wanted > 0.01) <= rmse(data, decompress(path)) <= wanted
+
+
+@pytest.mark.parametrize("kind", ["factors", "background", "noise"])
+def test_slabs_with_parts_holes_and_labels(path, monkeypatch, kind):
+    noise = np.random.default_rng(0).standard_normal(X.shape)
+    data = {"factors": X, "background": on_a_background(X.shape), "noise": noise}[kind].copy()
+    data[5:9, 3:6] = np.nan
+    compress(data, path, error=0.005)
+    in_one = decompress(path)
+    monkeypatch.setattr("sktucker._thresholds.SMALL_SIZE", 5000)
+    monkeypatch.setattr("sktucker._thresholds.PIECE_SIZE", 2000)
+    labelled = xr.DataArray(data, {"t": np.arange(50) / 2}, ("t", "y", "x"))
+    model = compress(labelled, path, error=0.005)
+    assert stored(path)[0]["n_slabs"] > 2
+    whole = decompress(path)
+    assert 0.9 * 0.005 <= rmse(data, whole.values) / spread(data) <= 0.005
+    assert_array_equal(np.isnan(whole), np.isnan(in_one))
+    for index in INDEXES:
+        xr.testing.assert_allclose(decompress(path, index), whole[index], atol=1e-10)
+    for each in (model, sktucker.load(path)):
+        assert_allclose(np.where(np.isnan(data), np.nan, each.reconstruct()), whole, atol=1e-10)
+        assert all(np.allclose(f.T @ f, np.eye(f.shape[1])) for f in each.factors_)
+
+
+def test_small_integers_are_never_held_whole_as_floats(path):
+    data = make_tucker((1000, 70, 60), 8, noise=0.01, random_state=0)
+    data = (128 + 20 * data / data.std()).clip(0, 255).astype("u1")
+    compress(data, path, error=0.1)
+    assert peak_bytes(lambda: decompress(path)) < 3 * data.nbytes

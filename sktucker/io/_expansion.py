@@ -1,0 +1,73 @@
+"""Build the array that a compressed model stands for, in its own dtype."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.products import Factors, sample_cores, without
+from .._kernels.threads import free_threads, own_threads, share_out
+from .._model.decomposition import model_shape
+from .._model.slicing import (
+    expand_cheaply,
+    narrowed,
+    reconstruct_slices,
+    scattered_points,
+    split_index,
+)
+from .._passes.memory import require_memory
+from .._passes.tiling import even_spans
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """Takes a model's values to the data's: `offset + unit * values`, in the data's dtype."""
+
+    unit: float
+    offset: float
+    dtype: np.dtype
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return the nearest values that the dtype holds."""
+        with np.errstate(over="ignore"):
+            values = np.asarray((values if self.unit == 1 else values * self.unit) + self.offset)
+        if self.dtype.kind == "f":
+            low, high = float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
+        else:
+            limits = None if self.dtype.kind == "b" else np.iinfo(self.dtype)
+            low, high = (limits.min, limits.max) if limits else (0, 1)
+            # As a float, the largest integer of 64 bits rounds up, and out of range.
+            high = float(high) if float(high) == high else math.nextafter(high, 0)
+            np.rint(values, out=values)
+        return np.clip(values, float(low), high, out=values).astype(self.dtype, copy=False)
+
+
+def expand_part(core: np.ndarray, factors: Factors, index: Any, convert: Conversion) -> np.ndarray:
+    """Return `convert(tensor[index])`. Only a few samples at a time are held in float64."""
+    touched, remapped = split_index(index, list(model_shape(core, factors)))
+    needed = tuple(map(len, touched))
+    if scattered_points(touched, remapped) or not math.prod(needed):
+        return convert(np.asarray(reconstruct_slices(core, factors, None, index)))
+    require_memory(
+        math.prod(needed) * convert.dtype.itemsize,
+        f"An array of shape {needed}",
+        "Pass an index that picks a part, such as numpy.s_[:10, :100].",
+    )
+    core, factors = narrowed(core, factors, touched)
+    part = np.empty(needed, convert.dtype)
+
+    def fill(rows: slice) -> None:
+        cores, target = sample_cores(core, factors[0], rows), part[rows]
+        for piece in even_spans(len(cores), thresholds.CACHED_SIZE // part[0].size):
+            target[piece] = convert(expand_cheaply(cores[piece], without(factors, 0)))
+
+    with own_threads():
+        # The product along the first axis reads the whole core, so it takes many samples at once.
+        rows = max(thresholds.SHORT_AXIS, thresholds.PIECE_SIZE // part[0].size)
+        n_threads = free_threads() if part.size > thresholds.PIECE_SIZE else 1
+        share_out(fill, even_spans(len(part), rows, n_threads), lambda *_: None)
+    return np.asarray(part[remapped])
