@@ -30,9 +30,10 @@ class Basis(enum.Enum):
 
 def cost_of(values: np.ndarray, step: float) -> float:
     """Estimate the room that rounded values take, in nats."""
-    choices = abs(values) * (2 / step)
+    # NumPy's log in float32 is many times faster than its log1p, and close enough.
+    choices = abs((values * (2 / step)).astype(np.float32))
     # Besides its digits, a value that does not round to zero must tell how many it has.
-    return float(np.log1p(choices).sum() + np.minimum(choices, 2).sum())
+    return float(np.log(1 + choices).sum() + np.minimum(choices, 2).sum())
 
 
 def cheapest_bases(
