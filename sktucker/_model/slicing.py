@@ -34,7 +34,7 @@ def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index:
             mean = take(mean, positions, axis)
         values = values + mean
     # The caller must not get a view of the core.
-    return (values * 1 if values is core else values)[remapped]
+    return (take(core, touched[0], 0) if values is core else values)[remapped]
 
 
 def scattered_points(touched: list[np.ndarray], remapped: tuple[Any, ...]) -> list[np.ndarray]:

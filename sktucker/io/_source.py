@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.containers import as_dense_data
+from .._inputs.containers import as_dense_data, is_table
 from .._inputs.labels import Labels, all_labels_of
 from .._inputs.shapes import tensor_shape
+from .._inputs.sparse import is_sparse
 from .._kernels.backend import as_float, backend_name, to_numpy
 from .._passes import Reader, open_reader
 from .._passes.opening import is_dask_array
@@ -33,9 +34,12 @@ class Source:
     def of(X: Any) -> Source:
         """Open whatever `fit` takes, and also a vector or a number."""
         data = as_dense_data(X)
+        if is_table(X) and isinstance(data, np.ndarray):
+            # A fit converts a table, but here its values must keep their dtype.
+            data = own if (own := X.to_numpy()).dtype.kind in "biuf" else data
         if backend_name(data) != "numpy":
             # NumPy lacks some of the narrow floats of other libraries.
-            is_narrow = "float" in str(data.dtype) and str(data.dtype).split(".")[-1] not in DTYPES
+            is_narrow = "float" in str(data.dtype) and _dtype_name(data) not in DTYPES
             data = to_numpy(as_float(data, 32) if is_narrow else data)
         with exclusive(data):
             shape = tuple(map(int, data.shape))
@@ -44,9 +48,16 @@ class Source:
         reader = open_reader(data, tensor_shape(data, None), allow_missing=True, bits=64)
         # Only a part that has been read tells what netCDF unpacks, and whether it masks.
         first = data._meta if is_dask_array(data) else read_whole(data, 1)
-        dtype = np.dtype(first.dtype.name if first.dtype.name in DTYPES else np.float64)
+        # Sparse values are read as floats, whatever they are.
+        name = _dtype_name(X if is_sparse(X) else first)
+        dtype = np.dtype(name if name in DTYPES else np.float64)
         is_masked = isinstance(first, np.ma.MaskedArray)
         return Source(data, reader, shape, dtype, is_masked, *all_labels_of(X))
+
+
+def _dtype_name(array: Any) -> str:
+    """Return the name of a dtype, without its library or its byte order."""
+    return getattr(array.dtype, "name", str(array.dtype).split(".")[-1])
 
 
 def read_whole(data: Any, n_samples: int | None = None) -> np.ndarray:

@@ -21,6 +21,7 @@ from support import Spy, peak_bytes
 import sktucker
 from sktucker import compress, decompress
 from sktucker.datasets import make_tucker
+from sktucker.io._compressed import DTYPES
 
 X = make_tucker((50, 30, 24), 20, decay=1, noise=0.05, random_state=0)
 X = X / X.std()
@@ -85,6 +86,14 @@ def test_booleans_and_the_ends_of_a_range(path):
     assert_promise(X > 0, path, 0.3)
     ends = np.where(X > 0, np.iinfo("i8").max, np.iinfo("i8").min)
     assert_promise(ends, path, 0.1)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("error", [0, 0.3])
+def test_every_dtype_comes_back(path, dtype, error):
+    compress(data := (20 * X).clip(0, 100).astype(dtype), path, error=error)
+    assert decompress(path).dtype == decompress(path, 3).dtype == data.dtype
+    assert rmse(data, decompress(path)) <= error * spread(data)
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i8", "u1"])
@@ -213,6 +222,23 @@ def test_whatever_fit_takes(path, kind):
     }[kind]()
     with config_context(working_memory=0.1):
         assert_promise(data, path, 0.05, given=given)
+
+
+@pytest.mark.parametrize("dtype", ["bool", "i2", "f4"])
+@pytest.mark.parametrize("error", [0, 0.3])
+@pytest.mark.parametrize("kind", ["pandas", "polars", "sparse", "sparse vector"])
+def test_tables_and_sparse_arrays_keep_their_dtype(path, kind, error, dtype):
+    data = (50 * X * (X > 1)).reshape(50, -1).astype(dtype)
+    data = data.ravel() if kind == "sparse vector" else data
+    given = {
+        "pandas": lambda: pd.DataFrame(data),
+        "polars": lambda: pytest.importorskip("polars").DataFrame(data),
+        "sparse": lambda: scipy.sparse.csr_array(data),
+        "sparse vector": lambda: pytest.importorskip("sparse").COO.from_numpy(data),
+    }[kind]()
+    compress(given, path, error=error)
+    back = decompress(path)
+    assert back.dtype == data.dtype and rmse(data, back) <= error * spread(data)
 
 
 def test_memory_of_a_file_and_of_a_part(path):
