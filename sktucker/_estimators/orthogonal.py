@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, TypeVar
 
@@ -145,18 +146,31 @@ class OrthogonalTucker(TuckerModel):
     def _set_attributes(
         self, result: Decomposition, ranks: Ranks, norm: float, scale: float
     ) -> None:
-        """Rotate a model to its canonical form and store it; `scale` gives the caller's units."""
+        """Store a model, ready for `transform`. `scale` gives the caller's units."""
+        self._set_canonical(result, ranks, norm, scale)
+        self._set_sample_basis()
+
+    def _set_canonical(
+        self, result: Decomposition, ranks: Ranks, norm: float, scale: float
+    ) -> None:
+        """Rotate a model to its canonical form and store it."""
         result, values = result.canonical(ranks)
         strongest = max((each[0] for each in values if each is not None), default=0.0)
         refuse_overflow(strongest, scale, result.core)
         set_core_attributes(self, result, ranks, norm, scale)
         self.singular_values_ = scaled_values(values, scale, result.core)
         self._projection = None if result.projection is None else result.projection * scale
-        self._set_sample_basis()
 
     def _set_sample_basis(self) -> None:
-        """Derive what `transform` needs from the core. It is not saved."""
-        self._sample_basis = None if self.rank_[0] is None else sample_basis(self.core_)
+        """Derive the basis now, since scikit-learn lets `transform` change no attribute."""
+        self._sample_basis = self._derive_sample_basis()
+
+    def _derive_sample_basis(self) -> Array | None:
+        """Return what `transform` needs from the core. It is not saved."""
+        return None if self.rank_[0] is None else sample_basis(self.core_)
+
+    # Few models of compressed files ever transform, so theirs waits until it is needed.
+    _sample_basis = functools.cached_property(_derive_sample_basis)
 
     def _prior(self) -> Prior:
         errors = self.reconstruction_error_, self.relative_error_

@@ -61,15 +61,17 @@ def _one_by_one(
 ) -> tuple[np.ndarray, list[Basis]]:
     """Give up each factor that costs more than it saves, the dearest first."""
     bases = [Basis.LEARNED] * core.ndim
+    of_factors = sum(factor.size for factor in factors)
     # Beyond this, a wider core would cost more in time and memory than it could save in bytes.
-    most = max(2 * (core.size + sum(factor.size for factor in factors)), thresholds.CACHED_SIZE)
+    most = max(2 * (core.size + of_factors), thresholds.CACHED_SIZE)
     for axis in sorted(range(core.ndim), key=lambda axis: -factor_costs[axis]):
         factor = factors[axis]
         length, n_fibres = len(factor), core.size // core.shape[axis]
-        if length * n_fibres > most or not fits_in_memory(working_bytes(length * n_fibres)):
+        size = length * n_fibres + of_factors
+        if length * n_fibres > most or not fits_in_memory(working_bytes(size)):
             continue
         changes = {Basis.NONE: factor}
-        if length**2 <= most:
+        if length**2 <= most and fits_in_memory(working_bytes(size + length**2)):
             changes[Basis.COSINES] = scipy.fft.dct(factor, axis=0, norm="ortho")
         fibres = _some_fibres(core, axis, thresholds.CACHED_SIZE // length)
         costs = {Basis.LEARNED: cost_of(fibres, step) + factor_costs[axis] * len(fibres) / n_fibres}
@@ -78,6 +80,7 @@ def _one_by_one(
         if bases[axis] in changes:
             change = along(axis, changes[bases[axis]].T, core.ndim)
             core = DenseTensor.of(core).projected(change).to_array()
+            of_factors += length**2 * (bases[axis] is Basis.COSINES) - factor.size
     return core, bases
 
 

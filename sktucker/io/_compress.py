@@ -41,7 +41,7 @@ def compress(
     error : float, default=None
         The root mean square error, over the standard deviation of `X`. It is 0.01 unless `rmse` is
         given. `X` is stored exactly if the error is 0 or below the rounding of float64, or if that
-        takes fewer bytes.
+        is found to take fewer bytes.
     rmse : float, default=None
         The root mean square error, in the units of `X`.
     verbose : int, default=0

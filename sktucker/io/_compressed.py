@@ -138,7 +138,7 @@ class Compressed:
             # The index knows nothing of the axes that a vector or a number was given.
             index = index if isinstance(index, tuple) else (index,)
             has_ellipsis = any(entry is Ellipsis for entry in index)
-            index = (*index, *[...] * (not has_ellipsis), *[0] * n_added)
+            index = (*index, *[...] * (not has_ellipsis), *[slice(None)] * n_added)
         if self.ranks is None:
             values = np.asarray(reconstruct_slices(core, factors, None, index))
         else:
@@ -148,7 +148,8 @@ class Compressed:
             is_hole = unpack_holes(self.holes, self.tensor_shape, index)
             if values.dtype.kind == "f":
                 values[is_hole] = np.nan
-        return (np.ma.MaskedArray(values, is_hole) if self.is_masked else values)[()]
+        part = np.ma.MaskedArray(values, is_hole) if self.is_masked else values
+        return part.reshape(part.shape[: part.ndim - n_added])[()]
 
     def model(self) -> TuckerHOSVD:
         """Return the same numbers as a fitted estimator, whose `mean_` is the offset."""
@@ -156,14 +157,14 @@ class Compressed:
         require_memory(working_bytes(math.prod(shape[1:])), "The model's mean_", "Use decompress.")
         if self.ranks is None:
             core = np.nan_to_num(core.astype(np.float64) / self.unit - self.offset / self.unit)
-        # An axis that the file leaves alone gets a factor here, so that all models look alike.
+        # An axis that the file leaves alone gets a factor here, as if it had its full rank.
         ranks = (None,) * len(shape) if self.ranks is None else lower_ranks(shape, core.shape)
         model = TuckerHOSVD(ranks, sequential=True, center=True)
         model.mean_, model.n_features_in_ = np.full(shape[1:], self.offset), math.prod(shape[1:])
         model._sample_shape, model._flat_input = shape[1:], False
         model._labels = self.labels if self.shape == shape else None
         with own_threads():
-            model._set_attributes(
+            model._set_canonical(
                 Decomposition(core, factors, self.error), ranks, self.norm, self.unit
             )
         return model

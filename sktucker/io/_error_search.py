@@ -16,7 +16,7 @@ from .._model.slicing import expand_cheaply
 from .._passes import Reduction
 from .._passes.memory import require_memory, working_bytes
 from .._passes.preparation import Index
-from .._passes.tiling import stride_for
+from .._passes.tiling import equal_spans
 from .._solvers.holes import fit_with_holes
 from .._solvers.pipeline import Settings
 from .._solvers.refill import parts_of
@@ -68,10 +68,12 @@ def smallest_within(
 
 
 def _exact_size(source: Source) -> float:
-    """Estimate, from a few entries, the bytes that storing the data exactly would take."""
-    size = source.reader.size
-    stride = stride_for(size, thresholds.CACHED_SIZE // thresholds.MARGIN)
-    some = read_whole(source.data).flat[::stride]
+    """Estimate the bytes that storing the data exactly would take."""
+    size, entries = source.reader.size, read_whole(source.data).flat
+    # Deflate lives on repeats, which only unbroken stretches of the data show.
+    length = max(thresholds.CACHED_SIZE // thresholds.MARGIN, size // thresholds.MARGIN**2) // 2
+    starts = [(span.start + span.stop) // 2 for span in equal_spans(size, 2)]
+    some = np.ma.concatenate([entries[start : start + length] for start in starts])
     return len(exact_bytes(some, source.dtype)) * size / some.size
 
 

@@ -47,7 +47,7 @@ class Conversion:
 
 
 def expand_part(core: np.ndarray, factors: Factors, index: Any, convert: Conversion) -> np.ndarray:
-    """Return `convert(tensor[index])`. Only a few samples at a time are held in float64."""
+    """Return `convert(tensor[index])`. Only small pieces of it are ever held in float64."""
     touched, remapped = split_index(index, list(model_shape(core, factors)))
     needed = tuple(map(len, touched))
     if scattered_points(touched, remapped) or not math.prod(needed):
@@ -60,14 +60,25 @@ def expand_part(core: np.ndarray, factors: Factors, index: Any, convert: Convers
     core, factors = narrowed(core, factors, touched)
     part = np.empty(needed, convert.dtype)
 
+    with own_threads():
+        _fill(part, core, factors, convert)
+    return np.asarray(part[remapped])
+
+
+def _fill(part: np.ndarray, core: np.ndarray, factors: Factors, convert: Conversion) -> None:
+    """Expand a model into an array, a few samples at a time."""
+    sample_size = part.size // len(part)
+
     def fill(rows: slice) -> None:
         cores, target = sample_cores(core, factors[0], rows), part[rows]
-        for piece in even_spans(len(cores), thresholds.CACHED_SIZE // part[0].size):
+        if sample_size > thresholds.PIECE_SIZE:
+            for sample, its_core in zip(target, cores, strict=True):
+                _fill(sample, its_core, factors[1:], convert)
+            return
+        for piece in even_spans(len(cores), thresholds.CACHED_SIZE // sample_size):
             target[piece] = convert(expand_cheaply(cores[piece], without(factors, 0)))
 
-    with own_threads():
-        # The product along the first axis reads the whole core, so it takes many samples at once.
-        rows = max(thresholds.SHORT_AXIS, thresholds.PIECE_SIZE // part[0].size)
-        n_threads = free_threads() if part.size > thresholds.PIECE_SIZE else 1
-        share_out(fill, even_spans(len(part), rows, n_threads), lambda *_: None)
-    return np.asarray(part[remapped])
+    # The product along the first axis reads the whole core, so it takes many samples at once.
+    rows = max(min(thresholds.SHORT_AXIS, len(core)), thresholds.PIECE_SIZE // sample_size)
+    n_threads = free_threads() if part.size > thresholds.PIECE_SIZE else 1
+    share_out(fill, even_spans(len(part), rows, n_threads), lambda *_: None)

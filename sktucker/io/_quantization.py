@@ -34,7 +34,7 @@ class Quantizer:
     def __init__(self, X: Tensor, allowed: float) -> None:
         factors, truncated = truncate_axes(X, Budget(thresholds.TRUNCATED_SHARE * allowed))
         require_memory(
-            working_bytes(truncated.size),
+            working_bytes(truncated.size + sum(factor.size for factor in factors)),
             f"Compressing to this error keeps a core of shape {truncated.shape}, which",
             "Allow a larger error, or compress X in parts along its first axis.",
         )
@@ -185,12 +185,13 @@ def _step_for(error: Callable[[float], float], allowed: float, largest: float) -
         return largest if error(largest) <= allowed else smallest
     within = []
 
-    def excess(logarithm: float) -> float:
+    # SciPy keeps its function in a reference cycle, which must not hold on to the core.
+    def excess(logarithm: float, error: Callable[[float], float]) -> float:
         ratio = error(step := math.exp(logarithm)) / allowed
         within.extend([step] if ratio <= 1 else [])
         return math.log(ratio + np.finfo(float).tiny)
 
     # With few values the error jumps, and the root itself may lie on the wrong side of a jump.
     ends = math.log(smallest), math.log(largest)
-    scipy.optimize.brentq(excess, *ends, xtol=thresholds.LOOSE_TOL, disp=False)
+    scipy.optimize.brentq(excess, *ends, (error,), xtol=thresholds.LOOSE_TOL, disp=False)
     return max(within)

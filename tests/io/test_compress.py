@@ -2,6 +2,7 @@
 
 import json
 import math
+import pickle
 
 import dask.array as da
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import scipy.ndimage
 import scipy.sparse
+import scipy.spatial
 import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
@@ -184,8 +186,9 @@ def test_a_part_is_that_part_of_the_whole(path, index, error):
 
 def test_parts_of_a_vector(path):
     compress(np.arange(100.0), path)
-    for index in (7, np.s_[3:9], [1, 5], np.s_[..., 4]):
+    for index in (7, np.s_[3:9], [1, 5], np.s_[..., 4], np.s_[None, [1, 2, 3]]):
         assert_allclose(decompress(path, index), decompress(path)[index])
+        assert decompress(path, index).shape == decompress(path)[index].shape
     with pytest.raises(IndexError):
         decompress(path, 100)
 
@@ -249,6 +252,19 @@ def test_memory_of_a_file_and_of_a_part(path):
     assert 0.9 * 0.02 <= rmse(big, decompress(path)) / big.std() <= 0.02
 
 
+def test_a_large_core_is_held_at_most_four_times(path):
+    noise = np.random.default_rng(0).standard_normal((100, 150, 150))
+    with config_context(working_memory=8):
+        assert peak_bytes(lambda: compress(Spy(noise), path, error=0.1)) < 4 * noise.nbytes + 2**23
+    assert peak_bytes(lambda: sktucker.load(path)) < 4 * noise.nbytes
+
+
+def test_a_large_sample_is_built_in_pieces(path):
+    data = make_tucker((2, 150, 150, 150), 2, random_state=0).astype("f4")
+    assert_promise(data, path, 0.01)
+    assert peak_bytes(lambda: decompress(path, 1)) < 1.3 * data[1].nbytes
+
+
 def test_a_core_that_cannot_fit_is_refused(path, monkeypatch):
     monkeypatch.setattr("sktucker._passes.memory._most_memory", lambda: 10**5)
     monkeypatch.setattr("sktucker._thresholds.MODEST_SIZE", 100)
@@ -265,7 +281,11 @@ def test_the_file_is_a_model(path, capsys):
         assert_allclose(each.reconstruct(), back, atol=1e-10)
         assert each.reconstruction_error_ == pytest.approx(np.linalg.norm(X + 5 - back))
     assert_allclose(loaded.transform(X + 5), model.transform(X + 5), atol=1e-9)
+    assert_allclose(
+        pickle.loads(pickle.dumps(sktucker.load(path))).transform(X), loaded.transform(X)
+    )
     assert clone(loaded).fit(X).rank_ == loaded.rank_
+    assert_allclose(model.fit(X**2).transform(X), clone(model).fit(X**2).transform(X), atol=1e-9)
     assert np.load(path)["format_version"] == 2
     assert path.stat().st_size - np.load(path)["values"].size < 4096
     sktucker.save(loaded, path)
@@ -365,10 +385,16 @@ def test_many_equal_entries_still_use_up_the_error(path, shape, error):
     assert_promise(np.random.default_rng(0).poisson(0.5, shape).astype(float), path, error)
 
 
-@pytest.mark.parametrize("dtype", ["u1", "f8"])
-@pytest.mark.parametrize("error", [0.01, 1e-4])
-def test_few_levels_never_take_more_than_their_exact_file(path, dtype, error):
-    data = load_digits().images.astype(dtype)
+def labelled_regions():
+    centres = np.random.default_rng(0).random((200, 2)) * 600
+    return scipy.spatial.KDTree(centres).query(np.indices((600, 600)).T)[1].astype("u1")
+
+
+@pytest.mark.parametrize(
+    "kind, error", [("u1", 0.01), ("f8", 0.01), ("f8", 1e-4), ("regions", 0.1), ("regions", 0.01)]
+)
+def test_few_levels_take_no_more_than_their_exact_file(path, kind, error):
+    data = labelled_regions() if kind == "regions" else load_digits().images.astype(kind)
     compress(data, path, error=0)
     exact = stored(path)[1]
     compress(data, path, error=error)
