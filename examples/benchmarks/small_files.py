@@ -72,15 +72,19 @@ def measure(X: np.ndarray, error: float, path: Path) -> tuple[dict[str, float], 
         ratios[peer] = X.nbytes / size
     best = max(PEERS, key=ratios.__getitem__)
     buffer = write_with(best, cube, bounds[best])
-    contenders = {
+    writers = {
         "compress": lambda: sktucker.compress(X, path, error=error),
         "hosvd": lambda: sktucker.TuckerHOSVD(model.rank_, sequential=True).fit(X),
         "peer": lambda: write_with(best, cube, bounds[best]),
+    }
+    readers = {
         "decompress": lambda: sktucker.decompress(path),
         "expand": lambda: multiply_all(model.core_, model.factors_),
-        "peer back": lambda: read_back(buffer),
+        "peer": lambda: read_back(buffer),
     }
-    ours, hosvd, peer, back, expand, peer_back = (m.seconds for m in race(contenders, 3).values())
+    ours, hosvd, peer = (each.seconds for each in race(writers, 9).values())
+    # These race apart, since threads that a fit leaves spinning would slow a short expansion.
+    back, expand, peer_back = (each.seconds for each in race(readers, 9).values())
     cells = [f"{ours:.2f}", f"{ours / hosvd:.1f}x", f"{peer:.2f}"]
     return ratios, [*cells, f"{back:.3f}", f"{back / expand:.1f}x", f"{peer_back:.3f}"]
 
