@@ -21,6 +21,7 @@ from .._kernels.spectral import (
     power_spectrum,
 )
 from .._passes import Reader
+from .._passes.memory import require_memory
 from .base import EXACT, Accuracy
 from .ranks import Budget
 from .unfoldings import DenseUnfolding, Unfolding, columns_times, rows_times
@@ -67,6 +68,11 @@ def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
         # No later vector holds more than the last one did.
         fewest = rank + (spectrum.tail - budget.allowed) / (spectrum.energies[-1] or math.inf)
         rank, start = max(2 * rank, int(min(fewest, unfolding.length))), spectrum.vectors
+    require_memory(
+        thresholds.WORKING_COPIES * unfolding.length**2 * unfolding.template.dtype.itemsize,
+        f"Finding all {unfolding.length} components of an axis",
+        "Allow a larger error, or work on X in parts.",
+    )
     return budget.truncate(whole_spectrum(unfolding, budget.truncate))
 
 

@@ -16,7 +16,6 @@ import scipy.fft
 from .. import _thresholds as thresholds
 from .._kernels.products import Factors, along
 from .._passes.memory import fits_in_memory, working_bytes
-from .._passes.tiling import stride_for
 from .._tensors import DenseTensor
 
 
@@ -28,12 +27,12 @@ class Basis(enum.Enum):
     NONE = enum.auto()
 
 
-def cost_of(values: np.ndarray, step: float) -> float:
-    """Estimate the room that rounded values take, in nats."""
+def cost_of(values: np.ndarray, step: float, weights: np.ndarray | float = 1.0) -> float:
+    """Estimate the room that rounded values take, in nats. Each row counts by its weight."""
     # NumPy's log in float32 is many times faster than its log1p, and close enough.
     choices = abs((values * (2 / step)).astype(np.float32))
     # Besides its digits, a value that does not round to zero must tell how many it has.
-    return float(np.log(1 + choices).sum() + np.minimum(choices, 2).sum())
+    return float((weights * (np.log(1 + choices) + np.minimum(choices, 2)).sum(-1)).sum())
 
 
 def cheapest_bases(
@@ -42,10 +41,10 @@ def cheapest_bases(
     """Return the core in the bases that should take the least room, and those bases."""
 
     def costs_of(choice: tuple[np.ndarray, list[Basis]]) -> tuple[float, float]:
-        entries, pairs = choice[0].reshape(-1, 1), zip(factor_costs, choice[1], strict=True)
-        some = _some_fibres(entries, 1, thresholds.CACHED_SIZE)
+        entries, pairs = choice[0], zip(factor_costs, choice[1], strict=True)
+        fibres, weights = _some_fibres(entries, int(np.argmax(entries.shape)), max(entries.shape))
         of_factors = sum(cost for cost, basis in pairs if basis is Basis.LEARNED)
-        return cost_of(some, step) * len(entries) / len(some), of_factors
+        return cost_of(fibres, step, weights), of_factors
 
     chosen = _one_by_one(core, factors, factor_costs, step)
     of_core, of_factors = costs_of(chosen)
@@ -73,9 +72,9 @@ def _one_by_one(
         changes = {Basis.NONE: factor}
         if length**2 <= most and fits_in_memory(working_bytes(size + length**2)):
             changes[Basis.COSINES] = scipy.fft.dct(factor, axis=0, norm="ortho")
-        fibres = _some_fibres(core, axis, thresholds.CACHED_SIZE // length)
-        costs = {Basis.LEARNED: cost_of(fibres, step) + factor_costs[axis] * len(fibres) / n_fibres}
-        costs |= {basis: cost_of(fibres @ change.T, step) for basis, change in changes.items()}
+        fibres, weights = _some_fibres(core, axis, length)
+        costs = {Basis.LEARNED: cost_of(fibres, step, weights) + factor_costs[axis]}
+        costs |= {basis: cost_of(fibres @ to.T, step, weights) for basis, to in changes.items()}
         bases[axis] = min(costs, key=costs.__getitem__)
         if bases[axis] in changes:
             change = along(axis, changes[bases[axis]].T, core.ndim)
@@ -84,10 +83,17 @@ def _one_by_one(
     return core, bases
 
 
-def _some_fibres(core: np.ndarray, axis: int, wanted: int) -> np.ndarray:
-    """Return evenly spread fibres along an axis, as rows."""
+def _some_fibres(core: np.ndarray, axis: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return some fibres along an axis as rows, and how many each stands for.
+
+    There are as many as fit in cache at this length. Strong fibres are picked more often, since
+    a few of them may hold all that is not noise.
+    """
     grid = np.moveaxis(core, axis, -1)
-    count = math.prod(grid.shape[:-1])
-    stride = stride_for(count, wanted)
-    # The first fibre is by far the strongest, and must not stand for many.
-    return grid[np.unravel_index(np.arange(stride // 2, count, stride), grid.shape[:-1])]
+    norms = np.sqrt(np.einsum("...i,...i->...", grid, grid)).ravel()
+    chances = norms + (norms.mean() or 1.0)
+    ends, wanted = np.cumsum(chances), max(thresholds.CACHED_SIZE // length, 1)
+    marks = (np.arange(wanted) + 1 / 2) * (ends[-1] / wanted)
+    picks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
+    weights = counts * ends[-1] / wanted / chances[picks]
+    return grid[np.unravel_index(picks, grid.shape[:-1])], weights

@@ -22,9 +22,10 @@ from .._solvers.pipeline import Settings
 from .._solvers.refill import parts_of
 from .._solvers.stopping import Stopping
 from .._tensors import DenseTensor, IncompleteTensor, Tensor
-from .._tensors.ranks import lower_ranks
+from .._tensors.ranks import Budget, lower_ranks
 from ._compressed import Compressed, exact_bytes
 from ._hole_masks import pack_holes
+from ._noise_floor import NoiseBudget
 from ._quantization import Quantizer, without_smallest
 from ._quantized import Quantized
 from ._source import Source, read_whole
@@ -121,7 +122,12 @@ def _lossy(
             parts=(model.multiples * model.step, found.factors),
         )
 
-    best = closest(Quantizer(X, goal.before_rounding(goal.allowed) ** 2).at, error_of, goal)
+    allowed = goal.before_rounding(goal.allowed) ** 2
+    budget = NoiseBudget.of(allowed)
+    best = closest(Quantizer(X, allowed, budget).at, error_of, goal)
+    if best is None and goal.grain:
+        # Rounding to integers may have added more than there was room for beside the noise.
+        best = closest(Quantizer(X, allowed, Budget(budget.allowed)).at, error_of, goal)
     if best is None or goal.is_met_by(best):
         return None if best is None else packed(best)
 

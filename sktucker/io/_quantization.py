@@ -31,8 +31,8 @@ from ._quantized import Quantized, QuantizedFactor, reflections_of, steps_of
 class Quantizer:
     """Holds a sequential HOSVD of the data, and rounds it for any squared error near a budget."""
 
-    def __init__(self, X: Tensor, allowed: float) -> None:
-        factors, truncated = truncate_axes(X, Budget(thresholds.TRUNCATED_SHARE * allowed))
+    def __init__(self, X: Tensor, allowed: float, budget: Budget) -> None:
+        factors, truncated = truncate_axes(X, budget)
         require_memory(
             working_bytes(truncated.size + sum(factor.size for factor in factors)),
             f"Compressing to this error keeps a core of shape {truncated.shape}, which",

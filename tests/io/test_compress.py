@@ -259,6 +259,33 @@ def test_a_large_core_is_held_at_most_four_times(path):
     assert peak_bytes(lambda: sktucker.load(path)) < 4 * noise.nbytes
 
 
+@pytest.mark.parametrize("noise", [0.005, 0.009])
+def test_noise_below_the_request_is_never_held(path, noise):
+    big = make_tucker((1500, 70, 60), 8, noise=noise, random_state=0)
+    with config_context(working_memory=8):
+        assert peak_bytes(lambda: compress(Spy(big), path, error=0.01)) < 8 * 2**20 < big.nbytes / 5
+    assert 0.9 * 0.01 <= rmse(big, decompress(path)) / big.std() <= 0.01
+
+
+def test_a_few_strong_fibres_among_noise_keep_their_factors(path):
+    assert_promise(make_tucker((200, 200, 200), 10, noise=0.0098, random_state=0), path, 0.01)
+    assert max(rank or 200 for rank in stored(path)[0]["ranks"]["tuple"]) < 20
+
+
+def test_noise_that_rounding_to_integers_doubles(path):
+    data = np.random.default_rng(0).integers(100, 102, (40, 40, 40), "u1")
+    data[:, ::2] += 50
+    compress(data, path, rmse=0.66)
+    assert 0.9 * 0.66 <= rmse(data, decompress(path)) <= 0.66
+
+
+def test_a_long_axis_that_cannot_fit_is_refused(path, monkeypatch):
+    monkeypatch.setattr("sktucker._passes.memory._most_memory", lambda: 10**7)
+    monkeypatch.setattr("sktucker._thresholds.MODEST_SIZE", 100)
+    with pytest.raises(MemoryError, match=r"all 700 components.*Allow a larger error"):
+        compress(np.random.default_rng(0).standard_normal((700, 30, 30)), path)
+
+
 def test_a_large_sample_is_built_in_pieces(path):
     data = make_tucker((2, 150, 150, 150), 2, random_state=0).astype("f4")
     assert_promise(data, path, 0.01)

@@ -1,0 +1,49 @@
+"""Truncate an axis for compression, where it also pays to drop a floor of noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.spectral import Spectrum
+from .._tensors.ranks import Budget
+
+
+@dataclass(frozen=True)
+class NoiseBudget(Budget):
+    """A share of an error, and beyond it all the noise, if the whole error has room for that.
+
+    Such noise would round to zero anyway, and keeping it would make the core as large as the data.
+    """
+
+    room: float
+    """The most that may be dropped in all, noise included."""
+    n_axes: int = 1
+
+    @staticmethod
+    def of(squared_error: float) -> NoiseBudget:
+        """Return the part of an allowed error that truncation may use."""
+        room = (1 - 1 / thresholds.MARGIN) * squared_error
+        return NoiseBudget(thresholds.TRUNCATED_SHARE * squared_error, room)
+
+    def split(self, spent: float, n_axes: int) -> NoiseBudget:
+        """Return one axis's part of what is left. The first axis may drop the noise of them all."""
+        room = self.room - spent
+        # Once noise has overdrawn the share, the other axes get a share of the rest.
+        left = self.allowed - spent if spent < self.allowed else thresholds.TRUNCATED_SHARE * room
+        return NoiseBudget(left / n_axes, room, n_axes)
+
+    def truncate(self, spectrum: Spectrum) -> Spectrum:
+        """Keep as few vectors as the share needs, not counting what lies below the floor."""
+        kept, energies = super().truncate(spectrum), spectrum.energies
+        floor = float(np.median(energies))
+        above_noise = self.room - floor * len(energies)
+        is_flat = energies[len(energies) // 2 :].mean() >= floor / 2
+        # Only a whole spectrum shows its floor, and only a flat one is noise.
+        if spectrum.tail or above_noise <= 0 or not is_flat:
+            return kept
+        tails = np.cumsum(energies[::-1] - floor)[::-1]
+        rank = np.count_nonzero(tails > thresholds.TRUNCATED_SHARE * above_noise / self.n_axes)
+        return kept.leading(min(max(int(rank), 1), len(kept.energies)))
