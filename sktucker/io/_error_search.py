@@ -22,7 +22,7 @@ from .._solvers.pipeline import Settings
 from .._solvers.refill import parts_of
 from .._solvers.stopping import Stopping
 from .._tensors import DenseTensor, IncompleteTensor, Tensor
-from .._tensors.ranks import Budget, lower_ranks
+from .._tensors.ranks import Budget, lower_ranks, ranks_of
 from ._compressed import Compressed, exact_bytes
 from ._hole_masks import pack_holes
 from ._noise_floor import NoiseBudget
@@ -106,14 +106,15 @@ def _lossy(
 
     def error_of(model: Quantized, factors: Factors) -> float:
         error = _measured(source, header, model.multiples * model.step, factors)
-        say(f"ranks {model.ranks}: {error / (goal.allowed or 1.0):.1%} of the allowed error")
+        share = error / (goal.allowed or 1.0)
+        say(f"ranks {ranks_of(factors)}: {share:.1%} of the allowed error")
         return error
 
     def packed(found: Try) -> Compressed:
         model = found.model
         return replace(
             header,
-            ranks=model.ranks,
+            ranks=ranks_of(found.factors),
             step=model.step,
             factor_step=model.factor_step,
             error=found.error,
@@ -128,8 +129,10 @@ def _lossy(
     if best is None and goal.grain:
         # Rounding to integers may have added more than there was room for beside the noise.
         best = closest(Quantizer(X, allowed, Budget(budget.allowed)).at, error_of, goal)
-    if best is None or goal.is_met_by(best):
-        return None if best is None else packed(best)
+    if best is None:
+        return None
+    if goal.is_met_by(best):
+        return packed(best)
 
     # Equal entries round alike, so the error can jump past its goal. Zeros then fill the gap.
     def thinned(squared_error: float) -> tuple[Quantized, Factors]:
@@ -137,7 +140,8 @@ def _lossy(
 
     # A lost entry is too large an error for rounding to hide.
     other = closest(thinned, error_of, replace(goal, grain=0.0))
-    return min(map(packed, (best, other or best)), key=lambda file: len(file.values))
+    tries = [best] if other is None else [best, other]
+    return min(map(packed, tries), key=lambda file: len(file.values))
 
 
 def _measured(source: Source, file: Compressed, core: np.ndarray, factors: Factors) -> float:

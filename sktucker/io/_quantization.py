@@ -42,11 +42,7 @@ class Quantizer:
         # No entry of a core reaches half of this step, so it rounds all of them to zero.
         self._X, self._longest_step = X, 2 * math.sqrt(X.squared_norm) or 1.0
         self._lost = self._lost_by(core, factors, allowed)
-        step = _step_for(
-            _rounding_error(core),
-            allowed - self._lost,
-            self._longest_step,
-        )
+        step = _step_for(_rounding_error(core), allowed - self._lost, self._longest_step)
         pairs = zip(factors, _slice_norms(core, step), strict=True)
         axes = [_Axis.of(*pair, step) for pair in pairs]
         self._core, bases = cheapest_bases(core, factors, [axis.cost for axis in axes], step)

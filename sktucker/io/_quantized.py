@@ -65,11 +65,6 @@ class Quantized:
     """`None` for an axis that is left alone."""
 
     @property
-    def ranks(self) -> Ranks:
-        """The number of columns of each factor."""
-        return tuple(len(each.exponents) if each else None for each in self.factors)
-
-    @property
     def n_slabs(self) -> int:
         """The number of parts of the core that are coded apart, so that threads can share them."""
         return min(math.ceil(self.multiples.size / thresholds.SMALL_SIZE), len(self.multiples))

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.fft
-import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support import multiply, noisy
 
