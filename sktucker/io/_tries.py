@@ -36,10 +36,15 @@ class Goal:
     """The distance between neighbouring integers, or 0 for floats."""
     n_entries: int
 
+    @property
+    def most(self) -> float:
+        """The largest error that is accepted. The margin covers another machine's rounding."""
+        return (1 - thresholds.LOOSE_TOL) * self.allowed
+
     def is_met_by(self, found: Try) -> bool:
         """Tell whether so little of the allowed error, or of the core, is left that we can stop."""
         least = (1 - 2 * thresholds.ROUGH_TOL) * self.allowed
-        has_room = math.hypot(found.error, self.grain) <= self.allowed and found.error < least
+        has_room = math.hypot(found.error, self.grain) <= self.most and found.error < least
         return not (has_room and found.model.multiples.any())
 
     def before_rounding(self, error: float) -> float:
@@ -47,6 +52,8 @@ class Goal:
         all_off = self.grain * math.sqrt(self.n_entries)
         if not 0 < error < thresholds.MARGIN * all_off:
             return error
+        # All errors below one wrong entry ask for the same, and most tries at this one have none.
+        error = max(error, self.grain / 2)
         # An entry is off by k or more with twice the chance below, and that adds 2 k - 1 squared.
         ks = np.arange(1, thresholds.MARGIN**2)
 
@@ -64,18 +71,16 @@ def closest(
     goal: Goal,
 ) -> Try | None:
     """Return the try with the largest error that is allowed. `model_at` takes a squared error."""
-    # The margin covers another machine's rounding.
-    most = (1 - thresholds.LOOSE_TOL) * goal.allowed
     aim = wanted = goal.before_rounding((1 - thresholds.ROUGH_TOL / 2) * goal.allowed)
     too_low, too_high, best = 0.0, math.inf, None
     for tries in range(1, thresholds.MANY_STEPS + 1):
         model, factors = model_at(aim**2)
         error = error_of(model, factors)
-        if error <= most and (best is None or error >= best.error):
+        if error <= goal.most and (best is None or error >= best.error):
             best = Try(model, factors, error)
             if goal.is_met_by(best):
                 break
-        too_low, too_high = (aim, too_high) if error <= most else (too_low, aim)
+        too_low, too_high = (aim, too_high) if error <= goal.most else (too_low, aim)
         ratio = wanted / goal.before_rounding(error) if error else 2
         # Where the error answers slowly, each correction is bolder than the last.
         aim *= min(max(ratio, 1 / 2), 2) ** ((1 + tries) / 2)

@@ -428,11 +428,14 @@ def test_few_levels_take_no_more_than_their_exact_file(path, kind, error):
     assert stored(path)[1] <= exact and rmse(data, decompress(path)) <= error * data.std()
 
 
+def noisy_integers():
+    data = make_tucker((60, 50, 40), 5, noise=0.1, random_state=0)
+    return np.rint(data * 100 / data.std()).astype("i2")
+
+
 @pytest.mark.parametrize("wanted", [1e-6, 0.1, 0.3, 0.6, 2])
 def test_integers_take_few_tries(path, capsys, wanted):
-    data = make_tucker((60, 50, 40), 5, noise=0.1, random_state=0)
-    data = np.rint(data * 100 / data.std()).astype("i2")
-    compress(data, path, rmse=wanted, verbose=1)
+    compress(data := noisy_integers(), path, rmse=wanted, verbose=1)
     assert capsys.readouterr().out.count("of the allowed error") <= 4
     assert 0.9 * wanted * (wanted > 0.01) <= rmse(data, decompress(path)) <= wanted
 
@@ -464,3 +467,19 @@ def test_small_integers_are_never_held_whole_as_floats(path):
     data = (128 + 20 * data / data.std()).clip(0, 255).astype("u1")
     compress(data, path, error=0.1)
     assert peak_bytes(lambda: decompress(path)) < 3 * data.nbytes
+
+
+def test_requests_that_allow_no_wrong_integer_cost_the_same(path):
+    data, sizes = noisy_integers(), []
+    for wanted in (1e-9, 1e-6, 1e-3):
+        compress(data, path, rmse=wanted)
+        assert_array_equal(decompress(path), data)
+        sizes.append(stored(path)[1])
+    assert max(sizes) < 1.01 * min(sizes)
+
+
+def test_room_for_a_whole_number_of_wrong_integers_ends_the_search(path, capsys):
+    # This allows exactly 12 wrong entries, and the margin for rounding takes away the last one.
+    compress(data := noisy_integers(), path, rmse=0.01, verbose=1)
+    assert capsys.readouterr().out.count("of the allowed error") < 10
+    assert np.count_nonzero(decompress(path) != data) == 11
