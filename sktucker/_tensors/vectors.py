@@ -68,12 +68,15 @@ def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
         # No later vector holds more than the last one did.
         fewest = rank + (spectrum.tail - budget.allowed) / (spectrum.energies[-1] or math.inf)
         rank, start = max(2 * rank, int(min(fewest, unfolding.length))), spectrum.vectors
-    require_memory(
-        thresholds.WORKING_COPIES * unfolding.length**2 * unfolding.template.dtype.itemsize,
-        f"Finding all {unfolding.length} components of an axis",
-        "Allow a larger error, or work on X in parts.",
-    )
+    what = f"Finding all {unfolding.length} components of an axis"
+    _require_columns(unfolding, unfolding.length, what, "Allow a larger error")
     return budget.truncate(whole_spectrum(unfolding, budget.truncate))
+
+
+def _require_columns(unfolding: Unfolding, n_columns: int, what: str, cure: str) -> None:
+    """Refuse work on more vectors of this length than memory can hold."""
+    n_bytes = unfolding.length * n_columns * unfolding.template.dtype.itemsize
+    require_memory(thresholds.WORKING_COPIES * n_bytes, what, f"{cure}, or work on X in parts.")
 
 
 def whole_spectrum(unfolding: Unfolding, needed: Callable[[Spectrum], Spectrum]) -> Spectrum:
@@ -108,6 +111,9 @@ def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accu
     width = rank + thresholds.SPARE // 2
     if not accuracy.tol:
         width = min(2 * (rank + thresholds.SPARE), length // thresholds.FEW_STEPS)
+        what = f"Finding {rank} components of an axis of length {length}"
+        # Even a search of one step works on two blocks.
+        _require_columns(unfolding, 2 * width, what, "Lower the rank, allow a larger error")
     if start is None:
         # A power step is cheaper than a Lanczos step, and gains as much at first.
         start = complete(like(np.empty((length, 0)), unfolding.template), width)

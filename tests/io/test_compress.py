@@ -483,3 +483,17 @@ def test_room_for_a_whole_number_of_wrong_integers_ends_the_search(path, capsys)
     compress(data := noisy_integers(), path, rmse=0.01, verbose=1)
     assert capsys.readouterr().out.count("of the allowed error") < 10
     assert np.count_nonzero(decompress(path) != data) == 11
+
+
+def test_a_search_that_cannot_fit_is_refused_before_it_takes_the_memory(path, monkeypatch):
+    rng, limit = np.random.default_rng(0), 2 * 10**7
+    data = rng.standard_normal((2000, 150)) @ rng.standard_normal((150, 2000))
+    monkeypatch.setattr("sktucker._passes.memory._most_memory", lambda: limit)
+    monkeypatch.setattr("sktucker._thresholds.MODEST_SIZE", 100)
+
+    def refused():
+        with pytest.raises(MemoryError, match=r"components of an axis.*larger error"):
+            compress(Spy(data), path)
+
+    with config_context(working_memory=8):
+        assert peak_bytes(refused) < limit
