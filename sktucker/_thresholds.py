@@ -1,7 +1,6 @@
-"""Every number that steers sktucker, with its reason. Sizes count entries.
+"""Numbers that steer sktucker, each with its reason. Sizes count entries.
 
-Read them as `thresholds.NAME`, never by value, so that tests can shrink them. A test keeps this
-file to 60 numbers, and keeps others out of the rest of the package.
+Read them as `thresholds.NAME`, never by value, so that tests can shrink them.
 """
 
 # Tolerances

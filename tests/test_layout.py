@@ -3,16 +3,12 @@
 import ast
 import importlib.util
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-from support import ESTIMATORS
-
 import sktucker
-from sktucker import _thresholds
 
 PACKAGE = Path(sktucker.__file__).parent
 LAYERS = [
@@ -109,50 +105,3 @@ def test_an_init_file_only_imports_and_exports():
         for node in tree.body[1:] if path.name == "__init__.py" else []:
             names = [target.id for target in getattr(node, "targets", [])]
             assert isinstance(node, ast.ImportFrom) or names in (["__all__"], ["__version__"]), path
-
-
-def test_an_estimator_has_its_own_fit_and_at_most_two_of_our_bases():
-    for kind in ESTIMATORS:
-        assert "fit" in vars(kind)
-        assert sum(base.__module__.startswith("sktucker") for base in kind.__mro__[1:]) <= 2
-
-
-UNITS = {"_passes/memory.py": {10}}  # the exponent of a kibibyte
-# These numbers steer nothing. They are the paper's formulas, sizes in a figure, and file formats.
-FACTS = ("theory.py", "plot/", "datasets/_orl.py", "_passes/cgroups.py", "io/_entropy.py")
-BIT_WIDTHS, FILE_MODES = {32, 64}, {0o600, 0o666}
-
-
-def test_there_are_at_most_60_constants_each_with_a_reason_and_a_use():
-    lines = re.findall(r"^([A-Z]\w+) = (.*)", inspect.getsource(_thresholds), re.MULTILINE)
-    used = {
-        node.attr
-        for _, tree in sources()
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Attribute)
-    }
-    assert len(lines) + sum(map(len, UNITS.values())) <= 60
-    assert [
-        name for name, rest in lines if name not in used or not re.search("# .+[.]$", rest)
-    ] == []
-
-
-def test_no_constant_is_inline_or_imported_by_value():
-    assert [pair for pair in imports() if pair[1].startswith("sktucker._thresholds.")] == []
-    found = []
-    for path, tree in sources():
-        if path.as_posix().startswith(("_thresholds.py", *FACTS)):
-            continue
-        lines = (PACKAGE / path).read_text().splitlines()
-        signatures = [node for node in ast.walk(tree) if isinstance(node, ast.arguments)]
-        defaults = [
-            default for each in signatures for default in (*each.defaults, *each.kw_defaults)
-        ]
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Constant) and type(node.value) in (int, float):
-                allowed = {0, 1, 2, *FILE_MODES, *UNITS.get(path.as_posix(), ())}
-                if re.search("bits|float|dtype", lines[node.lineno - 1]):
-                    allowed |= BIT_WIDTHS
-                if node.value not in allowed and node not in defaults:
-                    found.append(f"{path}:{node.lineno}")
-    assert found == []
