@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import shutil
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,6 +24,7 @@ from ._state import (
     restore,
     saved_params,
 )
+from ._target import check_target, write_archive
 from ._values import decode, encode
 
 FORMAT_VERSION = 2
@@ -70,6 +69,7 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
             "Use joblib.dump for a Pipeline or a subclass."
         )
     check_is_fitted(estimator)
+    target = check_target(path)
     arrays: dict[str, Any] = {}
     header: dict[str, Any] = {
         "estimator": type(estimator).__name__,
@@ -86,36 +86,7 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     if estimator._labels is not None:
         header["labels"] = encode(first_form(estimator._labels), "labels", arrays)
         header["coordinates"] = encode(storable(estimator._labels), "coordinates", arrays)
-    write_archive(check_target(path), 1, header, arrays)
-
-
-def check_target(path: str | os.PathLike[str]) -> Path:
-    """Return the file to write, if its folder exists."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {target}: create the folder {target.parent} first."
-        )
-    return target
-
-
-def write_archive(target: Path, version: int, header: Any, arrays: dict[str, Any]) -> None:
-    """Write a draft, and put it in place only once it is whole."""
-    arrays["format_version"] = np.array(version)
-    arrays["sktucker"] = np.array(json.dumps(header).encode())
-    draft = target.with_name(f".sktucker-{uuid.uuid4().hex}.tmp")
-    try:
-        # Until it takes the permissions of the file that it replaces, only its owner may read it.
-        mode = 0o600 if target.exists() else 0o666
-        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_archive(target, 1, header, arrays)
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:

@@ -12,10 +12,11 @@ from .._estimators.progress_bar import print_line, progress_bar
 from .._inputs.dataset import labelled_part
 from .._kernels.threads import own_threads
 from .._types import IndexLike, Real, TensorLike
-from ._archive import check_target, opened, write_archive
+from ._archive import opened
 from ._compressed import Compressed
 from ._error_search import smallest_within
 from ._source import Source
+from ._target import check_target, write_archive
 
 
 def compress(
