@@ -25,7 +25,7 @@ from ._state import (
     saved_params,
 )
 from ._target import check_target, write_archive
-from ._values import decode, encode
+from ._values import decode, encode, metadata_requests, with_requests
 
 FORMAT_VERSION = 2
 """The newest format. Only `compress` writes it, so that older releases read ordinary saves."""
@@ -49,6 +49,8 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     ------
     ValueError
         If a parameter, such as a custom embedding, has no safe representation.
+    OSError
+        If `path` is a folder, a pipe or a device, or may not be written.
 
     See Also
     --------
@@ -86,6 +88,8 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     if estimator._labels is not None:
         header["labels"] = encode(first_form(estimator._labels), "labels", arrays)
         header["coordinates"] = encode(storable(estimator._labels), "coordinates", arrays)
+    if requests := metadata_requests(estimator):
+        header["requests"] = encode(requests, "requests", arrays)
     write_archive(target, 1, header, arrays)
 
 
@@ -179,7 +183,8 @@ def _saved_model(header: Any, arrays: Any, path: Any) -> Any:
         if not any(outlines[name] is each for each in sized):
             outlines.require_modest(name)
     params, state = (decode({"dict": header[part]}, arrays) for part in ("params", "state"))
-    labels, coordinates, projection = (
-        decode(header.get(key), arrays) for key in ("labels", "coordinates", "projection")
+    labels, coordinates, projection, requests = (
+        decode(header.get(key), arrays)
+        for key in ("labels", "coordinates", "projection", "requests")
     )
-    return restore(kind, params, state, (labels, coordinates), projection)
+    return with_requests(restore(kind, params, state, (labels, coordinates), projection), requests)

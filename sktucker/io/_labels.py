@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
 import re
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -30,6 +32,7 @@ _SETTINGS: dict[str, dict[str, type]] = {
     "period": {"freq": str},
     "zoned": {"zone": str},
 }
+_PANDAS_GAPS = ("NA", "NaT")
 
 
 def first_form(labels: Labels) -> AxisLabels:
@@ -73,12 +76,41 @@ def restored(first: Any, whole: Any, shape: tuple[int | None, ...]) -> Labels | 
     return whole
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: Any, allow_nan: bool = True) -> bool:
     if type(value) is tuple:
-        return all(map(_is_plain, value))
+        return all(_is_plain(each, allow_nan) for each in value)
     if isinstance(value, (np.integer, np.floating, np.bool_, np.str_)):
         value = value.item()
-    return value is None or type(value) in (bool, int, float, str)
+    if type(value) is float:
+        return allow_nan or value == value
+    return value is None or type(value) in (bool, int, str)
+
+
+def _tagged(label: Any) -> Any:
+    """Return a label as plain data, or raise TypeError if a file has no form for it."""
+    if type(label) is tuple:
+        return tuple(map(_tagged, label))
+    if _is_plain(label):
+        return label
+    if type(label) is datetime.date:
+        return {"date": label.isoformat()}
+    for name in _PANDAS_GAPS:
+        if label is getattr(sys.modules.get("pandas"), name, None):
+            return {"pandas": name}
+    raise TypeError
+
+
+def _untagged(data: Any) -> Any:
+    if type(data) is tuple:
+        return tuple(map(_untagged, data))
+    if _is_plain(data):
+        return data
+    if data.keys() == {"date"}:
+        return datetime.date.fromisoformat(data["date"])
+    _require(data.keys() == {"pandas"} and data["pandas"] in _PANDAS_GAPS)
+    import pandas as pd
+
+    return getattr(pd, data["pandas"])
 
 
 def _text(objects: np.ndarray) -> np.ndarray:
@@ -89,17 +121,26 @@ def _storable_values(values: Values) -> Values:
     if values["kind"] != "objects":
         return {k: _storable_values(v) if isinstance(v, dict) else v for k, v in values.items()}
     objects = values["array"]
-    if not all(map(_is_plain, objects.flat)):
-        return plain_array(_text(objects))
     # A flat list keeps a tuple from being read as one more axis.
-    return {"kind": "objects", "items": list(objects.flat), "shape": objects.shape}
+    stored: Values = {"kind": "objects", "items": list(objects.flat), "shape": objects.shape}
+    if all(_is_plain(each, allow_nan=False) for each in objects.flat):
+        return stored
+    try:
+        exact = [_tagged(each) for each in objects.flat]
+    except TypeError:
+        return plain_array(_text(objects))
+    # Older releases read only `items`, and text matches any label there.
+    return stored | {"items": [str(each) for each in objects.flat], "exact": exact}
 
 
 def _restored_values(values: Values) -> Values:
     kind = values["kind"]
     if kind == "objects":
-        _require(all(map(_is_plain, values["items"])))
-        objects = np.fromiter(values["items"], object).reshape(values["shape"])
+        items = values["items"]
+        _require(all(map(_is_plain, items)))
+        with suppress(ImportError):  # Without pandas, the text stands for its labels.
+            items = [_untagged(each) for each in values.get("exact") or items]
+        objects = np.fromiter(items, object).reshape(values["shape"])
         return {"kind": kind, "array": objects}
     parts = _SETTINGS.get(kind, {}) | ({} if kind == "interval" else {"array": np.ndarray})
     _require(values.keys() == {"kind", *parts})

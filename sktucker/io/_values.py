@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import json
+import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,11 +24,25 @@ _SPLITTERS = (
     "TimeSeriesSplit",
 )  # fmt: skip
 
+_NAN = "NaN"
+"""JSON has no NaN, so one is written as the array of this name, which any release can read."""
+_INFINITY = "1e999"
+"""Nor has it an infinity, but this valid number is read as one."""
+
+
+def to_json(data: Any) -> str:
+    """Write what `encode` returned as standard JSON."""
+    text_or_infinity = r'("[^"\\]*(?:\\.[^"\\]*)*")|Infinity'
+    return re.sub(text_or_infinity, lambda found: found[1] or _INFINITY, json.dumps(data))
+
 
 def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     """Return `value` as JSON data, adding its arrays to `arrays` under `name`."""
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, float) and math.isnan(value):
+        arrays[_NAN] = np.array(math.nan)
+        return {"array": _NAN}
     if value is None or isinstance(value, (bool, int, float, str)):
         return value
     if isinstance(value, np.ndarray) and value.dtype == object:
@@ -50,7 +67,10 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if any(type(value) is getattr(model_selection, splitter) for splitter in _SPLITTERS):
         known = vars(value) | getattr(value, "cvargs", {})  # where repeated ones keep n_splits
         params = {key: known[key] for key in inspect.signature(type(value)).parameters}
-        return {"splitter": encode([type(value).__name__, params], name, arrays)}
+        parts = [type(value).__name__, params]
+        if requests := metadata_requests(value):
+            parts.append(requests)  # Older releases read only the first two.
+        return {"splitter": encode(parts, name, arrays)}
     cure = "Use joblib.dump"
     if isinstance(value, Embedding):
         cure += ", or set_params(embedding='srht') first, which leaves the fit as it is"
@@ -67,6 +87,8 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if not isinstance(data, dict):
         return data
     ((kind, content),) = data.items()
+    if (kind, content) == ("array", _NAN):
+        return math.nan
     if kind == "array":
         array = arrays[content]
         return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -78,7 +100,7 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if kind == "tuple":
         return tuple(content)
     if kind == "splitter" and content[0] in _SPLITTERS:
-        return getattr(model_selection, content[0])(**content[1])
+        return with_requests(getattr(model_selection, content[0])(**content[1]), *content[2:])
     if kind == "objects":
         return np.array(content, dtype=object)
     if kind in ("RandomState", "Generator") and content["bit_generator"] in _BIT_GENERATORS:
@@ -90,3 +112,18 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         legacy.set_state(content)
         return legacy
     raise ValueError(f"it holds a value of the unknown kind {kind!r}")
+
+
+def metadata_requests(consumer: Any) -> dict[str, dict[str, Any]]:
+    """Return what calls such as `set_split_request` have asked for, by method and parameter."""
+    requests = vars(consumer).get("_metadata_request")
+    return {} if requests is None else dict(requests._serialize())
+
+
+def with_requests(consumer: Any, requests: dict[str, dict[str, Any]] | None = None) -> Any:
+    """Undo `metadata_requests`. Unlike the public setters, this works with routing turned off."""
+    for method, aliases in (requests or {}).items():
+        consumer._metadata_request = consumer._get_metadata_request()
+        for param, alias in aliases.items():
+            getattr(consumer._metadata_request, method).add_request(param=param, alias=alias)
+    return consumer
