@@ -280,7 +280,7 @@ def distortion(
         embeddable = [factor is not None for factor in X.factors_]
     else:
         data = as_data(X)
-        tensor = as_tensor(open_data(data, tensor_shape(data, None)))
+        tensor = as_tensor(open_data(data, tensor_shape(data, None), given=X))
         embeddable = [True] * len(tensor.shape)
     shape, total = tensor.shape, tensor.squared_norm
     sizes = [

@@ -230,7 +230,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self._sample_shape = shape[1:]
         self._flat_input = len(tensor_shape(data, None)) != len(shape)
         self._labels = labels_of(X)
-        return self._reporting(open_data(data, shape, self._allows_missing()))
+        return self._reporting(open_data(data, shape, self._allows_missing(), X))
 
     def _reporting(self, data: Opened) -> Opened:
         report = self._reporter()
@@ -254,7 +254,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             )
         takes_flat = self._flat_input or self.sample_shape is not None
         shape = check_same_samples(data, self._sample_shape, takes_flat, type(self).__name__)
-        return open_data(data, shape, allow_missing or self._allows_missing())
+        return open_data(data, shape, allow_missing or self._allows_missing(), X)
 
     def _open_new(self, X: Any, allow_missing: bool = False) -> Opened:
         return self._centered(self._open_like_training(X, allow_missing))

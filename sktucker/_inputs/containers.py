@@ -12,11 +12,13 @@ from sklearn.utils import check_array
 
 from .._kernels.backend import backend_name, backend_of
 from .._passes.opening import is_dask_array, is_stored
-from .._passes.stores import LazyVariable, exclusive
+from .._passes.stores import exclusive
 from .._tensors.sparse import Entries, SparseTensor
 from .._tensors.sparse.entries import sums_by
 from .alignment import Alignment
 from .labels import Labels, dims_of, is_labelled, labels_of
+from .masks import stack_masked, with_numpy_mask
+from .missing import with_holes_masked
 from .pyttb_tensors import from_pyttb
 from .shapes import tensor_shape
 from .sparse import entries_of, is_sparse, stacked_entries, table_entries
@@ -30,16 +32,13 @@ def is_table(X: Any) -> bool:
 
 
 def as_data(X: Any, name: str = "X") -> Any:
-    """Return real data that `open_data` takes, copying only lists and tables."""
+    """Return real data that `open_data` takes, with holes masked; copy only lists and tables."""
     if isinstance(X, (str, os.PathLike)):
         raise ValueError(
             f"{name} must be an array, but is the text or path {str(X)!r}. Open the file first, as "
             "in numpy.load(path, mmap_mode='r'), which leaves the values on disk."
         )
-    X = from_pyttb(X, name)
-    if is_labelled(X):
-        variable = getattr(X, "variable", X)
-        X = LazyVariable(variable) if LazyVariable.is_lazy(variable) else variable.data
+    X = with_holes_masked(from_pyttb(X, name))
     if isinstance(X, (list, tuple)):
         X = _stack(X, name)
     elif is_table(X):
@@ -149,7 +148,7 @@ def _from_objects(objects: np.ndarray, name: str) -> Any:
 
 
 def _is_sample(item: Any) -> bool:
-    return is_sparse(item) or bool(np.shape(item))
+    return is_sparse(item) or bool(np.shape(with_numpy_mask(item)))
 
 
 def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
@@ -159,9 +158,10 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
         samples = [aligned(each, labels, 0, "its first sample has")[0] for each in samples]
     if samples and not np.isscalar(samples[0]):
         samples = [with_columns_of(samples[0], from_pyttb(each, name)) for each in samples]
+        samples = [with_holes_masked(each) for each in samples]
     try:
         with exclusive(samples):
-            shapes = [tuple(np.shape(sample)) for sample in samples]
+            shapes = [_shape_of(sample) for sample in samples]
     except ValueError as error:
         raise ValueError(
             f"{name} is ragged: a sample has rows of different lengths. Pad or crop them."
@@ -173,21 +173,30 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
                 f"has shape {shape}. Pad, crop or resize the samples to one shape."
             )
     if not samples or not shapes[0]:
-        return np.asarray(samples)
+        has_mask = any(isinstance(sample, np.ma.MaskedArray) for sample in samples)
+        return stack_masked(samples) if has_mask else np.asarray(samples)
     if any(map(is_sparse, samples)):
         return stacked_entries(samples, name)
-    if backend_name(samples[0]) != "numpy":
+    if backend_name(samples[0]) != "numpy" and not any(map(np.ma.isMaskedArray, samples)):
         return backend_of(samples[0]).stack(list(samples))
     samples = [_read(sample, name) for sample in samples]
     if any(isinstance(sample, np.ma.MaskedArray) for sample in samples):
-        return np.ma.stack(samples)
+        return stack_masked(samples)
     return np.asarray(samples)
+
+
+def _shape_of(sample: Any) -> tuple[int, ...]:
+    """Return the shape of a sample, without converting the arrays that it may be a list of."""
+    if isinstance(sample, (list, tuple)) and sample and not np.isscalar(sample[0]):
+        (inner,) = {_shape_of(with_numpy_mask(each)) for each in sample}
+        return (len(sample), *inner)
+    return tuple(np.shape(sample))
 
 
 def _read(sample: Any, name: str) -> Any:
     """Read one sample of a list. Only indexing gives a netCDF variable's mask."""
     if isinstance(sample, (list, tuple)):
-        return _stack(sample, name) if sample and np.ndim(sample[0]) else sample
+        return _stack(sample, name) if sample and not np.isscalar(sample[0]) else sample
     if is_table(sample):
         return as_data(sample, name)
     if is_dask_array(sample):

@@ -45,12 +45,12 @@ def is_labelled(X: Any) -> bool:
 def first_sample(X: Any) -> tuple[Any, int]:
     """Return what labels `X`, which for a list is its first sample, and how deep that lies."""
     depth = 0
-    while (isinstance(X, (list, tuple)) or _is_column(X)) and len(X):
+    while (isinstance(X, (list, tuple)) or is_column(X)) and len(X):
         X, depth = next(iter(X)), depth + 1
     return X, depth
 
 
-def _is_column(X: Any) -> bool:
+def is_column(X: Any) -> bool:
     """Tell whether `X` is an array or a Series of objects, which may be samples."""
     is_container = isinstance(X, np.ndarray) or hasattr(type(X), "iloc")
     return is_container and X.ndim == 1 and X.dtype == object

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from .._passes import Reader, open_reader
 from .._tensors import DenseTensor
 from .._tensors.sparse import Entries, SparseTensor
+from .missing import note_on_holes
 
 Opened: TypeAlias = Reader | SparseTensor
 """The caller's data, ready to be worked on."""
@@ -14,10 +15,13 @@ Opened: TypeAlias = Reader | SparseTensor
 Data: TypeAlias = DenseTensor | SparseTensor
 
 
-def open_data(data: Any, shape: tuple[int, ...], allow_missing: bool = False) -> Opened:
-    """Open what `as_data` returned, reading flat samples in `shape`."""
+def open_data(
+    data: Any, shape: tuple[int, ...], allow_missing: bool = False, given: Any = None
+) -> Opened:
+    """Open what `as_data` made of `given`, reading flat samples in `shape`."""
     if not isinstance(data, Entries):
-        return open_reader(data, shape, allow_missing=allow_missing)
+        note = "" if allow_missing else note_on_holes(given)
+        return open_reader(data, shape, allow_missing=allow_missing, note_on_holes=note)
     if allow_missing:
         raise ValueError(
             "In sparse X an absent entry is zero, so there are no holes to impute. To take such "

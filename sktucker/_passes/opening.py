@@ -51,6 +51,7 @@ def open_reader(
     *,
     allow_missing: bool = False,
     bits: int | None = None,
+    note_on_holes: str = "",
 ) -> Reader:
     """Wrap real-valued `data`. Flat samples are read in `shape`; `bits` overrides its precision."""
     kind: type[Reader] = WholeReader
@@ -62,7 +63,8 @@ def open_reader(
         kind = BlockReader
     with exclusive(data):
         bits, layout = bits or _working_bits(data), tuple(data.shape)
-    reader = kind(data, shape or layout, Preparation(bits, allow_missing=allow_missing))
+    preparation = Preparation(bits, allow_missing=allow_missing, note_on_holes=note_on_holes)
+    reader = kind(data, shape or layout, preparation)
     reader.layout = layout
     return reader
 

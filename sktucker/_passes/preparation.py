@@ -82,6 +82,8 @@ class Preparation:
     """Whether pieces are still to be checked and tallied."""
     rounds: bool = False
     """Whether they then go down to float32."""
+    note_on_holes: str = ""
+    """What an error about holes should say of their origin."""
 
     @classmethod
     def of_computed(cls, array: Array) -> Preparation:
@@ -134,4 +136,4 @@ class Preparation:
 
         refuse(abs(piece) == math.inf, "infinity", "Replace or clip these values.")
         if not self.allow_missing:
-            refuse(~is_observed(piece), "masked entries or NaN", IMPUTE_HINT)
+            refuse(~is_observed(piece), "masked entries or NaN", self.note_on_holes + IMPUTE_HINT)
