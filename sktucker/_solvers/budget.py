@@ -91,7 +91,9 @@ def fit_budget(
     if plan.route is Route.SKETCH:
         choice = _choose_in_passes(X, plan, embedding, rng)
     else:
-        # A small file is read once, rather than for each step of the search.
+        if not X.layout.is_sparse:
+            require_dense_core(X.shape)
+        # A file is read once, rather than for each step of the search.
         whole = X if X.layout.is_sparse else DenseTensor.of(X.to_array())
         allowed = Budget.of_share(plan.share, X.squared_norm).allowed
         choice = _choose(_View(whole, X.shape), allowed, core_shape(X.shape, plan.widths))

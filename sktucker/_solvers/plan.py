@@ -170,6 +170,8 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
     axis = _sketch_axis(shape, layout)
     rows = min(_full_rows(plan, axis), max(shape[axis] // 2, thresholds.THIN_ROWS))
     rows -= rows % thresholds.THIN_ROWS
+    if rows >= shape[axis]:  # Every axis is so short that a sketch would be as large as the data.
+        return replace(plan, route=Route.WHOLE)
     return replace(plan, sketch_axis=axis, sketch_rows=rows, segment_rows=thresholds.THIN_ROWS)
 
 
