@@ -16,10 +16,15 @@ import threadpoolctl
 
 Result = TypeVar("Result")
 
+_UNTHREADED = ("disabled", "sequential")
+"""What OpenBLAS and BLIS, and what MKL, report if they cannot use threads."""
+
 
 @functools.cache
 def _libraries() -> list[Any]:
-    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
+    """List each BLAS that has threads. The count of any other is 1, which is nobody's wish."""
+    found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+    return [each for each in found if getattr(each, "threading_layer", None) not in _UNTHREADED]
 
 
 def _set_limit(library: Any, count: int) -> None:
