@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import tempfile
@@ -49,13 +50,39 @@ def require_memory(n_bytes: int, what: str, cure: str) -> None:
 
 
 def _most_memory() -> int:
-    limits = [thresholds.MOST_BYTES]
+    limits = [thresholds.MOST_BYTES, _physical_memory()]
     with suppress(ImportError, AttributeError, ValueError):
         import resource
 
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(limit for limit in (*limits, *cgroup_limits()) if limit > 0)
+
+
+class _WindowsMemory(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("physical", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
+def _physical_memory() -> int:
+    """Return the bytes that the machine has, or 0 if nothing tells."""
+    with suppress(AttributeError, ValueError, OSError):
+        if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
+            return pages * os.sysconf("SC_PAGE_SIZE")
+    if windows := getattr(ctypes, "windll", None):
+        status = _WindowsMemory(length=ctypes.sizeof(_WindowsMemory))
+        if windows.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):
+            return int(status.physical)
+    with suppress(ImportError, AttributeError, OSError):
+        import psutil
+
+        return int(psutil.virtual_memory().total)
+    return 0
 
 
 @dataclass(frozen=True)
