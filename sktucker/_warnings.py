@@ -3,17 +3,48 @@
 from __future__ import annotations
 
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 
 _PACKAGE = Path(__file__).parent
+_GO_BETWEENS = ("sklearn", "joblib", "contextlib", "functools")
+"""The packages whose wrappers, pipelines and loops stand between a caller and this one."""
+
+_local = threading.local()
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn from the first frame outside this package, however deep the call."""
-    frame: FrameType | None = sys._getframe()
-    level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn from the first frame outside this package and its go-betweens, however deep the call.
+
+    Python shows a warning once for each line, so all calls through a wrapper would share one.
+    """
+    frame = getattr(_local, "caller", None) or sys._getframe()
+    while frame.f_back is not None and _is_passed_over(frame):
+        frame = frame.f_back
+    warnings.warn_explicit(
+        message,
+        category,
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        module=frame.f_globals.get("__name__", "<string>"),
+        registry=frame.f_globals.setdefault("__warningregistry__", {}),
+    )
+
+
+@contextmanager
+def on_behalf_of(caller: FrameType | None) -> Iterator[None]:
+    """Let a helper thread warn as if it ran in this frame of the thread that it helps."""
+    _local.caller = caller
+    try:
+        yield
+    finally:
+        _local.caller = None
+
+
+def _is_passed_over(frame: FrameType) -> bool:
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    return package in _GO_BETWEENS or Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)

@@ -16,10 +16,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from types import FrameType
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._warnings import on_behalf_of
 from .blas_limits import hold
 
 Job = TypeVar("Job")
@@ -74,6 +76,7 @@ class _Queue(Generic[Job, Result]):
         self._merged_count = 0
         self.errors: dict[int, BaseException] = {}
         self.total: Result
+        self.caller: FrameType | None = None
 
     def drain(self) -> None:
         """Work until the jobs run out or one fails."""
@@ -92,7 +95,8 @@ class _Queue(Generic[Job, Result]):
     def help(self) -> None:
         """Drain the queue from a thread of the pool."""
         hold.limit_helper()
-        self.drain()
+        with on_behalf_of(self.caller):
+            self.drain()
 
     def wait(self) -> None:
         """Wait for the jobs of a helper whose submission seemed to fail, but ran."""
@@ -116,6 +120,7 @@ def share_out(
     helpers: list[Future[None]] = []
     with own_threads():
         try:
+            queue.caller = sys._getframe()
             # Once the main thread has returned, executors take no work; the caller does it all.
             with suppress(RuntimeError):
                 for _ in range(min(free_threads(), len(jobs)) - 1):
@@ -129,6 +134,8 @@ def share_out(
         except BaseException as interrupt:
             queue.errors[-1] = interrupt  # stops the helpers
             raise
+        finally:
+            queue.caller = None  # This frame holds the queue, and a cycle would pin the data.
     del queue.work  # a cancelled helper lingers in the pool, and must not pin the data
     if queue.errors:
         raise queue.errors[min(queue.errors)]
