@@ -177,9 +177,7 @@ class _HoldoutScorer:
             hidden = (like(rng.random(data.shape) < self.fraction, data) > 0) & is_observed(data)
             if not bool(hidden.any()):
                 return None
-            holed = where(~hidden, data, math.nan)
-            if is_table(frame) and hasattr(frame, "index"):
-                holed = type(frame)(holed, index=frame.index, columns=frame.columns)
+            holed = _with_names_of(frame, where(~hidden, data, math.nan))
             truth, filled = where(hidden, data, math.nan), as_data(_fill(estimator, holed))
             return _root_sums(truth, filled) if is_robust else _norms(truth, filled)
 
@@ -190,6 +188,17 @@ class _HoldoutScorer:
                 f"fraction={self.fraction} hid no entry. Raise it, or score more samples."
             )
         return -(_relative(*_totals(norms)) ** (2 if is_robust else 1))
+
+
+def _with_names_of(table: Any, rows: Any) -> Any:
+    """Put rows in a table like this one, if it is one, so that estimators find their columns."""
+    if not is_table(table) or tuple(rows.shape[1:]) != (len(table.columns),):
+        return rows
+    if not hasattr(table, "index"):  # This is polars.
+        return type(table)(rows, schema=list(table.columns), orient="row")
+    # A large sparse table comes in blocks, which its index does not fit.
+    index = table.index if len(rows) == len(table) else None
+    return type(table)(rows, index=index, columns=table.columns)
 
 
 def _root_sums(truth: Any, filled: Any) -> tuple[float, float]:
