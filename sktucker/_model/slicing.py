@@ -88,7 +88,7 @@ def _at_points(
             rows = take(factors[axis], some[axis], 0)[:, None]
             cores = rows @ cores.reshape((len(cores), rows.shape[2], -1))
         values.append(cores.reshape(-1))
-    return concatenate(values) + (0 if mean is None else mean[tuple(points[1:])])
+    return concatenate(values) if mean is None else concatenate(values) + mean[tuple(points[1:])]
 
 
 def split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
