@@ -78,6 +78,11 @@ def set_core_attributes(
     """Store a model of data with this norm. `scale` takes both to the caller's units."""
     model.core_ = result.core * scale  # This also makes sure that it is no view of X.
     model.factors_ = list(result.factors)
+    set_figures(model, result, ranks, norm, scale)
+
+
+def set_figures(model: Any, result: Decomposition, ranks: Ranks, norm: float, scale: float) -> None:
+    """Store the ranks, the errors and the size of a model."""
     model.rank_ = ranks
     model.reconstruction_error_ = result.error * scale
     model.relative_error_ = relative(result.error, norm)

@@ -1,14 +1,25 @@
 """The TuckerHOSVD estimator."""
 
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._inputs.labels import Labels
 from .._inputs.opening import as_tensor
 from .._kernels.threads import own_threads
+from .._model.decomposition import Decomposition
 from .._public import exported_from
 from .._solvers.hosvd import hosvd
+from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
-from .fitting import all_or_nothing, center_if, require_memory_for_model
+from .fitting import all_or_nothing, center_if, require_memory_for_model, set_figures
 from .orthogonal import OrthogonalTucker
 from .parameters import check_flag, check_rank
+
+_ROTATED = ("core_", "factors_", "singular_values_")
+"""The attributes that need the canonical form."""
 
 
 @exported_from("sktucker")
@@ -77,4 +88,49 @@ class TuckerHOSVD(OrthogonalTucker):
                 tensor, self.mean_ = center_if(self.center, as_tensor(data))
                 result = hosvd(tensor, ranks, sequential=sequential)
                 self._set_model(result, ranks, tensor)
+            self.__dict__.pop("_unrotated", None)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._finish()
+        state: dict[str, Any] = super().__getstate__()
+        return state
+
+    def __dir__(self) -> list[str]:
+        self._finish()
+        return super().__dir__()
+
+    if not TYPE_CHECKING:  # A type checker would otherwise accept any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ROTATED:
+                self._finish()
+            return object.__getattribute__(self, name)
+
+    def _finish(self) -> None:
+        """Give a model from `hosvd_from` its canonical form, if that is still to be done."""
+        if (unrotated := vars(self).get("_unrotated")) is not None:
+            with own_threads():
+                self._set_canonical(*unrotated)
+            self.__dict__.pop("_unrotated", None)
+
+
+def hosvd_from(
+    model: Decomposition,
+    ranks: Ranks,
+    norm: float,
+    scale: float,
+    mean: np.ndarray,
+    labels: Labels | None,
+) -> TuckerHOSVD:
+    """Make a fitted estimator of a centred model with orthonormal factors.
+
+    Its canonical form decomposes every axis whole, which takes the cube of the axis's length. So
+    that waits until the core or the factors are first asked for.
+    """
+    new = TuckerHOSVD(ranks, sequential=True, center=True)
+    new.mean_, new.n_features_in_, new._labels = mean, math.prod(mean.shape), labels
+    new._sample_shape, new._flat_input = mean.shape, False
+    set_figures(new, model, ranks, norm, scale)
+    new.__dict__["_unrotated"] = model, ranks, norm, scale
+    return new
