@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import io
 import math
 import tempfile
@@ -20,6 +21,7 @@ from contenders import multiply_all
 from harness import OUTPUT, load_tensor, publish, race, table
 
 import sktucker
+from sktucker.datasets import make_tucker
 
 ERRORS = (0.1, 0.02, 0.002)
 PEERS: dict[str, Callable[[float], Any]] = {
@@ -89,6 +91,18 @@ def measure(X: np.ndarray, error: float, path: Path) -> tuple[dict[str, float], 
     return ratios, [*cells, f"{back:.3f}", f"{back / expand:.1f}x", f"{peer_back:.3f}"]
 
 
+def growth_with_an_axis(path: Path) -> str:
+    """Time noisy tensors with 400 and 4,000 slices along each axis in turn."""
+    tensors = [make_tucker((n, 70, 70), 10, noise=0.1, random_state=0) for n in (400, 4000)]
+    rows = []
+    for axis in range(3):
+        moved = [np.ascontiguousarray(np.moveaxis(X, 0, axis)) for X in tensors]
+        writers = {str(X.shape): functools.partial(sktucker.compress, X, path) for X in moved}
+        short, long = (each.seconds for each in race(writers, 3).values())
+        rows.append([moved[1].shape, f"{short:.2f}", f"{long:.2f}", f"{long / short:.1f}x"])
+    return table(["shape", "with 400 slices, s", "with 4,000, s", "ratio"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
@@ -122,6 +136,8 @@ def main() -> None:
     publish("sizes", table(["data", "error", "sktucker", *PEERS, "ours / best"], sizes))
     header = ["`compress`, s", "/ HOSVD", "peer, s", "`decompress`, s", "/ expansion", "peer, s"]
     publish("compress_times", table(["data", "error", *header], times))
+    with tempfile.TemporaryDirectory() as folder:
+        publish("compress_growth", growth_with_an_axis(Path(folder) / "X.npz"))
     figure.savefig(OUTPUT / "size_vs_error.png", dpi=100)
 
 

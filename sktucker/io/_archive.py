@@ -27,7 +27,7 @@ from ._state import (
 from ._target import check_target, write_archive
 from ._values import decode, encode, metadata_requests, with_requests
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest format. Only `compress` writes it, so that older releases read ordinary saves."""
 
 _KINDS = {kind.__name__: kind for kind in REQUIRED}
@@ -112,7 +112,7 @@ def load(path: str | os.PathLike[str]) -> Estimator:
         If the file is truncated, foreign, from a newer sktucker, or inconsistent.
     """
     with opened(path) as (version, header, arrays):
-        if version == 2:
+        if version > 1:
             return Compressed.from_header(header, arrays).decoded().model()
         return _saved_model(header, arrays, path)
 
@@ -165,7 +165,7 @@ def _version_and_header(arrays: Any, path: Any) -> tuple[int, Any]:
         )
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"there is no format version {version}")
-    if version == 2:  # No entry of such a file has a size that another vouches for.
+    if version > 1:  # No entry of such a file has a size that another vouches for.
         for name in arrays.files:
             outlines.require_modest(name)
     return version, json.loads(arrays["sktucker"].item())

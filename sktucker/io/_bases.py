@@ -1,7 +1,8 @@
 """Choose for each axis between its learned factor, plain cosines, and no factor at all.
 
 A learned factor makes the core cheaper to store, but costs bytes itself. It also spreads what was
-local, such as an empty background, over the whole core.
+local, such as an empty background, over the whole core. An axis that was too long to
+decompose has no such factor, and gets the cheapest rotation instead.
 """
 
 from __future__ import annotations
@@ -17,6 +18,12 @@ from .. import _thresholds as thresholds
 from .._kernels.products import Factors, along
 from .._passes.memory import fits_in_memory, working_bytes
 from .._tensors import DenseTensor
+from .._tensors.ranks import compressed_axes
+from ._long_axes import LONGEST_WHOLE
+from ._quantized import reflections_of
+from ._rotation import Rotation
+
+_FEWEST_FIBRES = 256  # Fewer would not stand for a core, however long they are.
 
 
 class Basis(enum.Enum):
@@ -60,17 +67,19 @@ def _one_by_one(
 ) -> tuple[np.ndarray, list[Basis]]:
     """Give up each factor that costs more than it saves, the dearest first."""
     bases = [Basis.LEARNED] * core.ndim
-    of_factors = sum(factor.size for factor in factors)
+    of_factors = sum(factor.size for factor in factors if factor is not None)
     # Beyond this, a wider core would cost more in time and memory than it could save in bytes.
     most = max(2 * (core.size + of_factors), thresholds.CACHED_SIZE)
-    for axis in sorted(range(core.ndim), key=lambda axis: -factor_costs[axis]):
+    for axis in sorted(compressed_axes(factors), key=lambda axis: -factor_costs[axis]):
         factor = factors[axis]
         length, n_fibres = len(factor), core.size // core.shape[axis]
         size = length * n_fibres + of_factors
         if length * n_fibres > most or not fits_in_memory(working_bytes(size)):
             continue
         changes = {Basis.NONE: factor}
-        if length**2 <= most and fits_in_memory(working_bytes(size + length**2)):
+        # On a long axis, cosines are a rotation, which needs no matrix.
+        cosines_size = length**2 * (length <= LONGEST_WHOLE)
+        if cosines_size <= most and fits_in_memory(working_bytes(size + cosines_size)):
             changes[Basis.COSINES] = scipy.fft.dct(factor, axis=0, norm="ortho")
         fibres, weights = _some_fibres(core, axis, length)
         costs = {Basis.LEARNED: cost_of(fibres, step, weights) + factor_costs[axis]}
@@ -79,11 +88,32 @@ def _one_by_one(
         if bases[axis] in changes:
             change = along(axis, changes[bases[axis]].T, core.ndim)
             core = DenseTensor.of(core).projected(change).to_array()
-            of_factors += length**2 * (bases[axis] is Basis.COSINES) - factor.size
+            of_factors += cosines_size * (bases[axis] is Basis.COSINES) - factor.size
     return core, bases
 
 
-def _some_fibres(core: np.ndarray, axis: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+def cheapest_rotation(
+    core: np.ndarray, axis: int, vectors: np.ndarray, step: float, factor_step: float
+) -> Rotation | None:
+    """Return the rotation by some of these vectors that should take the least room, if any."""
+    fibres, weights = _some_fibres(core, axis, core.shape[axis], _FEWEST_FIBRES)
+    norms = np.sqrt(weights @ np.square(fibres @ vectors))
+    best, least = None, cost_of(fibres, step, weights)
+    # A few vectors too many cost little, so each count is half again as high as the last.
+    counts = np.unique(np.geomspace(1, len(norms), round(math.log(len(norms), 1.5))).round())
+    for is_cosine in (False, True):
+        reflections = reflections_of(vectors, is_cosine)
+        for count in counts.astype(int):
+            rotation = Rotation(reflections[:, :count], is_cosine)
+            cost = cost_of(rotation.apply(fibres, 1), step, weights)
+            cost += cost_of(rotation.vectors * norms[:count], factor_step)
+            best, least = (rotation, cost) if cost < least else (best, least)
+    return best
+
+
+def _some_fibres(
+    core: np.ndarray, axis: int, length: int, fewest: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Return some fibres along an axis as rows, and how many each stands for.
 
     There are as many as fit in cache at this length. Strong fibres are picked more often, since
@@ -92,7 +122,7 @@ def _some_fibres(core: np.ndarray, axis: int, length: int) -> tuple[np.ndarray, 
     grid = np.moveaxis(core, axis, -1)
     norms = np.sqrt(np.einsum("...i,...i->...", grid, grid)).ravel()
     chances = norms + (norms.mean() or 1.0)
-    ends, wanted = np.cumsum(chances), max(thresholds.CACHED_SIZE // length, 1)
+    ends, wanted = np.cumsum(chances), max(thresholds.CACHED_SIZE // length, fewest)
     marks = (np.arange(wanted) + 1 / 2) * (ends[-1] / wanted)
     picks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
     weights = counts * ends[-1] / wanted / chances[picks]

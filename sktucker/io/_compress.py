@@ -6,10 +6,13 @@ import functools
 import os
 from typing import Any
 
+import numpy as np
+
 from .._estimators.hosvd import TuckerHOSVD
 from .._estimators.parameters import check_integer, check_number
 from .._estimators.progress_bar import print_line, progress_bar
 from .._inputs.dataset import labelled_part
+from .._inputs.labels import is_labelled
 from .._kernels.threads import own_threads
 from .._types import IndexLike, Real, TensorLike
 from ._archive import opened
@@ -30,13 +33,14 @@ def compress(
     """Write an array to a small file, from which `decompress` returns it within a stated error.
 
     The error is measured on the data before the file is put in place, and is never above the
-    request. The write is atomic: a failure leaves any earlier file as it was.
+    request. No value leaves the range of the data. The write is atomic: a failure leaves any
+    earlier file as it was.
 
     Parameters
     ----------
     X : array-like
-        Real numbers of any shape, in any form that `fit` takes. NaN and masked entries are holes,
-        which come back as holes.
+        Real numbers of any shape, in any form that `fit` takes. NaN, masked entries and declared
+        fill values are holes, which come back as they came.
     file : str or path-like
         Used as given; no suffix is added.
     error : float, default=None
@@ -52,6 +56,13 @@ def compress(
     -------
     TuckerHOSVD
         The model that ``load(file)`` gives. Its `relative_error_` is the measured `error`.
+
+    Raises
+    ------
+    ValueError
+        If no dtype holds the values of `X` as exactly as is asked.
+    OSError
+        If `file` is a folder, a pipe or a device, or may not be written.
 
     See Also
     --------
@@ -79,7 +90,7 @@ def compress(
         content = smallest_within(source, request, is_relative=rmse is None, say=say)
         model = content.model()
     arrays: dict[str, Any] = {}
-    write_archive(target, 2, content.to_header(arrays), arrays)
+    write_archive(target, content.version, content.to_header(arrays), arrays)
     say(f"wrote {target.stat().st_size} bytes")
     return model
 
@@ -120,12 +131,16 @@ def decompress(
     """
     index = ... if index is None else index
     with opened(file) as (version, header, arrays):
-        content = Compressed.from_header(header, arrays).decoded() if version == 2 else None
+        content = Compressed.from_header(header, arrays).decoded() if version > 1 else None
     if content is None:
         raise ValueError(f"{file} holds a saved model. Use sktucker.load(file).reconstruct(index).")
     part = content.array(index)
-    return (
-        part
-        if content.labels is None
-        else labelled_part(part, content.shape, index, content.labels, content.name)
-    )
+    if content.labels is None:
+        return part
+    if np.ma.is_masked(part):  # xarray holds no masks, and gives integers with holes as floats.
+        part = np.ma.filled(part if part.dtype.kind == "f" else part.astype(float), np.nan)
+    part = labelled_part(part, content.shape, index, content.labels, content.name)
+    if is_labelled(part):
+        encoding = (content.encoding or {}).items()
+        part.encoding = {key: v[()] if isinstance(v, np.ndarray) else v for key, v in encoding}
+    return part

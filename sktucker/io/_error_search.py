@@ -21,14 +21,17 @@ from .._solvers.holes import fit_with_holes
 from .._solvers.pipeline import Settings
 from .._solvers.refill import parts_of
 from .._solvers.stopping import Stopping
-from .._tensors import DenseTensor, IncompleteTensor, Tensor
+from .._tensors import IncompleteTensor, Tensor
 from .._tensors.ranks import Budget, lower_ranks, ranks_of
-from ._compressed import Compressed, exact_bytes
-from ._hole_masks import pack_holes
+from ._compressed import Compressed, dtype_name
+from ._exact import exact_bytes
+from ._header import header_of
 from ._noise_floor import NoiseBudget
+from ._own_values import read_samples
 from ._quantization import Quantizer, without_smallest
 from ._quantized import Quantized
-from ._source import Source, read_whole
+from ._source import Source
+from ._summary import Summary, warn_of_undeclared_fill
 from ._tries import Goal, Try, closest
 
 
@@ -39,52 +42,65 @@ def smallest_within(
     given = IncompleteTensor(source.reader)
     cure = "Reshape X so that its first axis is longer."
     require_memory(working_bytes(math.prod(given.shape[1:])), "Work on one sample of X", cure)
-    offset = _mean_entry(given)
-    X = given.centered(np.broadcast_to(offset, given.shape[1:]))
+    summary = Summary.of(source.reader)
+    X = given.centered(np.broadcast_to(summary.mean, given.shape[1:]))
     norm = math.sqrt(X.squared_norm)
     allowed = request * (norm if is_relative else math.sqrt(X.n_observed) / X.scale)
-    # Integers have no NaN, so their holes were masked, even if the first sample had none.
-    is_masked = source.is_masked or (X.n_missing > 0 and source.dtype.kind != "f")
-    header = Compressed(
-        source.shape, source.dtype.name, is_masked, None, offset, X.scale, 1.0, 1.0, 0.0,
-        norm, b"", pack_holes(source.reader) if X.n_missing else None, source.labels, source.name,
-    )  # fmt: skip
+    header = header_of(source, summary.mean, X.scale, norm)
+    size, found = source.reader.norm / X.scale, None
+    low, high = summary.low, summary.high
+    if is_rounded := source.is_rounded_by_float64(max(-low, high)):
+        # The error is measured in float64, so it must leave room for what that cast changed.
+        allowed -= np.finfo(float).eps * size
+        low, high = math.nextafter(low, math.inf), math.nextafter(high, -math.inf)
     # Sums of products in float64 could not meet a smaller error.
-    reach = thresholds.MARGIN * rounding(X.template) * source.reader.norm / X.scale
-    found = None
-    # Large integers that differ can be equal as floats.
-    is_constant = not norm and (source.dtype.kind == "f" or math.ulp(offset) < 1)
-    if allowed > reach or is_constant:
+    reach = thresholds.MARGIN * rounding(X.template) * size
+    if low <= high and (allowed > reach or not (norm or is_rounded)):
+        if is_relative and norm:
+            spread = norm / math.sqrt(X.n_observed) * X.scale
+            warn_of_undeclared_fill(source.reader, summary, spread, request)
         grain = 0.0 if source.dtype.kind == "f" else 1 / X.scale
         goal = Goal(min(allowed, 2 * norm), grain, X.n_observed)
-        found = _lossy(source, _filled(X), header, goal, say)
+        avoided = tuple(sorted({float(each) for each in source.markers if low < each < high}))
+        clipped = replace(header, bounds=(low, high), avoided=avoided or None)
+        found = _lossy(source, _filled(X), clipped, goal, say)
     if found is None:
         what = "Storing X exactly, as so small an error needs,"
         require_memory(working_bytes(X.size), what, "Allow a larger error.")
-    elif not source.reader.in_memory or 2 * len(found.values) < _exact_size(source):
-        return found
+        return _exact(source, header)
     # Data with few distinct values, such as counts, can take fewer bytes as it is.
-    exact = replace(header, values=exact_bytes(read_whole(source.data), source.dtype))
-    return exact if found is None or len(exact.values) <= len(found.values) else found
+    if is_rounded or not source.reader.in_memory or 2 * len(found.values) < _exact_size(source):
+        return found
+    exact = _exact(source, header)
+    return exact if len(exact.values) <= len(found.values) else found
+
+
+def _exact(source: Source, header: Compressed) -> Compressed:
+    """Store the values in the dtype in which they arrive, and check that they decode to those."""
+    if source.is_rounded:
+        raise ValueError(
+            "X cannot be stored so exactly: it mixes integers above 2**53 with values that no "
+            "integer dtype holds, and float64 would round them. Compress those columns or samples "
+            "apart, allow a larger error, or convert X to float64 first."
+        )
+    values = read_samples(source.data).reshape(header.tensor_shape)
+    file = replace(header, dtype=dtype_name(values.dtype), values=exact_bytes(values)).decoded()
+    assert file.parts is not None
+    if not np.array_equal(file.parts[0], np.ma.filled(values, 0), equal_nan=True):
+        raise ValueError(
+            f"X cannot be stored exactly in dtype {values.dtype}. Convert it to float."
+        )
+    return file
 
 
 def _exact_size(source: Source) -> float:
     """Estimate the bytes that storing the data exactly would take."""
-    size, entries = source.reader.size, read_whole(source.data).flat
+    size, entries = source.reader.size, read_samples(source.data).flat
     # Deflate lives on repeats, which only unbroken stretches of the data show.
     length = max(thresholds.CACHED_SIZE // thresholds.MARGIN, size // thresholds.MARGIN**2) // 2
     starts = [(span.start + span.stop) // 2 for span in equal_spans(size, 2)]
     some = np.ma.concatenate([entries[start : start + length] for start in starts])
-    return len(exact_bytes(some, source.dtype)) * size / some.size
-
-
-def _mean_entry(X: IncompleteTensor) -> float:
-    """Return the mean of the observed entries, exactly if they are all the same."""
-    # This pass finds any holes too, so data without them is read only once.
-    means = DenseTensor.mean(X) / X.scale
-    if X.n_missing:
-        return X.observed_means[1] * X.scale if X.n_observed else 0.0
-    return float(means.flat[0] + (means - means.flat[0]).mean()) * X.scale
+    return len(exact_bytes(some)) * size / some.size
 
 
 def _filled(X: IncompleteTensor) -> Tensor:
@@ -105,7 +121,7 @@ def _lossy(
     """Return a rounded model whose error lies just below the allowed one, if there is any."""
 
     def error_of(model: Quantized, factors: Factors) -> float:
-        error = _measured(source, header, model.multiples * model.step, factors)
+        error = _measured(source, header, model.core(), factors)
         share = error / (goal.allowed or 1.0)
         say(f"ranks {ranks_of(factors)}: {share:.1%} of the allowed error")
         return error
@@ -120,7 +136,8 @@ def _lossy(
             error=found.error,
             values=model.to_bytes(),
             n_slabs=model.n_slabs,
-            parts=(model.multiples * model.step, found.factors),
+            n_reflections=model.n_reflections,
+            parts=(model.core(), found.factors),
         )
 
     allowed = goal.before_rounding(goal.allowed) ** 2

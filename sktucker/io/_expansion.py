@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,11 +31,28 @@ class Conversion:
     unit: float
     offset: float
     dtype: np.dtype
+    bounds: tuple[float, float] | None = None
+    """The least and the greatest of the data's values."""
+    avoided: tuple[float, ...] = ()
+    """Values between those that would be read as holes."""
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Return the nearest values that the dtype holds."""
+        """Return the nearest values that the data could have held."""
         with np.errstate(over="ignore"):
             values = np.asarray((values if self.unit == 1 else values * self.unit) + self.offset)
+        # Rounding needs no second clip, since the dtype holds the limits themselves.
+        np.clip(values, *self._limits, out=values)
+        is_in_place = None if self.avoided else values
+        whole = values if self.dtype.kind == "f" else np.rint(values, out=is_in_place)
+        result = np.asarray(whole).astype(self.dtype, copy=False)
+        for marker in self.avoided:
+            if (is_hit := result == marker).any():
+                below, above = self._beside(marker, -1), self._beside(marker, 1)
+                result[is_hit] = np.where(values[is_hit] < below / 2 + above / 2, below, above)
+        return result
+
+    @property
+    def _limits(self) -> tuple[float, float]:
         if self.dtype.kind == "f":
             low, high = float(np.finfo(self.dtype).min), float(np.finfo(self.dtype).max)
         else:
@@ -42,8 +60,20 @@ class Conversion:
             low, high = (limits.min, limits.max) if limits else (0, 1)
             # As a float, the largest integer of 64 bits rounds up, and out of range.
             high = float(high) if float(high) == high else math.nextafter(high, 0)
-            np.rint(values, out=values)
-        return np.clip(values, float(low), high, out=values).astype(self.dtype, copy=False)
+        least, greatest = self.bounds or (-sys.float_info.max, sys.float_info.max)
+        return float(min(max(least, low), high)), float(max(min(greatest, high), low))
+
+    def _beside(self, value: float, direction: int) -> float:
+        """Return the nearest value on one side that is not avoided."""
+        while value in self.avoided:
+            further = math.nextafter(value, direction * math.inf)
+            if self.dtype.kind == "f":
+                toward = self.dtype.type(direction * math.inf)
+                step = float(np.nextafter(self.dtype.type(value), toward))
+            else:
+                step = value + direction
+            value = direction * max(direction * step, direction * further)
+        return value
 
 
 def expand_part(core: np.ndarray, factors: Factors, index: Any, convert: Conversion) -> np.ndarray:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,47 @@ from .._model.slicing import split_index
 from .._passes import Gather, Reader, Reduction
 from ._entropy import Stream, bytes_for
 
+_MOST_MARKERS = 16  # Each takes a mask of its own, and no product has more codes for its holes.
 
-def pack_holes(data: Reader) -> bytes:
+
+def hole_bits(data: Reader) -> np.ndarray:
+    """Return one row of bits for each sample, which are set at its holes."""
+    return data.run(Reduction.of(lambda piece: _bits(np.isnan(piece)), Gather.STACK))[0]
+
+
+def pack_holes(bits: np.ndarray) -> bytes:
     """Deflate how each sample's holes differ from those of the sample before it."""
-    marks = Reduction.of(
-        lambda piece: np.packbits(flatten_samples(np.isnan(piece)), 1), Gather.STACK
-    )
-    rows = data.run(marks)[0]
-    rows[1:] ^= rows[:-1]
-    return zlib.compress(rows.tobytes())
+    changes = bits.copy()
+    changes[1:] ^= bits[:-1]
+    return zlib.compress(changes.tobytes())
+
+
+def markers_of(read_blocks: Callable[[], Iterable[np.ndarray]]) -> tuple[np.ndarray, list[bytes]]:
+    """Return the values found at holes, commonest first, and the places of all but the first."""
+    found, counts = [], []
+    for block in read_blocks():
+        values, how_many = np.unique(np.asarray(block)[_is_hole(block)], return_counts=True)
+        commonest = np.argsort(-how_many, kind="stable")[:_MOST_MARKERS]
+        found.append(values[commonest])
+        counts.append(how_many[commonest])
+    values, places = np.unique(np.concatenate(found), return_inverse=True)
+    order = np.argsort(-np.bincount(places, np.concatenate(counts)), kind="stable")
+    markers = values[order[:_MOST_MARKERS]]
+    bits: list[list[np.ndarray]] = [[] for _ in markers[1:]]
+    for block in read_blocks() if bits else ():
+        values = np.asarray(block)
+        for rows, marker in zip(bits, markers[1:], strict=True):
+            is_marker = values == marker if marker == marker else values != values
+            rows.append(_bits(is_marker & _is_hole(block)))
+    return markers, [pack_holes(np.concatenate(rows)) for rows in bits]
+
+
+def _is_hole(block: np.ndarray) -> np.ndarray:
+    return np.ma.getmaskarray(block) | np.isnan(np.asarray(block))
+
+
+def _bits(marks: np.ndarray) -> np.ndarray:
+    return np.packbits(flatten_samples(marks), 1)
 
 
 def unpack_holes(packed: bytes, shape: tuple[int, ...], index: Any) -> np.ndarray:

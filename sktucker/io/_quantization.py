@@ -20,21 +20,22 @@ from .._passes import Gather, Reduction, computed_reader
 from .._passes.memory import require_memory, working_bytes
 from .._passes.reduction import Combine
 from .._passes.tiling import stride_for
-from .._solvers.hosvd import truncate_axes
 from .._tensors import Tensor
-from .._tensors.ranks import Budget
-from ._bases import Basis, cheapest_bases, cost_of
+from .._tensors.ranks import Budget, compressed_axes
+from ._bases import Basis, cheapest_bases, cheapest_rotation, cost_of
 from ._entropy import integer_dtype
-from ._quantized import Quantized, QuantizedFactor, reflections_of, steps_of
+from ._long_axes import LONGEST_WHOLE, truncate_for_compression
+from ._quantized import Quantized, QuantizedFactor, reflections_of, rotations_of, steps_of
+from ._rotation import Rotation, rotated
 
 
 class Quantizer:
     """Holds a sequential HOSVD of the data, and rounds it for any squared error near a budget."""
 
     def __init__(self, X: Tensor, allowed: float, budget: Budget) -> None:
-        factors, truncated = truncate_axes(X, budget)
+        factors, long_vectors, truncated = truncate_for_compression(X, budget)
         require_memory(
-            working_bytes(truncated.size + sum(factor.size for factor in factors)),
+            working_bytes(truncated.size + sum(f.size for f in factors if f is not None)),
             f"Compressing to this error keeps a core of shape {truncated.shape}, which",
             "Allow a larger error, or compress X in parts along its first axis.",
         )
@@ -44,9 +45,14 @@ class Quantizer:
         self._lost = self._lost_by(core, factors, allowed)
         step = _step_for(_rounding_error(core), allowed - self._lost, self._longest_step)
         pairs = zip(factors, _slice_norms(core, step), strict=True)
-        axes = [_Axis.of(*pair, step) for pair in pairs]
-        self._core, bases = cheapest_bases(core, factors, [axis.cost for axis in axes], step)
-        self._axes = [axis.in_basis(basis) for axis, basis in zip(axes, bases, strict=True)]
+        axes = [None if factor is None else _Axis.of(factor, n, step) for factor, n in pairs]
+        for number in compressed_axes(long_vectors):
+            vectors = long_vectors[number]
+            if rotation := cheapest_rotation(core, number, vectors, step, _coarser(1) * step):
+                core, axes[number] = rotation.apply(core, number), _Axis.of_rotation(rotation)
+        costs = [axis.cost if axis else 0.0 for axis in axes]
+        self._core, bases = cheapest_bases(core, factors, costs, step)
+        self._axes = [axis and axis.in_basis(b) for axis, b in zip(axes, bases, strict=True)]
         self._core_error = _rounding_error(self._core)
 
     def at(self, allowed: float) -> tuple[Quantized, Factors]:
@@ -63,6 +69,7 @@ class Quantizer:
         # Projecting again lets the core make up for whatever rounding left within their span.
         core = self._X.projected(factors).to_array()
         left = allowed - self._lost_by(core, factors, allowed)
+        core = rotated(core, rotations_of(rounded, factor_step))
         wanted = _step_for(_rounding_error(core), left, self._longest_step)
         step = min(max(wanted, step / 2), 2 * step)
         return Quantized(_multiples(core, step), step, factor_step, rounded), factors
@@ -104,6 +111,12 @@ class _Axis:
     is_cosine: bool
     error: Callable[[float], float]
     cost: float
+    is_rotation: bool = False
+
+    @staticmethod
+    def of_rotation(rotation: Rotation) -> _Axis:
+        """Take a rotation, which keeps every direction, and so loses nothing by rounding."""
+        return _Axis(rotation.vectors, rotation.is_cosine, lambda step: 0.0, 0.0, True)
 
     @staticmethod
     def of(factor: np.ndarray, norms: np.ndarray, step: float) -> _Axis:
@@ -123,14 +136,17 @@ class _Axis:
 
     def in_basis(self, basis: Basis) -> _Axis | None:
         """Return what must be stored of this axis. Reflections of zero give the plain cosines."""
+        length = len(self.vectors)
+        if basis is Basis.COSINES and length > LONGEST_WHOLE:
+            return _Axis.of_rotation(Rotation(np.zeros((length, 1)), True))
         if basis is Basis.COSINES:
-            return _Axis(np.zeros((len(self.vectors),) * 2), True, lambda step: 0.0, 0.0)
+            return _Axis(np.zeros((length, length)), True, lambda step: 0.0, 0.0)
         return self if basis is Basis.LEARNED else None
 
     def rounded(self, step: float, factor_step: float, norms: np.ndarray) -> QuantizedFactor:
         """Round the columns whose slices hold anything."""
-        rank = int(np.flatnonzero(norms).max(initial=0)) + 1
-        step *= _coarser(1 - rank / len(self.vectors))
+        rank = int(np.flatnonzero(norms[: self.vectors.shape[1]]).max(initial=0)) + 1
+        step *= _coarser(0 if self.is_rotation else 1 - rank / len(self.vectors))
         # No step need be longer than this, which already rounds a whole column to zero.
         wanted = step / np.maximum(norms[:rank], step / 2)
         exponents = np.rint(2 * np.log2(wanted / factor_step))
@@ -138,7 +154,8 @@ class _Axis:
         in_steps = self.vectors[:, :rank] / steps_of(exponents, factor_step)
         multiples = _multiples(in_steps, 1.0)
         # A column of zeros needs no step, and equal exponents take next to no bytes.
-        return QuantizedFactor(multiples, exponents * multiples.any(0), self.is_cosine)
+        exponents *= multiples.any(0)
+        return QuantizedFactor(multiples, exponents, self.is_cosine, self.is_rotation)
 
 
 def _coarser(outside: float) -> float:

@@ -16,8 +16,9 @@ from .. import _thresholds as thresholds
 from .._kernels.products import Factors
 from .._kernels.threads import share_out
 from .._passes.tiling import equal_spans
-from .._tensors.ranks import Ranks, compressed_axes, core_shape
+from .._tensors.ranks import Ranks, core_shape
 from ._entropy import Outline, Stream, bytes_for, decode, encode
+from ._rotation import Rotation, unrotated
 
 _LENGTH = np.dtype("<u8")
 
@@ -32,14 +33,31 @@ class QuantizedFactor:
     """A column's step is the model's factor step times 2 ** (exponent / 2)."""
     is_cosine: bool
     """Whether the reflections give the factor's DCT, which for smooth columns is mostly zero."""
+    is_rotation: bool = False
+    """Whether the core keeps the whole length of the axis, and not one slice per reflection."""
 
-    def matrix(self, factor_step: float) -> np.ndarray:
-        """Return the factor."""
+    def rotation(self, factor_step: float) -> Rotation | None:
+        """Return the rotation, if it is one."""
+        if not self.is_rotation:
+            return None
+        return Rotation(self.multiples * steps_of(self.exponents, factor_step), self.is_cosine)
+
+    def matrix(self, factor_step: float) -> np.ndarray | None:
+        """Return the factor, unless it is a rotation."""
+        if self.is_rotation:
+            return None
         vectors = np.asfortranarray(self.multiples * steps_of(self.exponents, factor_step))
         weights = 2 / (1 + np.einsum("ij,ij->j", vectors, vectors))
         best_workspace = scipy.linalg.lapack.dorgqr(vectors, weights, lwork=-1)[1][0]
         factor = scipy.linalg.lapack.dorgqr(vectors, weights, int(best_workspace), True)[0]
         return scipy.fft.idct(factor, axis=0, norm="ortho") if self.is_cosine else factor
+
+
+def rotations_of(
+    factors: Sequence[QuantizedFactor | None], factor_step: float
+) -> list[Rotation | None]:
+    """Return the rotation of each axis that has one."""
+    return [None if factor is None else factor.rotation(factor_step) for factor in factors]
 
 
 def steps_of(exponents: np.ndarray, factor_step: float) -> np.ndarray:
@@ -69,6 +87,16 @@ class Quantized:
         """The number of parts of the core that are coded apart, so that threads can share them."""
         return min(math.ceil(self.multiples.size / thresholds.SMALL_SIZE), len(self.multiples))
 
+    @property
+    def n_reflections(self) -> Ranks | None:
+        """The number of reflections of each rotated axis, if there is any such axis."""
+        counts = tuple(len(f.exponents) if f and f.is_rotation else None for f in self.factors)
+        return counts if any(counts) else None
+
+    def core(self) -> np.ndarray:
+        """Return the core that the factors expand, with any rotations undone."""
+        return unrotated(self.multiples * self.step, rotations_of(self.factors, self.factor_step))
+
     def to_bytes(self) -> bytes:
         """Pack the integers. The factors go with the first slab."""
 
@@ -85,16 +113,23 @@ class Quantized:
 
 
 def unpack_model(
-    data: bytes, n_slabs: int, step: float, factor_step: float, shape: Sequence[int], ranks: Ranks
+    data: bytes,
+    n_slabs: int,
+    step: float,
+    factor_step: float,
+    shape: Sequence[int],
+    ranks: Ranks,
+    n_reflections: Ranks,
 ) -> tuple[np.ndarray, Factors]:
     """Return the core and the factors that `Quantized.to_bytes` packed."""
     whole = core_shape(shape, ranks)
-    factor_shapes = [(shape[axis], whole[axis]) for axis in compressed_axes(ranks)]
+    widths = {a: n for a in range(len(shape)) if (n := ranks[a] or n_reflections[a])}
+    factor_shapes = [(shape[axis], width) for axis, width in widths.items()]
     Stream(data).require(bytes_for(math.prod(whole)))
     jobs = list(zip(equal_spans(whole[0], n_slabs), _streams(data, n_slabs), strict=True))
     core = np.empty(whole)
 
-    def unpack(job: tuple[slice, memoryview]) -> Factors:
+    def unpack(job: tuple[slice, memoryview]) -> list[tuple[np.ndarray | None, Rotation | None]]:
         rows, stream = job[0], Stream(job[1])
         shapes = [] if rows.start else factor_shapes
         are_cosine, exponents = stream.read(len(shapes)), [stream.read(rank) for _, rank in shapes]
@@ -104,11 +139,13 @@ def unpack_model(
         if step * largest * core.size > math.sqrt(np.finfo(float).max) or factor_step > 2:
             raise ValueError("its steps are out of range")
         np.multiply(multiples, step, out=core[rows])
-        factors = map(QuantizedFactor, reflections, exponents, map(bool, are_cosine))
-        return [factor.matrix(factor_step) for factor in factors]
+        are_rotations = [ranks[axis] is None for axis in widths]
+        factors = map(QuantizedFactor, reflections, exponents, map(bool, are_cosine), are_rotations)
+        return [(factor.matrix(factor_step), factor.rotation(factor_step)) for factor in factors]
 
-    factors = iter(share_out(unpack, jobs, operator.iadd))
-    return core, [next(factors) if rank else None for rank in ranks]
+    found = dict(zip(widths, share_out(unpack, jobs, operator.iadd), strict=True))
+    factors, rotations = zip(*(found.get(a, (None, None)) for a in range(len(shape))), strict=True)
+    return unrotated(core, rotations), list(factors)
 
 
 def _streams(data: bytes, n_slabs: int) -> list[memoryview]:

@@ -45,6 +45,10 @@ def spread(X):
     return rmse(values, values.mean())
 
 
+def in_range(values, X):
+    return values.clip(np.nanmin(X), np.nanmax(X))
+
+
 def assert_promise(X, path, error, given=None):
     model = compress(X if given is None else given, path, error=error)
     back = decompress(path)
@@ -282,8 +286,11 @@ def test_noise_that_rounding_to_integers_doubles(path):
 def test_a_long_axis_that_cannot_fit_is_refused(path, monkeypatch):
     monkeypatch.setattr("sktucker._passes.memory._most_memory", lambda: 10**7)
     monkeypatch.setattr("sktucker._thresholds.MODEST_SIZE", 100)
+    noise = np.random.default_rng(0).standard_normal((700, 30, 30))
+    with pytest.raises(MemoryError, match=r"core of shape \(700, 30, 30\).*Allow a larger"):
+        compress(noise, path)
     with pytest.raises(MemoryError, match=r"all 700 components.*Allow a larger error"):
-        compress(np.random.default_rng(0).standard_normal((700, 30, 30)), path)
+        sktucker.TuckerHOSVD(0.9999, sequential=True).fit(noise)
 
 
 def test_a_large_sample_is_built_in_pieces(path):
@@ -305,7 +312,7 @@ def test_the_file_is_a_model(path, capsys):
     assert "of the allowed error" in capsys.readouterr().out
     loaded, back = sktucker.load(path), decompress(path)
     for each in (model, loaded):
-        assert_allclose(each.reconstruct(), back, atol=1e-10)
+        assert_allclose(in_range(each.reconstruct(), X + 5), back, atol=1e-10)
         assert each.reconstruction_error_ == pytest.approx(np.linalg.norm(X + 5 - back))
     assert_allclose(loaded.transform(X + 5), model.transform(X + 5), atol=1e-9)
     assert_allclose(
@@ -313,11 +320,11 @@ def test_the_file_is_a_model(path, capsys):
     )
     assert clone(loaded).fit(X).rank_ == loaded.rank_
     assert_allclose(model.fit(X**2).transform(X), clone(model).fit(X**2).transform(X), atol=1e-9)
-    assert np.load(path)["format_version"] == 2
+    assert np.load(path)["format_version"] == 3
     assert path.stat().st_size - np.load(path)["values"].size < 4096
     sktucker.save(loaded, path)
     assert np.load(path)["format_version"] == 1
-    assert_allclose(sktucker.load(path).reconstruct(), back, atol=1e-10)
+    assert_allclose(in_range(sktucker.load(path).reconstruct(), X + 5), back, atol=1e-10)
     with pytest.raises(ValueError, match="holds a saved model"):
         decompress(path)
 
@@ -458,7 +465,9 @@ def test_slabs_with_parts_holes_and_labels(path, monkeypatch, kind):
     for index in INDEXES:
         xr.testing.assert_allclose(decompress(path, index), whole[index], atol=1e-10)
     for each in (model, sktucker.load(path)):
-        assert_allclose(np.where(np.isnan(data), np.nan, each.reconstruct()), whole, atol=1e-10)
+        assert_allclose(
+            np.where(np.isnan(data), np.nan, in_range(each.reconstruct(), data)), whole, atol=1e-10
+        )
         assert all(np.allclose(f.T @ f, np.eye(f.shape[1])) for f in each.factors_)
 
 

@@ -1,4 +1,4 @@
-"""Format version 2: the coder, frozen files, the manual's description, and damage."""
+"""Compressed files: the coder, frozen files, the manual's description, and damage."""
 
 import io
 import json
@@ -55,23 +55,26 @@ def read_as_the_manual_says(file):
     n_rows, *row_shape = (rank or length for length, rank in zip(shape, ranks, strict=True))
     edges = [n_rows * slab // len(streams) for slab in range(len(streams) + 1)]
     slabs = [np.zeros((count, *row_shape)) for count in np.diff(edges)]
-    reflections = {axis: np.zeros((shape[axis], rank)) for axis, rank in enumerate(ranks) if rank}
+    counts = header.get("n_reflections", {"tuple": [None] * len(shape)})["tuple"]
+    widths = [rank or count for rank, count in zip(ranks, counts, strict=True)]
+    reflections = {axis: np.zeros((shape[axis], n)) for axis, n in enumerate(widths) if n}
     are_cosine = streams[0].read(len(reflections))
-    exponents = [streams[0].read(rank) for rank in ranks if rank]
+    exponents = [streams[0].read(width) for width in widths if width]
     read_integers(streams[0], [slabs[0], *reflections.values()])
     for stream, slab in zip(streams[1:], slabs[1:], strict=True):
         read_integers(stream, [slab])
     factors = [None] * len(shape)
     for axis, exponent, is_cosine in zip(reflections, exponents, are_cosine, strict=True):
         vectors = reflections[axis]
-        factor = np.eye(*vectors.shape)
+        factor = np.eye(shape[axis], ranks[axis] or shape[axis])
         for column in reversed(range(vectors.shape[1])):
             v = vectors[:, column] * header["factor_step"] * 2 ** (exponent[column] / 2)
             v[column] = 1
             factor -= 2 * np.outer(v, v @ factor) / (v @ v)
         factors[axis] = scipy.fft.idct(factor, axis=0, norm="ortho") if is_cosine else factor
     model = multiply(header["step"] * np.concatenate(slabs), factors)
-    return header["offset"] + header["unit"] * model
+    bounds = header.get("bounds", {"tuple": [-np.inf, np.inf]})["tuple"]
+    return np.clip(header["offset"] + header["unit"] * model, *bounds)
 
 
 def read_integers(stream, arrays):
@@ -118,6 +121,19 @@ def test_the_frozen_files(name):
         assert_allclose(sktucker.load(FIXTURE / f"{name}.npz").reconstruct(), expected, atol=1e-10)
 
 
+def test_the_frozen_files_of_version_3():
+    with np.load(FIXTURE.with_name("compressed-3") / "expected.npz") as expected:
+        back = {
+            name: decompress(FIXTURE.with_name("compressed-3") / f"{name}.npz") for name in expected
+        }
+        for name, values in back.items():
+            assert_allclose(np.ma.filled(values), expected[name], rtol=0, atol=1e-10)
+        rotated = read_as_the_manual_says(FIXTURE.with_name("compressed-3") / "rotated.npz")
+        assert_allclose(rotated, expected["rotated"], atol=1e-10)
+    assert back["masked"].fill_value == -32767 and back["long"].dtype == np.longdouble
+    assert back["markers"].encoding == {"grid_mapping": "crs"}
+
+
 @pytest.mark.parametrize("slab_size", [2**20, 700])
 @pytest.mark.parametrize("axis", range(3))
 def test_the_manuals_reader_reads_new_files(path, monkeypatch, slab_size, axis):
@@ -161,10 +177,11 @@ with open("/proc/self/status") as status:
     used = 1024 * int(status.read().split("VmData:")[1].split()[0])
 resource.setrlimit(resource.RLIMIT_DATA, (used + 2**29, used + 2**29))
 rng, refused = np.random.default_rng(0), 0
-NAMES = "plain", "holes", "exact", "slabs"
+NAMES = [f"compressed/{name}" for name in ("plain", "holes", "exact", "slabs")]
+NAMES += [f"compressed-3/{name}" for name in ("rotated", "markers", "masked", "long")]
 ODD = [None, True, -1, 0, 2, 10**6, 10**12, 1e308, 1e-320, float("nan"), "x", [], {"tuple": []}]
-for trial in range(800):
-    with np.load(f"{sys.argv[1]}/{NAMES[trial // 2 % 4]}.npz") as file:
+for trial in range(1200):
+    with np.load(f"{sys.argv[1]}/{NAMES[trial // 2 % 8]}.npz") as file:
         arrays = dict(file)
     header = json.loads(arrays["sktucker"].item())
     key, odd = rng.choice([*header, "shape", "ranks"]), ODD[rng.integers(len(ODD))]
@@ -189,12 +206,12 @@ for trial in range(800):
             read(sys.argv[2])
         except ValueError:
             refused += 1
-assert refused > 800, refused
+assert refused > 1200, refused
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
 def test_fuzzing_under_a_cap_on_memory_and_time(path):
-    command = [sys.executable, "-c", FUZZ, str(FIXTURE), str(path)]
+    command = [sys.executable, "-c", FUZZ, str(FIXTURE.parent), str(path)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr

@@ -106,7 +106,7 @@ def edit_header(part, name, value):
 @pytest.mark.parametrize(
     "edit, message",
     [
-        (lambda arrays: {"format_version": 3}, "newer sktucker.*Upgrade"),
+        (lambda arrays: {"format_version": 4}, "newer sktucker.*Upgrade"),
         (lambda arrays: {"sktucker": None}, "not a sktucker model"),
         (lambda arrays: {"core_": None}, "damaged.*core_"),
         (lambda arrays: {"core_": arrays["core_"][:2]}, "core_ has shape"),
