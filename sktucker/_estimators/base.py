@@ -25,7 +25,8 @@ from .._inputs.labels import (
     of_samples,
 )
 from .._inputs.opening import Opened, allows_holes, open_data
-from .._inputs.shapes import check_same_samples, tensor_shape
+from .._inputs.shapes import check_same_samples, is_column_of_samples, tensor_shape
+from .._inputs.units import with_units
 from .._kernels.backend import Array, is_observed, like, like_each, outside_autocast, where
 from .._kernels.products import flatten_samples, without
 from .._model.codec import Codec
@@ -69,6 +70,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     _flat_input: bool
     _sample_basis: Array | None
     _labels: Labels | None = None
+    _from_column = False
 
     def transform(self, X: TensorLike) -> Array:
         """Return the coordinates of each sample.
@@ -169,6 +171,23 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         lost = self._squared_residuals(reader)
         return like(-(lost ** (1 / 2)) * reader.scale, reader.template)
 
+    def get_feature_names_out(self, input_features: TensorLike | None = None) -> np.ndarray:
+        """Return a name for each column of `transform`, such as ``tuckerhooi0``.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the columns that `fit` saw.
+
+        Returns
+        -------
+        ndarray of str objects
+            The names.
+        """
+        # A column of samples has one name for many features, which scikit-learn would refuse.
+        names_the_column = self._from_column and np.asarray(input_features).shape == (1,)
+        return super().get_feature_names_out(None if names_the_column else input_features)
+
     @property
     def components_(self) -> Array:
         """The tensor behind each column of `transform`, of shape (n_outputs, d1, ..., dk).
@@ -224,13 +243,19 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_flag("flatten", self.flatten)
         data = as_data(X)
         shape = tensor_shape(data, self._checked_sample_shape())
-        with exclusive(X):  # scikit-learn asks for attributes, which a store seeks in its file.
-            validate_data(self, X, skip_check_array=True, ensure_2d=False)
+        self._check_names(X, data, reset=True)
+        self._from_column = is_column_of_samples(X, data)
         self.n_features_in_ = math.prod(shape[1:])
         self._sample_shape = shape[1:]
         self._flat_input = len(tensor_shape(data, None)) != len(shape)
-        self._labels = labels_of(X)
+        self._labels = with_units(labels_of(X), X, len(tensor_shape(data, None)))
         return self._reporting(open_data(data, shape, self._allows_missing(), X))
+
+    def _check_names(self, X: Any, data: Any, reset: bool) -> None:
+        """Record or compare the names of features. A column of whole samples names none."""
+        X = data if is_column_of_samples(X, data) else X
+        with exclusive(X):  # scikit-learn asks for attributes, which a store seeks in its file.
+            validate_data(self, X, reset=reset, skip_check_array=True, ensure_2d=False)
 
     def _reporting(self, data: Opened) -> Opened:
         report = self._reporter()
@@ -245,8 +270,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _open_like_training(self, X: Any, allow_missing: bool = False) -> Opened:
         data = as_data(self._aligned(X))
-        with exclusive(X):
-            validate_data(self, X, reset=False, skip_check_array=True, ensure_2d=False)
+        self._check_names(X, data, reset=False)
         if self._checked_sample_shape() not in (None, self._sample_shape):
             raise ValueError(
                 f"sample_shape is {self.sample_shape}, but the model was fitted on samples of "
@@ -353,7 +377,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         kept = (
             "n_features_in_", "feature_names_in_", "mean_", "sketch_size_", "_sample_shape",
             "_flat_input", "_labels", "_sklearn_output_config", "_noise_levels",
-            "outlier_fraction_",
+            "outlier_fraction_", "_from_column",
         )  # fmt: skip
         unfitted.__dict__.update(
             copy.deepcopy({name: vars(self)[name] for name in kept if name in vars(self)})

@@ -16,12 +16,13 @@ from .._passes.stores import exclusive
 from .._tensors.sparse import Entries, SparseTensor
 from .._tensors.sparse.entries import sums_by
 from .alignment import Alignment
-from .labels import Labels, dims_of, is_labelled, labels_of
+from .labels import Labels, dims_of, first_sample, is_labelled, labels_of
 from .masks import stack_masked, with_numpy_mask
 from .missing import with_holes_masked
-from .pyttb_tensors import from_pyttb
 from .shapes import tensor_shape
 from .sparse import entries_of, is_sparse, stacked_entries, table_entries
+from .units import recorded_units, units_of, warn_of_other_units
+from .wrappers import unwrapped
 
 _TEMPORAL = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
@@ -38,7 +39,7 @@ def as_data(X: Any, name: str = "X") -> Any:
             f"{name} must be an array, but is the text or path {str(X)!r}. Open the file first, as "
             "in numpy.load(path, mmap_mode='r'), which leaves the values on disk."
         )
-    X = with_holes_masked(from_pyttb(X, name))
+    X = with_holes_masked(X, name)
     if isinstance(X, (list, tuple)):
         X = _stack(X, name)
     elif is_table(X):
@@ -83,13 +84,14 @@ def aligned(
     X: Any, labels: Labels | None, first: int = 1, against: str = "fit saw"
 ) -> tuple[Any, Alignment]:
     """Put labelled data in the order of `labels` from axis `first` on, and drop its own."""
+    if dims_of(X) is None and labels is not None and _labelled_among(X):
+        # Plain samples are in the right order already, and the others are brought to it.
+        X = [
+            aligned([each], labels, first, against)[0][0] if is_labelled(each) else each
+            for each in X
+        ]
+    warn_of_other_units([X], recorded_units(labels), against)
     if dims_of(X) is None:
-        if labels is not None and _labelled_among(X):
-            # Plain samples are in the right order already, and the others are brought to it.
-            X = [
-                aligned([each], labels, first, against)[0][0] if is_labelled(each) else each
-                for each in X
-            ]
         return X, Alignment()
     alignment = Alignment.of(X, labels, first, against)
     return as_data(alignment.apply(X if is_labelled(X) else as_data(X))), alignment
@@ -115,6 +117,13 @@ def _refuse_dates(name: str) -> NoReturn:
     raise ValueError(f"{name} must hold real numbers, but has dates or durations. Drop them.")
 
 
+def _refuse_columns_of_arrays(name: str) -> NoReturn:
+    raise ValueError(
+        f"{name} is a table with a column of arrays among other columns. Pass that column alone, "
+        "pick it with ColumnTransformer, or stack the arrays with numpy.stack."
+    )
+
+
 def _from_table(table: Any, name: str) -> Any:
     """Convert a pandas or polars DataFrame."""
     kinds = {getattr(dtype, "kind", "f") for dtype in table.dtypes}
@@ -123,7 +132,17 @@ def _from_table(table: Any, name: str) -> Any:
     if (entries := table_entries(table, name)) is not None:
         return entries
     if "O" in kinds:
-        return table.to_numpy(dtype=object)
+        cells = table.to_numpy(dtype=object)
+        if cells.shape[1] > 1 and any(map(_is_sample, cells[:1].flat)):
+            _refuse_columns_of_arrays(name)
+        return cells
+    if any(
+        getattr(d, "is_nested", bool)() or getattr(d, "is_object", bool)() for d in table.dtypes
+    ):
+        # polars has dtypes of its own for a column of arrays.
+        if len(table.columns) > 1:
+            _refuse_columns_of_arrays(name)
+        return _stack(table.to_series().to_list(), name)
     return check_array(
         table,
         dtype=[np.float64, np.float32],
@@ -138,7 +157,11 @@ def _from_objects(objects: np.ndarray, name: str) -> Any:
     if objects.ndim == 1 and any(map(_is_sample, objects)):
         return _stack(list(objects), name)
     objects = np.ma.filled(objects, np.nan)
-    kinds = set(map(type, objects.flat))
+    examples = dict(zip(map(type, objects.flat), objects.flat, strict=True))
+    if objects.ndim > 1 and any(map(_is_sample, examples.values())):
+        is_column = objects.shape[1:] == (1,)
+        return _stack((objects[:, 0] if is_column else objects).tolist(), name)
+    kinds = set(examples)
     if any(issubclass(kind, _TEMPORAL) for kind in kinds):
         _refuse_dates(name)
     if absent := tuple(kind for kind in kinds if kind.__name__ in ("NAType", "MaskedConstant")):
@@ -148,6 +171,8 @@ def _from_objects(objects: np.ndarray, name: str) -> Any:
 
 
 def _is_sample(item: Any) -> bool:
+    if np.isscalar(item):
+        return False
     return is_sparse(item) or bool(np.shape(with_numpy_mask(item)))
 
 
@@ -156,9 +181,10 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
     if labelled := _labelled_among(samples):
         labels = labels_of(labelled[0], keep_all=True)
         samples = [aligned(each, labels, 0, "its first sample has")[0] for each in samples]
-    if samples and not np.isscalar(samples[0]):
-        samples = [with_columns_of(samples[0], from_pyttb(each, name)) for each in samples]
-        samples = [with_holes_masked(each) for each in samples]
+    is_plain = set(map(type, samples)) <= {list, tuple, np.ndarray}
+    if not (is_plain or np.isscalar(samples[0])):
+        warn_of_other_units(samples, units_of(samples), "its first sample has")
+        samples = [with_holes_masked(with_columns_of(samples[0], each), name) for each in samples]
     try:
         with exclusive(samples):
             shapes = [_shape_of(sample) for sample in samples]
@@ -187,8 +213,8 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
 
 def _shape_of(sample: Any) -> tuple[int, ...]:
     """Return the shape of a sample, without converting the arrays that it may be a list of."""
-    if isinstance(sample, (list, tuple)) and sample and not np.isscalar(sample[0]):
-        (inner,) = {_shape_of(with_numpy_mask(each)) for each in sample}
+    if isinstance(sample, (list, tuple)) and sample and not np.isscalar(first_sample(sample)[0]):
+        (inner,) = {_shape_of(unwrapped(with_numpy_mask(each), "X")) for each in sample}
         return (len(sample), *inner)
     return tuple(np.shape(sample))
 

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import base64
-import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from .._passes.opening import is_stored
 from .._passes.stores import exclusive
 from .labels import is_labelled
+from .wrappers import has_own
 
 # `nodata` is no part of CF, but it is the name that several raster readers give to `_FillValue`.
 _MARKERS = ("_FillValue", "missing_value", "nodata")
@@ -56,32 +56,37 @@ class Fills:
         return np.asarray((block < self.low) | (block > self.high))
 
 
-def has_own(X: Any, name: str) -> bool:
-    """Tell whether `X` has an attribute, without making it search its file or its coordinates."""
-    return inspect.getattr_static(X, name, None) is not None
+def attributes_of(X: Any, names: Sequence[str]) -> dict[str, Any]:
+    """Read those of these attributes that an xarray object, or an array in a file, has."""
+    if isinstance(X, (np.ndarray, list, tuple)):
+        return {}
+    with exclusive(X):
+        attrs: Any = {}
+        if has_own(X, "attrs"):
+            attrs = X.attrs if is_labelled(X) or is_stored(X) else {}
+        elif has_own(X, "ncattrs"):
+            attrs = {name: getattr(X, name) for name in X.ncattrs() if name in names}
+        elif has_own(X, "maskandscale"):
+            attrs = X._attributes
+        return {n: attrs[n] for n in names if n in attrs} if isinstance(attrs, Mapping) else {}
 
 
 def fills_of(X: Any) -> Fills | None:
     """Return what one array declares, or `None` if it declares nothing or masks by itself."""
-    if isinstance(X, (np.ndarray, list, tuple)):
-        return None
-    if is_labelled(X):
-        if not isinstance(X.dtype, np.dtype):  # pandas' own dtypes have their own NA.
-            return None
-        return _declared(X.attrs, X.dtype, getattr(X, "encoding", {}))
-    if not (has_own(X, "attrs") or has_own(X, "ncattrs")):
+    if not (attrs := attributes_of(X, (*_MARKERS, *_RANGES, *_PACKING))):
         return None
     with exclusive(X):
-        if not is_stored(X):
+        if has_own(X, "maskandscale"):  # This is a variable of SciPy's netCDF reader.
+            return None if X.maskandscale else _declared(attrs, X.data.dtype, {})
+        if not (has_own(X, "dtype") and isinstance(X.dtype, np.dtype)):
             return None
         if has_own(X, "attrs"):
-            return _declared(X.attrs, X.dtype, {}) if isinstance(X.attrs, Mapping) else None
-        return None if getattr(X, "mask", True) else _of_netcdf(X)
+            return _declared(attrs, X.dtype, getattr(X, "encoding", {}) if is_labelled(X) else {})
+        return None if getattr(X, "mask", True) else _of_netcdf(X, attrs)
 
 
-def _of_netcdf(variable: Any) -> Fills | None:
+def _of_netcdf(variable: Any, attrs: dict[str, Any]) -> Fills | None:
     """Read a netCDF4 variable that does not mask. It may still unpack, even its markers."""
-    attrs = {name: variable.getncattr(name) for name in variable.ncattrs()}
     if not (variable.scale and attrs.keys() & set(_PACKING)) or variable.dtype.kind not in "iuf":
         return _declared(attrs, variable.dtype, {})
     packing = {name: attrs.pop(name) for name in _PACKING if name in attrs}
@@ -104,8 +109,7 @@ def _of_netcdf(variable: Any) -> Fills | None:
 
 def _declared(attrs: Mapping[Any, Any], dtype: np.dtype, undone: Mapping[Any, Any]) -> Fills | None:
     """Interpret attributes for data of a dtype; `undone` is the packing that a reader removed."""
-    attrs = {name: attrs[name] for name in (*_MARKERS, *_RANGES, *_PACKING) if name in attrs}
-    if dtype.kind not in "iuf" or not attrs:
+    if dtype.kind not in "iuf":
         return None
     dtype = dtype.newbyteorder("=")
     values, rounded, texts = [], [], []

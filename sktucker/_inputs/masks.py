@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.backend import backend_name, to_numpy
 from .._passes.opening import is_dask_array
-from .fills import has_own
+from .wrappers import has_own
 
 
 def with_numpy_mask(X: Any) -> Any:
@@ -25,10 +25,9 @@ def with_numpy_mask(X: Any) -> Any:
         values, present = (each.detach().to_dense() for each in (X.get_data(), X.get_mask()))
         values = values.float() if "bfloat" in str(values.dtype) else values
         return _masked(to_numpy(values), ~to_numpy(present))
-    if has_own(X, "core_data"):  # An Iris cube holds a masked array, or a lazy one.
-        return X.core_data()
-    if has_own(X, "magnitude") and has_own(X, "units"):  # So may a quantity of Pint.
-        return with_numpy_mask(X.magnitude)
+    if is_dask_array(X):
+        meta = with_numpy_mask(X._meta)
+        return X if meta is X._meta else X.map_blocks(with_numpy_mask, meta=meta)
     # The `mask` of a netCDF4 variable is a switch, and that of a table is a method.
     if not has_own(X, "mask") or has_own(X, "set_auto_mask") or callable(mask := X.mask):
         return X

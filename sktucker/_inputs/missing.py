@@ -10,12 +10,13 @@ import numpy as np
 
 from .._kernels.backend import to_numpy
 from .._passes.opening import is_dask_array, is_stored
-from .._passes.stores import LazyVariable, chunk_shape, exclusive
+from .._passes.stores import chunk_shape, exclusive
 from .._warnings import warn
 from .fills import Fills, fills_of
-from .labels import is_column, is_labelled
+from .labels import is_column
 from .masks import with_numpy_mask
 from .sparse import is_sparse
+from .wrappers import unwrapped
 
 # A range is judged on this many entries, in this many runs of samples, so a file is not read whole.
 _PROBE_SIZE, _PROBE_RUNS = 2**20, 3
@@ -45,13 +46,10 @@ def note_on_holes(X: Any) -> str:
     return f"Its attributes declare as missing: {', '.join(parts)}. "
 
 
-def with_holes_masked(X: Any) -> Any:
+def with_holes_masked(X: Any, name: str) -> Any:
     """Return the values of one array with its declared holes masked; lazy data stays lazy."""
     fills = fills_of(X)
-    if is_labelled(X):
-        variable = getattr(X, "variable", X)
-        X = LazyVariable(variable) if LazyVariable.is_lazy(variable) else variable.data
-    data = with_numpy_mask(X)
+    data = with_numpy_mask(unwrapped(X, name))
     if fills is None or (is_dask_array(data) and is_sparse(data)):
         return data
     with exclusive(data):
@@ -71,7 +69,7 @@ def with_holes_masked(X: Any) -> Any:
         meta = np.ma.MaskedArray(np.empty((0,) * data.ndim, data.dtype), fill_value=_first(fills))
         return data.map_blocks(_masked, fills, meta=meta)
     if is_sparse(data):
-        held = np.append(data.asformat("coo").data, data.fill_value)
+        held = _probe(data, shape)
         if not (fills.is_marker(held) | fills.is_outside(held)).any():
             return data
     if shape and (is_sparse(data) or is_stored(data)):
@@ -122,6 +120,8 @@ def _masked(block: np.ndarray, fills: Fills) -> np.ma.MaskedArray:
 
 def _probe(data: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Read all of a small array, or runs of samples from the start to the end of a large one."""
+    if is_sparse(data):  # These are all its values.
+        return np.append(data.asformat("coo").data, data.fill_value)
     if math.prod(shape) <= _PROBE_SIZE:
         return np.ma.compressed(_read(data, ...))
     length = max(_PROBE_SIZE // (_PROBE_RUNS * math.prod(shape[1:])), 1)

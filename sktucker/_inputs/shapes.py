@@ -32,6 +32,15 @@ def tensor_shape(data: Any, sample_shape: tuple[int, ...] | None) -> tuple[int, 
     )
 
 
+def is_column_of_samples(X: Any, data: Any) -> bool:
+    """Tell whether `data` came from a series or a table with a whole sample in each cell."""
+    if X is data:
+        return False
+    with exclusive(X), exclusive(data):
+        outer, shape = tuple(getattr(X, "shape", ())), tuple(data.shape)
+    return outer != shape and outer in (shape[:1], (*shape[:1], 1))
+
+
 def check_same_samples(
     data: Any, fitted: tuple[int, ...], takes_flat: bool, owner: str
 ) -> tuple[int, ...]:

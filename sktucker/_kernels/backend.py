@@ -75,6 +75,8 @@ def to_numpy(array: Array) -> np.ndarray:
     """Return `array` as a NumPy array, without a copy if it is one."""
     if backend_name(array) == "numpy":
         return np.asarray(array)
+    if backend_name(array) == "pytorch":
+        array = array.resolve_neg()  # NumPy cannot view a negation that PyTorch has put off.
     return np.asarray(backend_of(array).to_numpy(array))
 
 

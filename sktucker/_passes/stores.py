@@ -62,6 +62,17 @@ class LazyVariable:
         return self._variable[index].values
 
 
+class ComputedParts:
+    """A Dask array that is read like a file, by computing the parts that are asked for."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self._array if index is Ellipsis else self._array[index]).compute()
+
+
 @dataclass(frozen=True)
 class LazyRows:
     """A dense array whose rows are made as they are read, like a file's."""
@@ -76,9 +87,13 @@ class LazyRows:
 
 def chunk_shape(store: Any) -> tuple[int, ...]:
     """Return the unit in which a store is decoded: one sample, if it is not chunked."""
-    chunks = (
-        store.chunking() if hasattr(type(store), "chunking") else getattr(store, "chunks", None)
-    )
+    if hasattr(type(store), "chunking"):
+        chunks = store.chunking()
+    else:
+        try:
+            chunks = getattr(store, "chunks", None)
+        except NotImplementedError:  # Zarr lists the lengths of chunks that differ elsewhere.
+            chunks = getattr(store, "read_chunk_sizes", None)
     if not isinstance(chunks, (tuple, list)):
         chunks = (1, *store.shape[1:])
     return tuple(min(int(np.max(c)), n) for c, n in zip(chunks, store.shape, strict=True))

@@ -1,0 +1,99 @@
+"""Find the array in an object that only holds one, without importing its library."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._kernels.backend import backend_name
+from .._passes.memory import FLOAT64_BYTES, require_memory
+from .._passes.opening import is_dask_array
+from .._passes.stores import ComputedParts, LazyVariable, exclusive
+from .._warnings import warn
+from .labels import is_labelled
+from .pyttb_tensors import from_pyttb
+
+
+def has_own(X: Any, name: str) -> bool:
+    """Tell whether `X` has an attribute, without making it search its file or its coordinates."""
+    return inspect.getattr_static(X, name, None) is not None
+
+
+def unwrapped(X: Any, name: str) -> Any:
+    """Return the array that `X` holds, and anything else as it is."""
+    if isinstance(X, (np.ndarray, list, tuple)):
+        return X
+    if is_labelled(X):
+        variable = getattr(X, "variable", X)
+        is_lazy = LazyVariable.is_lazy(variable)
+        return LazyVariable(variable) if is_lazy else unwrapped(variable.data, name)
+    if (backend := backend_name(X)) != "numpy":
+        # PyTorch may put off a negation, and NumPy cannot view such a tensor.
+        return X.resolve_neg() if backend == "pytorch" and X.is_neg() else X
+    _refuse_device_arrays(X._meta if is_dask_array(X) else X, name)
+    if is_dask_array(X):
+        # With `array.query-planning`, Dask does not hand out the chunks of an array.
+        return X if hasattr(X, "to_delayed") and hasattr(X, "blocks") else ComputedParts(X)
+    if has_own(X, "core_data"):  # This is an Iris cube.
+        return unwrapped(X.core_data(), name)
+    if has_own(X, "magnitude") and has_own(X, "units"):  # This is a quantity of Pint.
+        return unwrapped(X.magnitude, name)
+    if has_own(X, "maskandscale"):  # This is a variable of SciPy's netCDF reader.
+        return X[...] if X.maskandscale else X.data
+    if has_own(X, "getpalette") and X.mode in ("P", "PA"):
+        warn(
+            f"{name} has an image with a palette, whose values are indices of colours, not "
+            "intensities. Convert it first, with image.convert('L') or image.convert('RGB')."
+        )
+        return np.asarray(X)
+    if has_own(X, "dataobj") and has_own(X, "get_fdata"):
+        # A NIfTI file runs along its last axis, so each block of samples would decode all of it.
+        _require_room(X.shape, name, f"Pass {name}.dataobj, which is read in blocks.")
+        return np.asanyarray(X.dataobj)
+    libraries = _libraries_of(X)
+    if "tifffile" in libraries:
+        return _from_tiff(X, name)
+    if "anndata" in libraries:
+        return _from_anndata(X, name)
+    return from_pyttb(X, name)
+
+
+def _libraries_of(X: Any) -> set[str]:
+    return {kind.__module__.split(".")[0] for kind in type(X).__mro__}
+
+
+def _refuse_device_arrays(X: Any, name: str) -> None:
+    if has_own(X, "__cuda_array_interface__") or _libraries_of(X) & {"cupy", "cupyx"}:
+        raise TypeError(
+            f"{name} is held on a GPU, by CuPy or a library like it, and only PyTorch and JAX "
+            f"arrays are supported there. Pass torch.as_tensor({name}, device='cuda') to stay on "
+            f"the GPU, or copy it to the host with {name}.get() or cupy.asnumpy({name})."
+        )
+
+
+def _require_room(shape: Sequence[int], name: str, cure: str) -> None:
+    require_memory(math.prod(shape) * FLOAT64_BYTES, f"Reading {name}, of shape {shape},", cure)
+
+
+def _from_tiff(X: Any, name: str) -> Any:
+    """Read a file, a series or a page. Indexing a series would give pages, not values."""
+    if not has_own(X, "asarray"):
+        return list(X) if isinstance(X, Sequence) else X
+    with exclusive(X):
+        shape = (X.series[0] if has_own(X, "series") else X).shape
+        _require_room(shape, name, f"Pass zarr.open({name}.aszarr()), which is read in blocks.")
+        return X.asarray()
+
+
+def _from_anndata(X: Any, name: str) -> Any:
+    """Return the matrix of an AnnData. A sparse one is loaded, as all sparse data is."""
+    with exclusive(X):
+        if not has_own(X, "obs"):
+            return X.to_memory() if has_own(X, "to_memory") else X
+        if (matrix := X.X) is None:
+            raise ValueError(f"{name} is an AnnData without X. Pass one of its layers.")
+        return unwrapped(matrix, name)
