@@ -35,5 +35,5 @@ def header_of(source: Source, offset: float, unit: float, norm: float) -> Compre
     if not (source.is_masked or np.ma.isMaskedArray(sample)):
         return header
     fill = np.array(np.ma.MaskedArray(sample).fill_value)
-    is_default = fill == np.ma.default_fill_value(sample.dtype)
+    is_default = fill.item() == np.ma.default_fill_value(sample.dtype)
     return replace(header, is_masked=True, fill_value=None if is_default else fill.astype(dtype))

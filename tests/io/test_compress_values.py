@@ -178,7 +178,7 @@ def test_no_valid_entry_comes_back_as_a_marker(path, dtype, marker):
 
 
 @pytest.mark.parametrize("error", [0, 0.02])
-@pytest.mark.parametrize("dtype, fill", [("i2", -32767), ("f4", -9999.0), ("f8", np.nan)])
+@pytest.mark.parametrize("dtype, fill", [("i2", -32767), ("f2", -999.0), ("f8", np.nan)])
 @pytest.mark.parametrize("mask", [LAND, LAND & (T > 20), False], ids=["land", "late", "none"])
 @pytest.mark.matrix
 def test_a_masked_array_keeps_its_fill_value(path, error, dtype, fill, mask):
