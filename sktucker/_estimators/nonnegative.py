@@ -43,7 +43,8 @@ class NonNegativeTucker(TuckerModel):
     It minimizes ``norm(X - model)**2 / 2 + alpha * norm(X) * sum(core_) / sqrt(n)``, where n
     is the product of the lengths of the axes left alone. `X` may hold negative values, which
     the model cannot follow. `transform` gives each sample's non-negative least-squares
-    coordinates, without the penalty.
+    coordinates, without the penalty. A sample's holes first take the values that are likeliest,
+    given the spread of the training samples and the noise.
 
     Parameters
     ----------
@@ -104,6 +105,7 @@ class NonNegativeTucker(TuckerModel):
 
     center = False
     core_: Array
+    reconstruction_error_: float
     relative_error_: float
 
     def __init__(
@@ -198,4 +200,8 @@ class NonNegativeTucker(TuckerModel):
             )
 
     def _codec(self, reader: Opened) -> Codec:
-        return NonNegativeCodec.of(self.core_, self.factors_, reader.template, allows_holes(reader))
+        codec = NonNegativeCodec.of(self.core_, self.factors_, reader.template)
+        if not allows_holes(reader):
+            return codec
+        errors = self.reconstruction_error_, self.relative_error_
+        return codec.for_holes(self.core_, self.factors_, *errors)

@@ -7,13 +7,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._kernels.backend import Array, backend_of, like, like_each, peak, take, to_numpy, to_scalars
+from .._kernels.backend import (
+    Array,
+    backend_of,
+    like,
+    like_each,
+    peak,
+    take,
+    to_float64,
+    to_numpy,
+    to_scalars,
+    where,
+)
 from .._kernels.nonnegative_least_squares import solve_all, solve_one
 from .._kernels.products import Factors, expand, fibres, flatten_samples, squared_norms, without
 from .._passes.memory import require_memory, working_bytes
-from .._tensors.ranks import compressed_axes
-from .codec import Codec
+from .._tensors.ranks import compressed_axes, ranks_of
+from .codec import Codec, sample_basis
 from .decomposition import Decomposition
+from .prior import Prior
 
 
 def orthonormal_form(core: Array, factors: Factors) -> tuple[Array, Factors]:
@@ -43,10 +55,12 @@ class NonNegativeCodec(Codec):
     """Holds the basis tensors themselves, to decode with."""
     mixings: list[np.ndarray] = field(kw_only=True)
     """Their Kronecker product takes coordinates to overlaps."""
+    orthogonal: Codec | None = field(default=None, kw_only=True)
+    """The same span in NumPy and float64, with the basis that its prior refers to."""
 
     @staticmethod
-    def of(core: Array, factors: Factors, template: Array, holes: bool) -> NonNegativeCodec:
-        """Build the codec of a fitted model, for data like `template`."""
+    def of(core: Array, factors: Factors, template: Array) -> NonNegativeCodec:
+        """Build the codec of a fitted model, for complete data like `template`."""
         features = [f if f is None else to_numpy(f).astype(float) for f in without(factors, 0)]
         (bases, triangles), shape = _split(features), tuple(core.shape[1:])
         if factors[0] is None:
@@ -61,7 +75,21 @@ class NonNegativeCodec(Codec):
         basis, slices = like_each([basis, slices], template)
         parts = Codec(like_each(features, template), shape, slices)
         bases = like_each(bases, template)
-        return NonNegativeCodec(bases, shape, basis, holes, parts=parts, mixings=mixings)
+        return NonNegativeCodec(bases, shape, basis, parts=parts, mixings=mixings)
+
+    def for_holes(
+        self, core: Array, factors: Factors, error: float, relative_error: float
+    ) -> NonNegativeCodec:
+        """Add the prior that an orthogonal model of the same tensor would have."""
+        unit = peak(core) or 1.0
+        factors = [f if f is None else to_float64(f) for f in factors]
+        model = Decomposition(*orthonormal_form(to_float64(core) / unit, factors), error / unit)
+        # Only in the canonical form does a baseline keep to one coordinate, and spare the others.
+        model = model.canonical(ranks_of(factors))[0]
+        basis = None if factors[0] is None else sample_basis(model.core)
+        prior = Prior.of_core(model.core, model.factors, model.error, relative_error)
+        orthogonal = Codec(without(model.factors, 0), self.core_shape, basis, True, prior)
+        return replace(self, allow_missing=True, orthogonal=orthogonal)
 
     def decode(self, codes: Array) -> Array:
         return self.parts.decode(codes)
@@ -88,19 +116,26 @@ class NonNegativeCodec(Codec):
         return flatten_samples(codes.reshape(targets.shape).transpose(np.argsort(order))), misses
 
     def _solve(self, samples: Array, observed: Array) -> Array:
-        """Fit the observed entries alone."""
-        needed = working_bytes(self.width * math.prod(samples.shape[1:]))
+        """Fill the holes from the likeliest non-negative coordinates, and encode that sample."""
+        needed = working_bytes(self.width * (math.prod(samples.shape[1:]) + self.width))
         require_memory(needed, "Fitting samples with holes", "Give every axis a rank.")
-        basis = to_numpy(flatten_samples(self.decode(like(np.eye(self.width), samples)))).T
+        parts = to_float64(self.decode(like(np.eye(self.width), samples)))
+        basis, penalty = flatten_samples(parts).T, self._penalty(parts)
         rows, seen = (to_numpy(flatten_samples(each)) for each in (samples, observed))
-        codes, is_complete = np.empty((len(rows), self.width)), seen.all(axis=1)
-        for row in np.flatnonzero(~is_complete):
-            codes[row] = solve_one(basis[seen[row]], rows[row, seen[row]])
-        if is_complete.any():
-            codes[is_complete] = to_numpy(
-                self.encode(take(samples, np.flatnonzero(is_complete), 0))
-            )
-        return like(codes, samples)
+        codes = np.zeros((len(rows), self.width))
+        for row in np.flatnonzero(~seen.all(axis=1)):
+            target = np.append(rows[row, seen[row]], np.zeros(len(penalty)))
+            codes[row] = solve_one(np.vstack([basis[seen[row]], penalty]), target)
+        filled = where(observed, samples, self.decode(like(codes, samples)))
+        return self.from_overlaps(self.overlaps(filled))
+
+    def _penalty(self, parts: np.ndarray) -> np.ndarray:
+        """Return the rows that add the prior to a least-squares problem in the parts' amounts."""
+        assert self.orthogonal is not None and self.orthogonal.prior is not None
+        overlaps, prior = self.orthogonal.overlaps(parts), self.orthogonal.prior
+        if prior.directions is not None:
+            overlaps = overlaps @ prior.directions
+        return (overlaps * np.sqrt(prior.ridges)).T
 
 
 def _split(factors: Factors) -> tuple[list[Array], list[Array]]:
