@@ -100,17 +100,16 @@ class Codec:
         """
         wide = self._widened(as_float(samples[:0], 64))
         target = wide.overlaps(as_float(zero_missing(samples), 64))
-        prior = self.prior or Prior(np.zeros(self.width))
+        prior = (self.prior or Prior(np.zeros(self.width))).like(target)
         ridges = like(prior.ridges, target)
-        turn = None if prior.directions is None else like(prior.directions, target)
         # This scaling keeps the system well conditioned, however large the ridges.
         scales = like(1 / np.sqrt(1 + prior.ridges), target)
 
         def unscaled(solved: Array) -> Array:
-            return solved * scales if turn is None else (solved * scales) @ turn.T
+            return prior.from_independent(solved * scales, self.core_shape)
 
         def scaled(codes: Array) -> Array:
-            return (codes if turn is None else codes @ turn) * scales
+            return prior.to_independent(codes, self.core_shape) * scales
 
         def normal(solved: Array) -> Array:
             seen = wide.overlaps(wide.decode(unscaled(solved)) * observed)

@@ -133,9 +133,7 @@ class NonNegativeCodec(Codec):
         """Return the rows that add the prior to a least-squares problem in the parts' amounts."""
         assert self.orthogonal is not None and self.orthogonal.prior is not None
         overlaps, prior = self.orthogonal.overlaps(parts), self.orthogonal.prior
-        if prior.directions is not None:
-            overlaps = overlaps @ prior.directions
-        return (overlaps * np.sqrt(prior.ridges)).T
+        return (prior.to_independent(overlaps, self.core_shape) * np.sqrt(prior.ridges)).T
 
 
 def _split(factors: Factors) -> tuple[list[Array], list[Array]]:

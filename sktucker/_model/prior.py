@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, as_float, backend_of, like, peak, rounding, to_scalars
-from .._kernels.products import Factors, flatten_samples, squared_norm
+from .._kernels.backend import (
+    Array,
+    as_float,
+    backend_of,
+    like,
+    like_each,
+    peak,
+    rounding,
+    to_scalars,
+)
+from .._kernels.products import Factors, expand, flatten_samples, project, squared_norm, unfold
 from .._kernels.spectral import gram_spectrum
 
 
@@ -20,6 +29,26 @@ class Prior:
     ridges: np.ndarray
     """The variance of the noise over that of each coordinate."""
     directions: Array | None = None
+    turns: Factors | None = None
+    """Principal directions of the feature axes left alone. A core is projected on these first."""
+
+    def to_independent(self, codes: Array, core_shape: tuple[int, ...]) -> Array:
+        """Turn rows of coordinates into those that `ridges` refers to."""
+        if self.turns is not None:
+            codes = flatten_samples(project(codes.reshape((-1, *core_shape)), self.turns))
+        return codes if self.directions is None else codes @ self.directions
+
+    def from_independent(self, codes: Array, core_shape: tuple[int, ...]) -> Array:
+        """Undo `to_independent`."""
+        codes = codes if self.directions is None else codes @ self.directions.T
+        if self.turns is None:
+            return codes
+        return flatten_samples(expand(codes.reshape((-1, *core_shape)), self.turns))
+
+    def like(self, template: Array) -> Prior:
+        """Move the directions to the type, dtype and device of `template`."""
+        directions, *turns = like_each([self.directions, *(self.turns or [])], template)
+        return replace(self, directions=directions, turns=turns or None)
 
     @staticmethod
     def of_variances(variances: np.ndarray, noise: float, directions: Array | None = None) -> Prior:
@@ -42,7 +71,22 @@ class Prior:
         noise = error**2 / max(n_entries - shape[0] * width, n_entries / thresholds.MARGIN)
         if factors[0] is not None:
             return Prior.of_variances(to_scalars((rows**2).sum(1)) / shape[0], noise)
-        rows = rows[:: math.ceil(shape[0] / thresholds.PRIOR_SAMPLES)]
+        cores = rows[:: math.ceil(shape[0] / thresholds.PRIOR_SAMPLES)].reshape(
+            (-1, *core.shape[1:])
+        )
+        # Along an axis left alone, a baseline is in every coordinate and hides their own spread.
+        turns = [
+            None,
+            *(_turn(cores, a) if f is None else None for a, f in enumerate(factors[1:], 1)),
+        ]
+        if all(turn is None for turn in turns):
+            return Prior._of_rows(flatten_samples(cores), noise)
+        return replace(Prior._of_rows(flatten_samples(project(cores, turns)), noise), turns=turns)
+
+    @staticmethod
+    def _of_rows(rows: Array, noise: float) -> Prior:
+        """Read the spread from the coordinates of some training samples."""
+        width = rows.shape[1]
         variances = to_scalars((rows**2).sum(0)) / len(rows)
         if width > thresholds.LONG_AXIS:  # Correlations would then cost too much to use.
             return Prior.of_variances(variances, noise)
@@ -69,3 +113,12 @@ class Prior:
         is_rounding = any(f is not None and lost < thresholds.MARGIN * rounding(f) for f in factors)
         noise = 0.0 if is_rounding else lost / max(math.prod(shape[1:]) - len(shares), 1)
         return Prior.of_variances(shares, noise)
+
+
+def _turn(cores: Array, axis: int) -> Array | None:
+    """Return the principal directions of an axis, if it is short and has enough fibres."""
+    length = cores.shape[axis]
+    if length > min(thresholds.LONG_AXIS, math.prod(cores.shape) / length):
+        return None
+    rows = unfold(cores, axis)
+    return gram_spectrum(rows @ rows.T).vectors

@@ -58,3 +58,11 @@ def test_one_hole_hardly_moves_the_coordinates(air):
     holed[:, 20, 20] = np.nan
     whole, inferred = (model.inverse_transform(model.transform(X)) for X in (air[200:], holed))
     assert rms(whole - inferred) < 0.01
+
+
+@pytest.mark.parametrize("kind", [NonNegativeTucker, sktucker.TuckerHOOI])
+@pytest.mark.parametrize("rank", [3, pytest.param(6, marks=pytest.mark.exhaustive)])
+def test_a_feature_axis_left_alone_has_a_prior_too(air, kind, rank):
+    known, new = air[:200], air[200:210]
+    model, holed = kind((None, rank, None), missing="impute").fit(known), keep(new, 0.02)
+    assert rms(model.impute(holed) - new) < rms(new - known.mean(0))
