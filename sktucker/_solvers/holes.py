@@ -3,6 +3,8 @@
 Scattered holes start from each feature's mean. In blocks, seasons and dead features that fill is
 wrong in a way that a model can learn, and then keeps. There the holes start at the overall mean,
 and the rank grows from 1: a small model has no component to spare for a wrong fill.
+Where the data is nearly exact, even scattered means can be further off than a component is strong.
+A fit that may have kept them is made again in that way.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, like, where
+from .._kernels.backend import Array, like, rounding, where
 from .._kernels.maps import CountSketch, apply_maps
 from .._kernels.products import expand
 from .._model.decomposition import Decomposition
@@ -28,6 +30,13 @@ from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
 from .stopping import Progress, Stopping
 
+# A first fill whose squared error is within this many times the noise's is forgotten like noise.
+_FAR_ABOVE_NOISE = 100
+# One direction may hold this many times its even share of the fill's squared error.
+_UNEVENNESS = 20
+# A second fit replaces the first only at this share of its error: less is no sign of a wrong fill.
+_CLEARLY_LOWER = 0.95
+
 
 def fit_with_holes(
     X: IncompleteTensor, ranks: Ranks | float, settings: Settings, center: bool
@@ -36,7 +45,11 @@ def fit_with_holes(
     if isinstance(ranks, float):
         model = _fit_within(X, Budget.of_share(ranks, X.squared_norm), settings, center)
     else:
-        model = _fit_at(X, ranks, settings, center)
+        model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
+        if isinstance(settings.init, str) and _may_hold_first_fill(X, model):
+            quiet = replace(settings, stopping=settings.stopping.quiet)
+            grown = _fit_at(X, ranks, quiet, center, grow=True)
+            model = grown if grown.error < _CLEARLY_LOWER * model.error else model
     return _complete(X, model, settings)
 
 
@@ -46,38 +59,64 @@ def fit_array(
     settings: Settings,
     center: bool,
     earlier: Decomposition | None = None,
+    trial: bool = False,
 ) -> Decomposition:
     """Fit an array that may hold NaN; the result has its units, and the whole mean.
 
-    An `earlier` model of nearly the same entries gives a quick start.
+    An `earlier` model of nearly the same entries gives a quick start. A `trial` only predicts
+    entries. It makes one attempt, and leaves open what is never observed; from an `earlier` model,
+    no error is negligible to it.
     """
     X = IncompleteTensor.of(array)
     offset = like(X.mean(), X.template) if center else 0
     X = X.centered(offset) if center else X
     if not X.n_missing:
         model = fit(X, ranks, Goal.CONVERGED, settings)
-    elif earlier is None or isinstance(ranks, float):
+    elif isinstance(ranks, float) or (earlier is None and not trial):
         model = fit_with_holes(X, ranks, settings, center)
+    elif earlier is None:
+        model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
     else:
         mean = None if earlier.mean is None else (earlier.mean - offset) / X.scale
         anchor = replace(earlier.scaled(1 / X.scale), mean=mean)
         filled = X.filled_from(parts_of(anchor))[0]
         warm = replace(settings, init=earlier.factors)
+        warm = replace(warm, stopping=replace(warm.stopping, tol=0.0)) if trial else warm
         model = _sweep_and_refill(X, filled, ranks, warm, center, anchor, settings.stopping)
-        model = _complete(X, model, settings)
+        model = model if trial else _complete(X, model, settings)
     learned = 0 if model.mean is None else model.mean * X.scale
     return replace(model.scaled(X.scale), mean=offset + learned if center else None)
 
 
-def _fit_at(X: IncompleteTensor, ranks: Ranks, settings: Settings, center: bool) -> Decomposition:
+def _fit_at(
+    X: IncompleteTensor, ranks: Ranks, settings: Settings, center: bool, grow: bool
+) -> Decomposition:
     filled, anchor = _first_fill(X), None
-    if not X.holes.are_scattered:
+    if grow:
         small = replace(settings, init="hosvd") if isinstance(settings.init, str) else settings
         for smaller in _growing(X.shape, ranks):
             anchor = _sweep_and_refill(X, filled, smaller, small, center, anchor, _loose(settings))
             del filled
             filled = X.filled_from(parts_of(anchor))[0]
     return _sweep_and_refill(X, filled, ranks, settings, center, anchor, settings.stopping)
+
+
+def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
+    """Tell whether the error of filling with the means may have displaced a weak component."""
+    noise, least = model.error**2 / X.n_observed, rounding(X.template) ** 2 * X.squared_norm
+    if not X.holes.are_scattered or model.error**2 <= least:
+        return False
+    means = X.observed_means[0]
+    in_means = float((like(X.holes.per_feature, means) * means**2).sum())
+    spread = (X.squared_norm - in_means) / X.n_observed
+    if spread <= _FAR_ABOVE_NOISE * noise:
+        return False
+    for length, values in zip(X.shape, model.canonical(ranks_of(model.factors))[1], strict=True):
+        # The errors spread over the directions of an unfolding, but each hole is in only one.
+        in_strongest = max(X.n_missing / min(length, X.size / length), 1)
+        if values is not None and values[-1] ** 2 < _UNEVENNESS * spread * in_strongest:
+            return True
+    return False
 
 
 def _fit_within(
