@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _thresholds as thresholds
-from .._inputs.opening import Opened
+from .._inputs.opening import Opened, open_data
 from .._kernels.backend import to_numpy
 from .._kernels.threads import own_threads
 from .._passes.memory import require_memory, working_bytes
-from .._solvers.hidden_entries import fit_entry_fold
+from .._solvers.hidden_entries import EntryFold, fit_entry_fold
 from .._solvers.pipeline import Settings
+from .._solvers.rank_growth import settle
 from .._solvers.rank_search import (
+    Curves,
     Fold,
     best_curves,
-    error_curves,
     quieting_weights,
     smallest_ranks,
     squared_error,
@@ -31,8 +33,12 @@ from .._warnings import warn
 from .folds import Damping, Split, deal, fit_fold
 from .randomized import RandomizedTuckerHOOI
 
-Curves = list[np.ndarray | None]
-"""For each axis, the held-out error at ranks 1, 2 and so on."""
+# A fill bears out the ranks that made it, but up to this share it cannot outvote the observations.
+_FEW_HOLES = 0.03
+# The fit that fills those few holes hides entries in one of so many folds, and sees all the others.
+_PILOT_FOLDS = 3
+# The first wide fit of data with holes only starts the search, which refills them.
+_WIDE_TOL = 1e-2
 
 
 @dataclass(frozen=True)
@@ -70,31 +76,44 @@ class RankSearch:
             best = smallest_ranks(curves, 0)
         return curves
 
-    def curves_with_holes(self, holed: IncompleteTensor, splits: list[Split]) -> Curves:
-        """Score the ranks by hiding some of the observed entries of each fold's samples."""
+    def curves_with_holes(
+        self, holed: IncompleteTensor, splits: list[Split], check_splits: bool
+    ) -> Curves:
+        """Fill a few holes, and search as if there were none. Among more, hide further entries."""
         require_memory(working_bytes(holed.size), "TuckerCV with holes", "Search on fewer samples.")
-        array, widest = to_numpy(holed.to_array()), self._widest(splits)
-        stopping = Stopping(thresholds.LOOSE_TOL, thresholds.MOST_STEPS)
+        array, scattered = to_numpy(holed.to_array()), holed.holes.are_scattered
+        widest, live = self._widest(splits), np.flatnonzero(holed.holes.per_sample)
+        if holed.n_missing > _FEW_HOLES * holed.size or len(live) < _PILOT_FOLDS:
+            return self._score_entries(array, splits, widest, scattered)[1]
+        # The search that follows must draw the numbers that it would draw without holes.
+        pilot = replace(self, rng=copy.deepcopy(self.rng))
+        validation = live[deal(len(live), _PILOT_FOLDS, pilot.rng)[0][1]]
+        training = np.setdiff1d(np.arange(len(array)), validation)
+        (fold,) = pilot._score_entries(array, [(training, validation)], widest, scattered)[0]
+        array = fold.filled(array, np.concatenate([validation, training]))
+        del fold
+        return replace(self, data=open_data(array, array.shape)).curves(splits, check_splits)
+
+    def _score_entries(
+        self, array: np.ndarray, splits: list[Split], widest: Ranks, scattered: bool
+    ) -> tuple[Sequence[EntryFold], Curves]:
+        """Hide some entries of each fold's samples; return the folds and their error curves."""
+        stopping = Stopping(_WIDE_TOL, thresholds.MOST_STEPS)
         seeds = self.rng.integers(np.iinfo(np.int64).max, size=len(splits))
         settings = [Settings("auto", stopping, np.random.default_rng(seed)) for seed in seeds]
-        in_threads = Parallel(self.n_jobs, prefer="threads", require="sharedmem")
-        folds = in_threads(
-            delayed(fit_entry_fold)(array, split, widest, each, self.center)
+
+        def refill(folds: Sequence[EntryFold], ranks: Ranks) -> list[EntryFold]:
+            return self._in_threads(delayed(fold.refilled)(ranks) for fold in folds)
+
+        folds = self._in_threads(
+            delayed(fit_entry_fold)(array, split, widest, each, self.center, len(splits))
             for split, each in zip(splits, settings, strict=True)
         )
-        with own_threads():
-            curves = error_curves(folds, widest)
-        # A column that gains next to nothing may only be mending the fill of a dead patch.
-        blurred = [
-            c if c is None else np.maximum(c, math.sqrt(thresholds.LOOSE_TOL) * c[0])
-            for c in curves
-        ]
-        sure = lower_ranks(array.shape, smallest_ranks(blurred, thresholds.ROUGH_TOL))
-        folds = in_threads(
-            delayed(fold.refilled)(sure, each) for fold, each in zip(folds, settings, strict=True)
-        )
-        with own_threads():
-            return error_curves(folds, widest)
+        return settle(folds, widest, refill, scattered)
+
+    def _in_threads(self, calls: Iterable[Any]) -> list[Any]:
+        # An open file cannot go to another process, and the work releases the interpreter's lock.
+        return list(Parallel(self.n_jobs, prefer="threads", require="sharedmem")(calls))
 
     def _widest(self, splits: list[Split]) -> Ranks:
         fewest = min(len(training) for training, _ in splits)
@@ -111,8 +130,7 @@ class RankSearch:
         )
         seed = int(self.rng.integers(np.iinfo(np.int64).max))
         model.set_params(random_state=seed, verbose=self.verbose)
-        # An open file cannot go to another process, and the work releases the interpreter's lock.
-        folds = Parallel(self.n_jobs, prefer="threads", require="sharedmem")(
+        folds = self._in_threads(
             delayed(fit_fold)(self.data, split, model, damping) for split in splits
         )
         with own_threads():

@@ -38,8 +38,9 @@ class TuckerCV(OrthogonalTucker):
     One wide fit per fold scores every rank up to `max_rank`. On data without a true rank the
     error keeps falling, so the choice often lands on `max_rank`, with a warning: set `tolerance`.
 
-    On data with holes, a fold hides half of the observed entries of its validation samples, and
-    fits the other half too. So it does not hold whole groups out, check `cv` or scale noise down.
+    Holes in up to 3% of the entries are filled first, and the search is the same. With more, a
+    fold hides a quarter of the observed entries of its validation samples, and fits the rest too.
+    It then does not hold whole groups out, check `cv` or scale noise down.
 
     Parameters
     ----------
@@ -156,7 +157,7 @@ class TuckerCV(OrthogonalTucker):
             if (holed := incomplete_or_none(data)) is None:
                 self.cv_errors_ = search.curves(splits, check_splits=not self._deals_folds)
             else:
-                self.cv_errors_ = search.curves_with_holes(holed, splits)
+                self.cv_errors_ = search.curves_with_holes(holed, splits, not self._deals_folds)
             ranks = lower_ranks(data.shape, smallest_ranks(self.cv_errors_, tolerance))
             stopping.say(f"chose ranks {ranks}")
 

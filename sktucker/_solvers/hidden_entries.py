@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.backend import is_observed, precision, to_float64
+from .._kernels.leave_one_out import ROUNDING_SHARE
 from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold, without
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
@@ -22,6 +23,11 @@ from .._tensors.ranks import Ranks, compressed_axes, ranks_of
 from .holes import fit_array
 from .hooi import sweep
 from .pipeline import Settings
+
+# Hiding more would leave a sample too few entries to infer its weak components from.
+_HIDDEN_SHARE = 0.25
+# A fill that stops sooner leaves an error in blocks of holes that further columns would learn.
+_FILL_TOL = 2e-4
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,13 @@ class EntryFold:
     places: tuple[np.ndarray, ...]
     hidden: np.ndarray
     model: Decomposition
+    small: Decomposition
+    """The fit that filled the holes for the wide model; at first, that model itself."""
+    settings: Settings
+    eps: float
+    """The relative rounding error of the data's values."""
+    n_folds: int
+    """How many folds pool their errors."""
 
     @functools.cached_property
     def values(self) -> np.ndarray:
@@ -51,10 +64,22 @@ class EntryFold:
 
     @property
     def precision(self) -> float:
-        """The relative error that rounding leaves, or else a fit that was stopped early."""
-        spread = self.values.std() * math.sqrt(len(self.values))
-        rounded = float(precision(self.seen).eps) * math.sqrt(squared_norm(self.hidden))
-        return float(max(thresholds.LOOSE_TOL * spread, rounded) / (self.norm or 1.0))
+        """The relative error that rounding leaves, in the data or in a long fit."""
+        rounding = max(self.eps, ROUNDING_SHARE)
+        return rounding * math.sqrt(squared_norm(self.hidden)) / (self.norm or 1.0)
+
+    @functools.cached_property
+    def fill_error(self) -> float:
+        """The error of `small`."""
+        return self.error_of(self.small)
+
+    def error_of(self, model: Decomposition) -> float:
+        """Return the error of another model of the same entries."""
+        return squared_norm(_values(model)[self.places] - self.hidden) / (self.norm**2 or 1.0)
+
+    def filled(self, X: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Fill the holes of `X` from `small`. The fold holds all its `samples`, in this order."""
+        return np.where(is_observed(X), X, _values(self.small)[np.argsort(samples)].astype(X.dtype))
 
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
         """Return the error at each rank of one axis, with the others at `ranks`."""
@@ -68,24 +93,29 @@ class EntryFold:
         errors = np.einsum("ij,ij->j", residuals, residuals) / (self.norm**2 or 1.0)
         # Small ranks on the other axes allow fewer columns, and a higher rank adds nothing.
         errors = np.pad(errors, (0, len(turn) - len(errors)), "edge")
-        # By chance, a column of noise can gain what a few entries add to the error.
-        return errors * (1 + thresholds.MARGIN * np.arange(len(errors)) / len(self.values))
+        # By chance, a column of noise can gain what a few entries add to the pooled error.
+        chance = thresholds.MARGIN / (self.n_folds * len(self.values))
+        return errors * (1 + chance * np.arange(len(errors)))
 
     @own_threads()
-    def refilled(self, ranks: Ranks, settings: Settings) -> EntryFold:
-        """Fill the holes from a fit at `ranks`, and make one sweep on that at the full width.
+    def fit_at(self, ranks: Ranks) -> Decomposition:
+        """Fit from a corner of the wide model, for as long as sweeps gain a share of the error."""
+        settings = replace(self.settings, stopping=replace(self.settings.stopping, tol=_FILL_TOL))
+        # The corner's error is unknown, so the holes are not held to it.
+        start = replace(_corner(self.model, ranks), error=math.inf)
+        return fit_array(self.seen, ranks, settings, start.mean is not None, start, trial=True)
 
-        In a dead patch, spare columns can take any value, which bends the other columns.
-        """
-        center, widest = self.model.mean is not None, ranks_of(self.factors)
-        small = fit_array(self.seen, ranks, settings, center, _corner(self.model, ranks))
-        seen = self.seen - small.mean if center else self.seen
+    @own_threads()
+    def refilled(self, ranks: Ranks) -> EntryFold:
+        """Fill the holes from a fit at `ranks`, and make one sweep on that at the full width."""
+        small, widest = self.fit_at(ranks), ranks_of(self.factors)
+        seen = self.seen if small.mean is None else self.seen - small.mean
         filled = DenseTensor.of(
             np.where(is_observed(seen), seen, expand(small.core, small.factors))
         )
-        new = sweep(filled, widest, self.factors, settings.stopping.accuracy(filled))
+        new = sweep(filled, widest, self.factors, self.settings.stopping.accuracy(filled))
         model = Decomposition(new.core, new.factors, math.inf, mean=small.mean)
-        return replace(self, model=model.canonical(widest)[0])
+        return replace(self, model=model.canonical(widest)[0], small=small)
 
     def feature_error(self, ranks: Ranks) -> float:
         """Return the error at these ranks."""
@@ -100,13 +130,14 @@ def fit_entry_fold(
     widest: Ranks,
     settings: Settings,
     center: bool,
+    n_folds: int,
 ) -> EntryFold:
-    """Hide half of what is observed in the validation samples, and fit the fold's other entries."""
+    """Hide some of what is observed in the validation samples, and fit the fold's other entries."""
     (training, validation), rng = split, settings.rng
     holed = X[np.concatenate([validation, training])]
     observed = np.flatnonzero(is_observed(holed[: len(validation)]))
     # More hidden entries would take longer to score, and would not change a curve.
-    count = min(len(observed) // 2, thresholds.PIECE_SIZE)
+    count = min(math.ceil(_HIDDEN_SHARE * len(observed)), len(observed) // 2, thresholds.PIECE_SIZE)
     places = np.unravel_index(np.sort(rng.choice(observed, count, replace=False)), holed.shape)
     values, holed[places] = holed[places].astype(np.float64), np.nan
     if not count:
@@ -114,8 +145,14 @@ def fit_entry_fold(
             "A fold of cv has under two observed entries to validate on. Use fewer folds, or drop "
             "the samples in which nothing is observed."
         )
-    model = fit_array(holed, widest, settings, center).canonical(widest)[0]
-    return EntryFold(holed, places, values, model)
+    model = fit_array(holed, widest, settings, center, trial=True).canonical(widest)[0]
+    eps = float(precision(X).eps)
+    # Further fits go down to the rounding of the data, so they must add none of their own.
+    return EntryFold(to_float64(holed), places, values, model, model, settings, eps, n_folds)
+
+
+def _values(model: Decomposition) -> np.ndarray:
+    return expand(model.core, model.factors) + (0 if model.mean is None else model.mean)
 
 
 def _corner(model: Decomposition, ranks: Ranks) -> Decomposition:

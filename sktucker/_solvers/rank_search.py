@@ -17,7 +17,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -43,6 +43,9 @@ from .._kernels.products import (
     without,
 )
 from .._tensors.ranks import Ranks, compressed_axes
+
+Curves: TypeAlias = list[np.ndarray | None]
+"""For each axis, the held-out error at ranks 1, 2 and so on."""
 
 
 def _long_axes(factors: Factors) -> list[int]:
@@ -274,7 +277,7 @@ def _start(folds: Sequence[Scored], widest: Ranks) -> Ranks:
     return trials[_least(np.average(errors, 0, _shares(folds)))]
 
 
-def best_curves(folds: Sequence[Fold], widest: Ranks) -> list[np.ndarray | None]:
+def best_curves(folds: Sequence[Fold], widest: Ranks) -> Curves:
     """Score the feature factors alone, unless the ranks that this favours predict much too little.
 
     That happens where samples are alike but have no simple rows or columns, as PCA assumes.
@@ -292,9 +295,7 @@ def best_curves(folds: Sequence[Fold], widest: Ranks) -> list[np.ndarray | None]
     return [each if each is None else np.maximum(each, trifle * each.min()) for each in curves]
 
 
-def error_curves(
-    folds: Sequence[Scored], widest: Ranks, start: Ranks | None = None
-) -> list[np.ndarray | None]:
+def error_curves(folds: Sequence[Scored], widest: Ranks, start: Ranks | None = None) -> Curves:
     """Return each axis's relative error by rank, with the feature axes at their best ranks."""
     ranks, tried = list(start or _start(folds, widest)), set()
     squares: list[np.ndarray | None] = [None] * len(widest)
