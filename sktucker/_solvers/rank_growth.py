@@ -23,6 +23,8 @@ _DOUBT_IF_SCATTERED = 1e-3
 _DOUBT_IN_BLOCKS = 0.1
 # A column that changes the error by less than this share hardly changes the fill.
 _TRIFLE = 0.01
+# Folds fit nearly the same entries, so one with this many times another's squared error is stuck.
+_STUCK = 10
 
 Refill: TypeAlias = Callable[[Sequence[EntryFold], Ranks], Sequence[EntryFold]]
 """Calls `refilled` on each fold."""
@@ -38,15 +40,21 @@ def settle(
     while ranks not in tried:
         tried.add(filled_at := ranks)
         folds = refill(folds, ranks)
-        curves = _curves(folds, widest)
-        left = float(np.mean([fold.fill_error for fold in folds]))
+        curves = _curves(sound := _sound(folds), widest)
+        left = float(np.mean([fold.fill_error for fold in sound]))
         ranks = lower_ranks(shape, _needed(curves, left, doubt))
         if ranks in tried:
-            ranks = _raised(folds[0], filled_at, widest)
-    if (ranks := _pruned(folds[0], filled_at)) == filled_at:
-        return folds, curves
-    folds = refill(folds, ranks)
-    return folds, _curves(folds, widest)
+            ranks = _raised(sound[0], filled_at, widest)
+    if (ranks := _pruned(sound[0], filled_at)) == filled_at:
+        return sound, curves
+    sound = _sound(refill(sound, ranks))
+    return sound, _curves(sound, widest)
+
+
+def _sound(folds: Sequence[EntryFold]) -> list[EntryFold]:
+    """Leave out the folds whose fit is stuck, since spare columns would seem to help them."""
+    errors = [fold.small.error**2 / len(fold.seen) for fold in folds]
+    return [f for f, error in zip(folds, errors, strict=True) if error <= _STUCK * min(errors)]
 
 
 @own_threads()
