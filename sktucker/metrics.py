@@ -18,6 +18,7 @@ from ._estimators.robust import RobustTucker
 from ._inputs.containers import aligned, as_data, as_dense_data, is_table, with_columns_of
 from ._inputs.labels import dims_of, labels_of
 from ._inputs.shapes import tensor_shape
+from ._inputs.units import units_of, warn_of_other_units
 from ._kernels.backend import backend_name, is_observed, like, to_float64, to_numpy, where
 from ._model.decomposition import relative as _relative
 from ._passes import Reader, open_reader
@@ -105,6 +106,8 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
         # One map may be labelled by nothing but a latitude and longitude of its own size.
         labels = labels_of(X, keep_all=len(dims) == 2)
         X_hat = aligned(X_hat, labels, 0, "the data it rebuilds has")[0]
+    else:
+        warn_of_other_units([X_hat], units_of(X), "the data it rebuilds has")
     data, model = as_data(X), as_data(with_columns_of(X, X_hat), "X_hat")
     if isinstance(data, Entries) and isinstance(model, Entries) and data.shape == model.shape:
         error, norm = _sparse_norms(data.summed(), model.summed())

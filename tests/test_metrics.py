@@ -74,3 +74,13 @@ def test_holdout_scorer_on_a_pipeline_and_on_holes():
     assert holdout_scorer()(centered, X) == pytest.approx(expected, rel=0.05)
     with pytest.raises(ValueError, match="between 0 and 1"):
         holdout_scorer(1)
+
+
+def test_a_reconstruction_in_other_units_gets_a_warning():
+    class Quantity(np.ndarray):
+        unit = "K"
+
+    X, rebuilt = np.ones((3, 4)).view(Quantity), np.ones((3, 4)).view(Quantity)
+    rebuilt.unit = "mK"
+    with pytest.warns(UserWarning, match="units 'mK', but the data it rebuilds has 'K'"):
+        assert reconstruction_error(X, rebuilt) == 0

@@ -12,7 +12,7 @@ from .._kernels.backend import Array, to_numpy
 from .._kernels.products import Factors
 from .._warnings import warn
 from .labels import Coordinate, Labels, index_along, is_level, multiindex_of
-from .values import as_array, as_index
+from .values import Values, as_array, as_index
 
 _PANDAS_KINDS = ("categorical", "interval", "period", "zoned")
 
@@ -57,8 +57,8 @@ def labelled_dataset(
     for each in labels["coords"]:
         name, values = name_of(each), each["values"]
         if not is_level(each):
-            data = as_index(values) if values["kind"] in _PANDAS_KINDS else as_array(values)
-            dataset = dataset.assign_coords({name: ([dims[axis] for axis in each["axes"]], data)})
+            its_dims = [dims[axis] for axis in each["axes"]]
+            dataset = dataset.assign_coords({name: (its_dims, _for_xarray(values))})
         dataset.variables[name].attrs.update(_attrs(each["attrs"]))
     return dataset
 
@@ -84,6 +84,18 @@ def labelled_part(
     nothing = np.broadcast_to(False, shape)
     blank = xarray.DataArray(nothing, whole.coords, labels["dims"], name, _attrs(labels["attrs"]))
     return blank[index].copy(deep=False, data=np.asarray(part))
+
+
+def _for_xarray(values: Values) -> Any:
+    """Rebuild a coordinate in the form from which xarray infers nothing of its own."""
+    import pandas as pd
+
+    if values["kind"] in _PANDAS_KINDS:
+        return as_index(values)
+    array = as_array(values)
+    if values["kind"] == "objects" and array.ndim == 1:  # It would turn pd.NA into NaN.
+        return pd.Index(array, dtype=object, tupleize_cols=False)
+    return array
 
 
 def _free(name: str, taken: set[str]) -> str:

@@ -64,6 +64,8 @@ def test_missing_labels_are_kept_in_valid_json(kind, tmp_path):
     strict_header(path)
     assert described(sktucker.load(path)) == described(model)
     assert repr(sktucker.decompress(path).attrs) == repr(ATTRS)
+    back = sktucker.decompress(path)
+    assert list(map(str, back[back.dims[1]].values)) == list(map(str, X[X.dims[1]].values))
 
 
 def test_an_infinite_parameter_is_valid_json(tmp_path):
