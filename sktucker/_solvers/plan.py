@@ -119,7 +119,8 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
       for every 4 slices: up to 12 after a full sketch, and up to 6 after a rough one.
     - A float rank starts with 32 columns on each axis. It takes the svd route if the tensor has two
       axes, the whole route if it is small, and the sparse route if it is sparse. Otherwise it takes
-      a full sketch, of at most half of the axis.
+      a full sketch, of at most half of the axis but at least 8 rows. If that would not shorten the
+      axis, it takes the whole route.
     """
     if isinstance(ranks, float):
         return _for_share(shape, ranks, layout, goal)
