@@ -1,14 +1,14 @@
 """Fast, scikit-learn compatible Tucker decompositions."""
 
 from . import datasets, embeddings, inspection, metrics, model_selection, plot, theory
-from ._estimators.cv import TuckerCV
+from ._cv.estimator import TuckerCV
 from ._estimators.hooi import TuckerHOOI
 from ._estimators.hosvd import TuckerHOSVD
-from ._estimators.incremental import IncrementalTucker
-from ._estimators.nonnegative import NonNegativeTucker
 from ._estimators.randomized import RandomizedTuckerHOOI
-from ._estimators.robust import RobustTucker
-from ._estimators.tensorsketch import TensorSketchTucker
+from ._incremental.estimator import IncrementalTucker
+from ._nonnegative.estimator import NonNegativeTucker
+from ._robust.estimator import RobustTucker
+from ._tensorsketch.estimator import TensorSketchTucker
 from .io import compress, decompress, load, save
 
 __version__ = "0.3.0"

@@ -92,7 +92,7 @@ def _varimax_rotation(factor: np.ndarray) -> np.ndarray:
             # After a turn by t, the criterion is a constant plus Re(spread * exp(-4it)).
             spreads = (squares * squares).sum(1) - squares.sum(1) ** 2 / length
             gains = (abs(spreads.imag) > negligible) | (spreads.real < -negligible)
-            pairs *= np.exp(-1j * np.angle(spreads) / 2**2 * gains)[:, None]
+            pairs *= np.exp(-1j * np.angle(spreads) / 4 * gains)[:, None]
             rows[first], rows[second[first]] = pairs.real, pairs.imag
             has_turned |= bool(gains.any())
         if not has_turned:

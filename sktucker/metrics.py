@@ -14,9 +14,8 @@ from sklearn.pipeline import Pipeline
 
 from ._estimators.base import TuckerModel
 from ._estimators.parameters import check_number, make_rng
-from ._estimators.robust import RobustTucker
 from ._inputs.containers import aligned, as_data, as_dense_data, is_table, with_columns_of
-from ._inputs.labels import dims_of, labels_of
+from ._inputs.labels.record import dims_of, labels_of
 from ._inputs.shapes import tensor_shape
 from ._inputs.units import units_of, warn_of_other_units
 from ._kernels.backend import backend_name, is_observed, like, to_float64, to_numpy, where
@@ -24,6 +23,7 @@ from ._model.decomposition import relative as _relative
 from ._passes import Reader, open_reader
 from ._passes.opening import is_dask_array, is_stored, map_blocks
 from ._passes.stores import exclusive
+from ._robust.estimator import RobustTucker
 from ._tensors.sparse import Entries, SparseTensor
 from ._types import RandomStateLike, TensorLike
 

@@ -24,7 +24,7 @@ from ._inputs.containers import as_data
 from ._inputs.opening import as_tensor, open_data
 from ._inputs.shapes import tensor_shape
 from ._kernels.backend import outside_autocast, peak, to_numpy
-from ._model.nonnegative import orthonormal_form
+from ._nonnegative.model import orthonormal_form
 from ._tensors import DenseTensor, Tensor, TuckerForm
 from ._types import DrLike, FactorsLike, RandomStateLike, ShapeLike, TensorLike
 from .embeddings import Embedding

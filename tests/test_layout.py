@@ -11,26 +11,28 @@ from typing import Any
 import sktucker
 
 PACKAGE = Path(sktucker.__file__).parent
+FEATURES = ["_compression", "_cv", "_incremental", "_nonnegative", "_robust", "_tensorsketch"]
+# From the bottom up. The places in one layer do not import each other.
 LAYERS = [
-    "_thresholds",
-    "_types",
-    "_public",
-    "_timing",
-    "_warnings",
-    "_kernels",
-    "_passes",
-    "_tensors",
-    "embeddings",
-    "_model",
-    "_solvers",
-    "_inputs",
-    "_estimators",
+    ["_thresholds", "_types", "_public", "_warnings"],
+    ["_kernels"],
+    ["_passes"],
+    ["_tensors"],
+    ["_inputs", "_model", "embeddings"],
+    ["_solvers"],
+    ["_missing"],
+    ["_estimators"],
+    ["_archive"],
+    FEATURES,
 ]
 
 
+def place(module):
+    return module.split(".")[1]
+
+
 def level(module):
-    name = module.split(".")[1]
-    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+    return next((at for at, layer in enumerate(LAYERS) if place(module) in layer), len(LAYERS))
 
 
 def sources():
@@ -63,12 +65,18 @@ def test_an_import_of_a_whole_layer_is_seen():
 def test_imports_point_down():
     internal = [pair for pair in imports() if pair[1].startswith("sktucker.")]
     assert len(internal) > 100
-    assert [pair for pair in internal if level(pair[1]) > level(pair[0])] == []
+    across = [pair for pair in internal if place(pair[0]) != place(pair[1])]
+    assert [(a, b) for a, b in across if level(a) < len(LAYERS) and level(b) >= level(a)] == []
+
+
+def test_every_private_place_has_a_layer():
+    places = {path.stem for path in PACKAGE.glob("_[a-z]*")}
+    assert places <= {name for layer in LAYERS for name in layer}
 
 
 def test_solvers_and_kernels_do_not_import_scikit_learn():
     users = {module.split(".")[1] for module, target in imports() if target.startswith("sklearn")}
-    assert "_estimators" in users and not users & {"_solvers", "_kernels"}
+    assert "_estimators" in users and not users & {"_missing", "_solvers", "_kernels"}
 
 
 def test_import_loads_no_extra():

@@ -12,10 +12,10 @@ import numpy as np
 import study_figures
 from harness import load_tensor, machine, publish, table, timed
 from published import FACE_ERRORS, RANKS
+from stages import timing_stages
 from study_figures import DRS, STAGES, Results
 
 from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
-from sktucker._timing import timing_stages
 
 SECONDS_PER_CELL = 10  # a slow cell stops repeating after this, and three runs
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import copy
-import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn import get_config
@@ -15,8 +14,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._inputs.containers import aligned, as_data, as_dense_data
-from .._inputs.dataset import labelled_dataset
-from .._inputs.labels import (
+from .._inputs.labels.dataset import labelled_dataset
+from .._inputs.labels.record import (
     AxisLabels,
     Labels,
     axis_labels,
@@ -29,10 +28,10 @@ from .._inputs.shapes import check_same_samples, is_column_of_samples, tensor_sh
 from .._inputs.units import with_units
 from .._kernels.backend import Array, is_observed, like, like_each, outside_autocast, where
 from .._kernels.products import flatten_samples, without
-from .._model.codec import Codec
 from .._model.decomposition import relative
 from .._model.prior import Prior
 from .._model.samples import encode_all, squared_residuals
+from .._model.subspace import Subspace
 from .._passes import Reader, open_reader
 from .._passes.memory import require_memory
 from .._passes.stores import exclusive
@@ -40,8 +39,8 @@ from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks, core_shape
 from .._types import ShapeLike, TensorLike
 from .._warnings import warn
-from .parameters import check_flag, check_integer, check_shape
-from .progress_bar import print_line, progress_bar
+from .parameters import check_flag, check_shape
+from .verbose import report_passes
 
 if TYPE_CHECKING:
     import xarray
@@ -52,8 +51,8 @@ Self = TypeVar("Self", bound="TuckerModel")
 class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Maps samples to their coordinates in a fitted Tucker model, and back.
 
-    A subclass adds its parameters and its own `fit`. It may replace two methods: `_codec`, if its
-    factors are not orthonormal, and `_prior`, which says how to infer a sample with holes.
+    A subclass adds its parameters and its own `fit`. It may replace two methods: `_subspace`, if
+    its factors are not orthonormal, and `_prior`, which says how to infer a sample with holes.
     """
 
     center: bool
@@ -71,6 +70,11 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     _sample_basis: Array | None
     _labels: Labels | None = None
     _from_column = False
+    _kept_by_truncate: ClassVar[tuple[str, ...]] = (
+        "n_features_in_", "feature_names_in_", "mean_", "_sample_shape", "_flat_input", "_labels",
+        "_from_column", "_sklearn_output_config",
+    )  # fmt: skip
+    """What `fit` learns of the data apart from the model. A subclass adds its own."""
 
     def transform(self, X: TensorLike) -> Array:
         """Return the coordinates of each sample.
@@ -88,14 +92,14 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             ``flatten=False``. Lazy if `X` is a Dask array.
         """
         reader = self._open_new(X)
-        codec = self._codec(reader)
-        unflattened = codec.basis is None and not self.flatten
-        shape = codec.core_shape if unflattened else (codec.width,)
+        subspace = self._subspace(reader)
+        unflattened = subspace.basis is None and not self.flatten
+        shape = subspace.core_shape if unflattened else (subspace.width,)
         output = getattr(self, "_sklearn_output_config", {}).get("transform")
         if len(shape) > 1 and (output or get_config()["transform_output"]) != "default":
             raise ValueError("A DataFrame cannot hold unflattened cores. Set flatten=True.")
         _warn_of_empty_samples(reader)
-        return encode_all(codec, reader, shape)
+        return encode_all(subspace, reader, shape)
 
     def inverse_transform(self, X: TensorLike) -> Array:
         """Rebuild samples from their coordinates.
@@ -113,8 +117,11 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         check_is_fitted(self)
         data = as_dense_data(X)
         reader = open_reader(data, tensor_shape(data, None))
-        codec = self._codec(reader)
-        layouts = {(codec.width,), codec.core_shape if codec.basis is None else (codec.width,)}
+        subspace = self._subspace(reader)
+        layouts = {
+            (subspace.width,),
+            subspace.core_shape if subspace.basis is None else (subspace.width,),
+        }
         if reader.shape[1:] not in layouts:
             raise ValueError(
                 f"X has rows of shape {reader.shape[1:]}, but transform gives rows of "
@@ -129,7 +136,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         )
         mean = None if self.mean_ is None else like(self.mean_, reader.template).reshape(shape)
         return reader.emit(
-            lambda codes: codec.decode(flatten_samples(codes)).reshape((-1, *shape)),
+            lambda codes: subspace.decode(flatten_samples(codes)).reshape((-1, *shape)),
             shape,
             finish=None if mean is None else lambda _, samples: samples + mean,
         )
@@ -169,7 +176,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """
         reader = self._open_new(X)
         lost = self._squared_residuals(reader)
-        return like(-(lost ** (1 / 2)) * reader.scale, reader.template)
+        return like(-(lost**0.5) * reader.scale, reader.template)
 
     def get_feature_names_out(self, input_features: TensorLike | None = None) -> np.ndarray:
         """Return a name for each column of `transform`, such as ``tuckerhooi0``.
@@ -258,9 +265,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             validate_data(self, X, reset=reset, skip_check_array=True, ensure_2d=False)
 
     def _reporting(self, data: Opened) -> Opened:
-        report = self._reporter()
-        if isinstance(data, Reader):
-            data.report, data.track = report, report and progress_bar(type(self).__name__)
+        report_passes(data, type(self).__name__, self.verbose)
         return data
 
     def _aligned(self, X: Any) -> Any:
@@ -286,12 +291,6 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _centered(self, reader: Opened) -> Opened:
         return reader if self.mean_ is None else reader.centered(like(self.mean_, reader.template))
 
-    def _reporter(self) -> Callable[[str], None] | None:
-        verbose = self.verbose is True or (
-            self.verbose is not False and check_integer("verbose", self.verbose, 0)
-        )
-        return functools.partial(print_line, type(self).__name__) if verbose else None
-
     def _checked_sample_shape(self) -> tuple[int, ...] | None:
         return None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
 
@@ -302,13 +301,13 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     # Using the fitted model
 
     @outside_autocast()
-    def _codec(self, reader: Opened) -> Codec:
+    def _subspace(self, reader: Opened) -> Subspace:
         """Move the model to the type, dtype and device of a reader."""
         basis, *factors = like_each(
             [self._sample_basis, *without(self.factors_, 0)], reader.template
         )
         allow_missing = allows_holes(reader)
-        return Codec(
+        return Subspace(
             factors,
             core_shape(self._sample_shape, self.rank_[1:]),
             basis,
@@ -321,7 +320,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return None
 
     def _squared_residuals(self, reader: Opened) -> Array:
-        return squared_residuals(self._codec(reader), reader)
+        return squared_residuals(self._subspace(reader), reader)
 
     def _fill_holes(self, X: Any) -> Array:
         """Return `X` with its missing entries inferred from the observed ones."""
@@ -332,11 +331,11 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         X, alignment = aligned(X, self._labels)
         reader = self._open_new(X, allow_missing=True)
         assert isinstance(reader, Reader)
-        codec = self._codec(reader)
+        subspace = self._subspace(reader)
         _warn_of_empty_samples(reader)
         mean = 0 if self.mean_ is None else like(self.mean_, reader.template)
         filled = reader.emit(
-            lambda piece: codec.decode(codec.encode(piece)),
+            lambda piece: subspace.decode(subspace.encode(piece)),
             self._sample_shape,
             finish=lambda raw, model: combine(raw, model + mean),
         )
@@ -370,15 +369,11 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             "Read core_ and factors_ instead.",
         )
         codes = like(np.eye(count, width), template)
-        return self._codec(open_reader(codes[:1])).decode(codes)
+        return self._subspace(open_reader(codes[:1])).decode(codes)
 
     def _twin(self, unfitted: Self) -> Self:
         """Give an estimator all that `fit` learned of the data, apart from the model itself."""
-        kept = (
-            "n_features_in_", "feature_names_in_", "mean_", "sketch_size_", "_sample_shape",
-            "_flat_input", "_labels", "_sklearn_output_config", "_noise_levels",
-            "outlier_fraction_", "_from_column",
-        )  # fmt: skip
+        kept = self._kept_by_truncate
         unfitted.__dict__.update(
             copy.deepcopy({name: vars(self)[name] for name in kept if name in vars(self)})
         )

@@ -8,18 +8,17 @@ from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
 from .fitting import (
     all_or_nothing,
-    check_stopping,
     require_memory_for_model,
-    warn_if_unconverged,
 )
-from .holes import fit_observed
+from .iterative import IterativeMixin
+from .observed import fit_observed
 from .orthogonal import OrthogonalTucker
 from .parameters import check_choice, check_init, check_rank, make_rng
 
 
 @exported_from("sktucker")
 @shared_entries
-class TuckerHOOI(OrthogonalTucker):
+class TuckerHOOI(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition by higher-order orthogonal iteration: the most accurate.
 
     Parameters
@@ -98,11 +97,11 @@ class TuckerHOOI(OrthogonalTucker):
             ranks = check_rank(self.rank, data.shape)
             check_choice("missing", self.missing, ["error", "impute"])
             init = check_init(self.init, data.shape, ranks)
-            settings = Settings(init, check_stopping(self), make_rng(self.random_state))
+            settings = Settings(init, self._checked_stopping(), make_rng(self.random_state))
             require_memory_for_model(data, ranks)
             with own_threads():
                 result = fit_observed(self, data, ranks, settings)
-            warn_if_unconverged(self, result)
+            self._warn_if_unconverged(result)
         return self
 
     @shared_entries

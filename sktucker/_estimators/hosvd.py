@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._inputs.labels import Labels
+from .._inputs.labels.record import Labels
 from .._inputs.opening import as_tensor
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
@@ -14,7 +14,7 @@ from .._solvers.hosvd import hosvd
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
-from .fitting import all_or_nothing, center_if, require_memory_for_model, set_figures
+from .fitting import all_or_nothing, center_if, require_memory_for_model
 from .orthogonal import OrthogonalTucker
 from .parameters import check_flag, check_rank
 
@@ -131,6 +131,6 @@ def hosvd_from(
     new = TuckerHOSVD(ranks, sequential=True, center=True)
     new.mean_, new.n_features_in_, new._labels = mean, math.prod(mean.shape), labels
     new._sample_shape, new._flat_input = mean.shape, False
-    set_figures(new, model, ranks, norm, scale)
+    new._set_figures(model, ranks, norm, scale)
     new.__dict__["_unrotated"] = model, ranks, norm, scale
     return new

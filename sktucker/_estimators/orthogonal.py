@@ -8,35 +8,29 @@ from typing import Any, TypeVar
 
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
-from tensorly.tucker_tensor import TuckerTensor
 
 from .. import _thresholds as thresholds
 from .._inputs.opening import Data
-from .._kernels.backend import Array, outside_autocast, peak, rounding
+from .._kernels.backend import Array, outside_autocast, peak, precision, rounding
 from .._kernels.products import squared_norm
 from .._kernels.threads import own_threads
-from .._model.codec import sample_basis
 from .._model.decomposition import Decomposition, model_shape, scaled_values, variance_ratios
-from .._model.export import tucker_tensor
 from .._model.prior import Prior
-from .._model.slicing import reconstruct_slices
+from .._model.subspace import sample_basis
 from .._solvers.truncation import truncate, truncate_within
 from .._tensors.ranks import Budget, Ranks
 from .._types import RankLike
-from .base import TuckerModel
-from .docstrings import shared_entries
-from .fitting import misses_share, ranks_used, refuse_overflow, set_core_attributes
+from .._warnings import warn
+from .fitting import misses_share, ranks_used, refuse_overflow
 from .parameters import check_lower_rank
+from .with_core import TuckerWithCore
 
 Self = TypeVar("Self", bound="OrthogonalTucker")
 
 
-class OrthogonalTucker(TuckerModel):
-    """Adds what a stored core with orthonormal factors allows."""
+class OrthogonalTucker(TuckerWithCore):
+    """Adds what orthonormal factors allow."""
 
-    core_: Array
-    reconstruction_error_: float
-    relative_error_: float
     _projection: Array | None = None
     """The data's projection on the factors, if `core_` came from a sketch."""
 
@@ -49,24 +43,6 @@ class OrthogonalTucker(TuckerModel):
         check_is_fitted(self)
         kept = max(1 - self.relative_error_**2, 0.0)
         return variance_ratios(self.singular_values_, [kept] * len(self.rank_))
-
-    @shared_entries
-    def reconstruct(self, index: Any = ...) -> Array:
-        """Rebuild part of the training tensor, without forming the rest.
-
-        %(reconstruct)s
-        """
-        check_is_fitted(self)
-        return reconstruct_slices(self.core_, self.factors_, self.mean_, index)
-
-    @shared_entries
-    def to_tensorly(self) -> TuckerTensor:
-        """Return the model of the training data, without `mean_`.
-
-        %(to_tensorly)s
-        """
-        check_is_fitted(self)
-        return tucker_tensor(self.core_, self.factors_)
 
     @outside_autocast()
     def truncate(self: Self, rank: RankLike) -> Self:
@@ -157,7 +133,7 @@ class OrthogonalTucker(TuckerModel):
         result, values = result.canonical(ranks)
         strongest = max((each[0] for each in values if each is not None), default=0.0)
         refuse_overflow(strongest, scale, result.core)
-        set_core_attributes(self, result, ranks, norm, scale)
+        self._set_core(result, ranks, norm, scale)
         self.singular_values_ = scaled_values(values, scale, result.core)
         self._projection = None if result.projection is None else result.projection * scale
 
@@ -175,3 +151,17 @@ class OrthogonalTucker(TuckerModel):
     def _prior(self) -> Prior:
         errors = self.reconstruction_error_, self.relative_error_
         return Prior.of_core(self.core_, self.factors_, *errors)
+
+    def _warn_if_useless(self, result: Decomposition, cure: str) -> None:
+        """Say so if a core that came from a sketch fits worse than no model at all would."""
+        slack = math.sqrt(precision(self.core_).eps)
+        if self.relative_error_ > 1 + slack:
+            baseline = "the mean alone" if self.center else "a model of zeros"
+        elif slack < result.constant_error < self.relative_error_ - slack:
+            baseline, cure = "a constant", f"An offset hides the rest: set center=True. {cure}"
+        else:
+            return
+        warn(
+            f"{type(self).__name__} fits X worse than {baseline}: its relative error is "
+            f"{self.relative_error_:.3g}. {cure}"
+        )

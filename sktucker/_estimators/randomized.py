@@ -22,11 +22,9 @@ from .docstrings import shared_entries
 from .fitting import (
     all_or_nothing,
     center_if,
-    check_stopping,
     require_memory_for_model,
-    warn_if_unconverged,
-    warn_if_useless,
 )
+from .iterative import IterativeMixin
 from .orthogonal import OrthogonalTucker
 from .parameters import (
     check_choice,
@@ -42,7 +40,7 @@ from .parameters import (
 
 @exported_from("sktucker")
 @shared_entries
-class RandomizedTuckerHOOI(OrthogonalTucker):
+class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition by HOOI with random embeddings (HOOI-RE and HOOI-RE*).
 
     Parameters
@@ -125,6 +123,8 @@ class RandomizedTuckerHOOI(OrthogonalTucker):
     (48, 60, 50)
     """
 
+    _kept_by_truncate = (*OrthogonalTucker._kept_by_truncate, "sketch_size_")
+
     def __init__(
         self,
         rank: RankLike = 10,
@@ -176,7 +176,7 @@ class RandomizedTuckerHOOI(OrthogonalTucker):
             oversample = check_number("oversample", self.oversample, 0)
             n_refine = check_integer("n_refine", self.n_refine, 0)
             init = check_init(self.init, data.shape, ranks)
-            settings = Settings(init, check_stopping(self), make_rng(self.random_state))
+            settings = Settings(init, self._checked_stopping(), make_rng(self.random_state))
             if dr and oversample == 0 and not exact_core:
                 warn(
                     "variant='RE' with oversample=0 breaks down when a sketch size is near "
@@ -195,8 +195,8 @@ class RandomizedTuckerHOOI(OrthogonalTucker):
                     result = with_exact_sweeps(tensor, result, limits)
                 self._set_model(result, ranks, tensor)
             self.sketch_size_ = result.sketch_size or data.shape
-            warn_if_useless(self, result, "Raise dr or oversample, or use variant='RE*'.")
-            warn_if_unconverged(self, result)
+            self._warn_if_useless(result, "Raise dr or oversample, or use variant='RE*'.")
+            self._warn_if_unconverged(result)
         return self
 
 

@@ -15,10 +15,10 @@ from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import exclusive
 from .._tensors.sparse import Entries, SparseTensor
 from .._tensors.sparse.entries import sums_by
-from .alignment import Alignment
-from .labels import Labels, dims_of, first_sample, is_labelled, labels_of
+from .declared_holes import with_holes_masked
+from .labels.alignment import Alignment
+from .labels.record import Labels, dims_of, first_sample, is_labelled, labels_of
 from .masks import stack_masked, with_numpy_mask
-from .missing import with_holes_masked
 from .shapes import tensor_shape
 from .sparse import entries_of, is_sparse, stacked_entries, table_entries
 from .units import recorded_units, units_of, warn_of_other_units

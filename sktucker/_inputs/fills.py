@@ -13,7 +13,7 @@ import numpy as np
 
 from .._passes.opening import is_stored
 from .._passes.stores import exclusive
-from .labels import is_labelled
+from .labels.record import is_labelled
 from .wrappers import has_own
 
 # `nodata` is no part of CF, but it is the name that several raster readers give to `_FillValue`.
@@ -134,7 +134,7 @@ def _valid_range(
 ) -> tuple[float, float]:
     """Return the least and the greatest valid value, in the units in which the data arrives."""
     ends = _numbers(attrs.get("valid_range"))
-    if len(ends) != len(("low", "high")):
+    if len(ends) != 2:
         ends = [next(iter(_numbers(attrs.get(name))), None) for name in ("valid_min", "valid_max")]
     is_unpacked = bool(undone.keys() & set(_PACKING))
     packing = undone if is_unpacked else attrs

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from .._passes import Reader, open_reader
 from .._tensors import DenseTensor
 from .._tensors.sparse import Entries, SparseTensor
-from .missing import note_on_holes
+from .declared_holes import note_on_holes
 
 Opened: TypeAlias = Reader | SparseTensor
 """The caller's data, ready to be worked on."""

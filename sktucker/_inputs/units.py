@@ -11,7 +11,7 @@ import numpy as np
 from .._passes.stores import exclusive
 from .._warnings import warn
 from .fills import attributes_of
-from .labels import Labels, first_sample, is_labelled
+from .labels.record import Labels, first_sample, is_labelled
 from .wrappers import has_own
 
 

@@ -14,7 +14,7 @@ from .._passes.memory import FLOAT64_BYTES, require_memory
 from .._passes.opening import is_dask_array
 from .._passes.stores import ComputedParts, LazyVariable, exclusive
 from .._warnings import warn
-from .labels import is_labelled
+from .labels.record import is_labelled
 from .pyttb_tensors import from_pyttb
 
 

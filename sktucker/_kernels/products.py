@@ -94,20 +94,6 @@ def expand(core: Array, factors: Factors) -> Array:
     return core
 
 
-def multiply_in_turn(tensor: np.ndarray, matrices: Factors) -> np.ndarray:
-    """Multiply each axis of a small array by its matrix, in one BLAS call for each.
-
-    Each product takes the first axis and puts it last, so the axes end in their order.
-    """
-    if any(matrix is None for matrix in matrices):  # turning those axes would copy the array
-        for axis, matrix in enumerate(matrices):
-            tensor = tensor if matrix is None else mode_product(tensor, matrix, axis)
-        return tensor
-    for matrix in matrices:
-        tensor = tensor.reshape(matrix.shape[1], -1).T @ matrix.T
-    return tensor.reshape([len(matrix) for matrix in matrices])
-
-
 def sample_cores(core: Array, sample_factor: Array | None, rows: slice) -> Array:
     """Return the cores of some samples."""
     return core[rows] if sample_factor is None else mode_product(core, sample_factor[rows], 0)

@@ -182,7 +182,7 @@ class BlockReader(Reader):
 
     def _is_clean(self) -> bool:
         """Tell whether pieces are views of the data, not copies."""
-        unchanged = self.preparation.offset is None and self.scale == 1
+        unchanged = self.preparation.offset is None and self.preparation.scale == 1
         unmasked = not isinstance(self.data, np.ma.MaskedArray)
         return unchanged and unmasked and self._stored_dtype == self.template.dtype
 

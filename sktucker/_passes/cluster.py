@@ -210,7 +210,7 @@ class DaskReader(Reader):
 
     def sketch(self, axis_map: AxisMap) -> Reader:
         if not (self._sums(axis_map) or self._sketches_a_copy(axis_map)):
-            _ = self.survey  # the graph that rechunks cannot return a tally
+            self.inspect()  # The graph that rechunks cannot return a tally.
         return super().sketch(axis_map)
 
     def _sums(self, axis_map: AxisMap) -> bool:

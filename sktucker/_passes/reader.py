@@ -73,14 +73,14 @@ class Reader(ABC):
 
     @property
     def scale(self) -> float:
-        """What turns results back into the caller's units; known after a pass."""
+        """What turns results back into the caller's units. This may take a first pass."""
+        self.inspect()
         return self.preparation.scale
 
     @property
     def survey(self) -> Survey:
         """The norm and the holes; this makes a pass if none has found them yet."""
-        if self._survey is None and self.preparation.inspecting:
-            self.run(Reduction(lambda piece, _: (), []))
+        self.inspect()
         self._survey = self._survey or Survey(self.run(Reduction.of(squared_norm))[0])
         return self._survey
 
@@ -88,6 +88,11 @@ class Reader(ABC):
     def norm(self) -> float:
         """The norm of the observed entries, in the caller's units."""
         return math.sqrt(self.survey.squared_norm) * self.scale
+
+    def inspect(self) -> None:
+        """Check the values and settle the scale now, unless a pass has done so."""
+        if self.preparation.inspecting:
+            self.run(Reduction(lambda piece, _: (), []))
 
     def blocks(self) -> list[slice]:
         """List the samples of each block that should be in memory at once."""
@@ -187,7 +192,7 @@ class Reader(ABC):
         """Run a pass. If the first finds squares out of range, run it again, scaled."""
         *results, tally = self._timed(execute)
         if self.preparation.inspecting:
-            if (scale := self._safe_scale(tally[0])) != self.scale:
+            if (scale := self._safe_scale(tally[0])) != self.preparation.scale:
                 self.preparation = replace(self.preparation, scale=scale)
                 *results, tally = self._timed(execute)
             self._survey = Survey(float(tally[0]), int(tally[1]))
@@ -205,7 +210,7 @@ class Reader(ABC):
 
     def _safe_scale(self, total: float) -> float:
         if is_in_range(total, self.template):
-            return self.scale
+            return self.preparation.scale
         largest = self.preparation.largest
         (peak,) = self._run(Reduction(lambda raw, index: (largest(raw, index),), [max]))
         return scale_for(peak, self.template)

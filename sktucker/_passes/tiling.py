@@ -23,14 +23,6 @@ def equal_spans(length: int, count: int) -> list[slice]:
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
 
-def stride_for(count: int, wanted: int) -> int:
-    """Return a stride that picks about `wanted` of the places in an array, from all its slices."""
-    stride = max(count // max(wanted, 1), 1)
-    while math.gcd(stride, count) > 1:
-        stride += 1
-    return stride
-
-
 def shifted(span: slice, offset: int) -> slice:
     """Move a span."""
     return slice(span.start + offset, span.stop + offset)

@@ -17,7 +17,6 @@ from .._kernels.spectral import orthonormalize
 from .._model.decomposition import Decomposition
 from .._tensors import Accuracy, Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes, truncating
-from .._timing import stage
 from .hosvd import truncate_axes
 from .momentum import Momentum
 from .stopping import Progress, Stopping
@@ -36,13 +35,11 @@ class Iterate:
     """The squared norm of the projection, or a close lower bound on it."""
 
     @functools.cached_property
-    @stage("core")
     def core(self) -> Array:
         """The projection as an array."""
         return self.projection.to_array()
 
 
-@stage("factors")
 def sweep(
     X: Tensor,
     ranks: Ranks,
@@ -132,7 +129,6 @@ def _beyond(old: Factors, new: Factors, weight: float) -> Factors:
     return ahead
 
 
-@stage("factors")
 def hooi_by_power_steps(
     X: Tensor, ranks: Ranks, form: TuckerForm, start: Factors, stopping: Stopping
 ) -> Decomposition:
@@ -160,7 +156,6 @@ def hooi_by_power_steps(
         form = TuckerForm(projected, along(0, basis, len(ranks)))
 
 
-@stage("start")
 def plain_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start for any `init` but "auto", which is the pipeline's."""
     if init == "hosvd":

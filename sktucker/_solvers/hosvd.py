@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from .._kernels.backend import Array
-from .._kernels.products import only
+from .._kernels.products import Factors, only
 from .._kernels.spectral import column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
-from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks, truncating
-from .._timing import stage
+from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
 
 
 def hosvd(X: Tensor, ranks: Ranks | float | Budget, *, sequential: bool) -> Decomposition:
@@ -20,26 +19,15 @@ def hosvd(X: Tensor, ranks: Ranks | float | Budget, *, sequential: bool) -> Deco
     ranks = ranks if isinstance(ranks, Budget) else truncating(X.shape, ranks)
     # On a matrix the two kinds agree, and the sequential one is cheaper.
     sequential = sequential or len(X.shape) == 2
-    with stage("factors"):
-        factors, truncated = truncate_axes(X, ranks, sequential=sequential)
-    with stage("core"):
-        core = (truncated if sequential else X.projected(factors)).to_array()
-        result = Decomposition(core, factors, X.projection_error(core, factors))
+    factors, truncated = truncate_axes(X, ranks, sequential=sequential)
+    result = _with_core(X, factors, truncated if sequential else None)
     return result.trimmed(ranks.allowed) if isinstance(ranks, Budget) else result
 
 
-def at_hosvd_ranks(
-    solve: Callable[[Ranks], Decomposition], X: Tensor, ranks: Ranks | float
-) -> Decomposition:
-    """Let a solver that needs ranks take a share of the squared norm too.
-
-    An HOSVD chooses the ranks, and stands in for the solver's model if that misses the share.
-    """
-    if not isinstance(ranks, float):
-        return solve(ranks)
-    pilot = hosvd(X, ranks, sequential=True)
-    result = solve(lower_ranks(X.shape, tuple(pilot.core.shape)))
-    return result.or_else(pilot, Budget.of_share(ranks, X.squared_norm).allowed)
+def _with_core(X: Tensor, factors: Factors, projection: Tensor | None) -> Decomposition:
+    """Return the model of these factors, from the projection on them if that is at hand."""
+    core = (projection or X.projected(factors)).to_array()
+    return Decomposition(core, factors, X.projection_error(core, factors))
 
 
 def truncate_axes(

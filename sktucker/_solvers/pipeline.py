@@ -16,7 +16,6 @@ from .._kernels.transforms import scale_axis
 from .._model.decomposition import Decomposition
 from .._tensors import Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes, truncating
-from .._timing import stage
 from ..embeddings import Embedding, GaussianEmbedding
 from .budget import fit_budget
 from .hooi import Init, hooi, hooi_by_power_steps, hosvd_start, plain_start
@@ -118,7 +117,6 @@ def missed_something(gains: Gains, error: float, goal: Goal) -> bool:
     return still_to_gain > allowed * error**2
 
 
-@stage("start")
 def check_and_refine(
     X: Tensor, model: Decomposition, gains: Gains, start: Factors, plan: Plan, stopping: Stopping
 ) -> Decomposition:
@@ -143,7 +141,6 @@ def check_and_refine(
         progress.record(model.error)
 
 
-@stage("start")
 def fit_within(X: Tensor, form: TuckerForm, plan: Plan) -> tuple[Decomposition, Gains]:
     """Return the best model within a wide projection, and the gains for the check.
 
@@ -166,7 +163,7 @@ def fit_within(X: Tensor, form: TuckerForm, plan: Plan) -> tuple[Decomposition, 
                 cut[axis] = orthonormalize(scale_axis(cut[axis], is_used * 1.0, 0))
         return form.core.split(cut)[1] ** 2
 
-    with_half = squared_error_with(1 / 2)
+    with_half = squared_error_with(0.5)
     last = with_half - inner.error**2
     # The earlier gain can at most double the estimate, so it is mostly not worth measuring.
     if not missed_something((last, last), model.error, plan.goal):
@@ -174,7 +171,6 @@ def fit_within(X: Tensor, form: TuckerForm, plan: Plan) -> tuple[Decomposition, 
     return model, (squared_error_with(0) - with_half, last)
 
 
-@stage("start")
 def _refit_feature_factors(
     X: Tensor, model: Decomposition, plan: Plan, stopping: Stopping
 ) -> Decomposition:

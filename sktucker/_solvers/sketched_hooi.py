@@ -20,7 +20,6 @@ from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes, core_shape, truncating
-from .._timing import stage
 from ..embeddings._axes import AxisEmbeddings, embedded_lengths, hides_a_direction
 from ..embeddings._base import Embedding
 from .hooi import hooi, plain_start
@@ -89,11 +88,8 @@ def algorithm_1(
         is_first = not progress.errors
         maps = maps if is_first else next(draws)  # Form embedding
         factors, embedded = _update_factors(X, ranks, maps, model, is_first)  # Update G_j
-        with stage("core"):  # Update the core
-            projection = FeatureProjection(X, factors, model.error)
-            model = projection.model(factors[0])
-            if not (exact_core or hides_a_direction(maps, factors)):
-                model = model.with_core(_solve_core(embedded, maps, factors))
+        sketched = None if exact_core else (embedded, maps)
+        model, projection = _update_core(X, factors, model.error, sketched)  # Update the core
         progress.record(model.error)
         follows_pipeline = is_first and settings.init == "auto" and exact_core
         # If such a start had next to nothing to gain, neither has its sample factor.
@@ -103,12 +99,11 @@ def algorithm_1(
             # From a good start, a second sweep gains about what the sample factor just has.
             progress.skip_second_sweep(settings.stopping, model.error - new.error)
         best = new if best is None or new.error < best.error else best
-        del projection, embedded
+        del projection, embedded, sketched
     assert best is not None
     return progress.attach(best)
 
 
-@stage("start")
 def _start(X: Tensor, ranks: Ranks, goal: Goal, settings: Settings) -> Decomposition:
     """Return a model with the exact core, whose sample factor suits its feature factors."""
     if settings.init == "auto":
@@ -117,7 +112,6 @@ def _start(X: Tensor, ranks: Ranks, goal: Goal, settings: Settings) -> Decomposi
     return FeatureProjection(X, factors).best_model(ranks[0], settings.stopping.accuracy(X))
 
 
-@stage("factors")
 def _update_factors(
     X: Tensor, ranks: Ranks, maps: Maps, model: Decomposition, is_first: bool
 ) -> tuple[Factors, Tensor]:
@@ -132,6 +126,17 @@ def _update_factors(
         if not (is_first and axis == 0):  # the start has just solved that one from the data
             factors[axis] = _procrustes(embedded, model.core, axis)
     return factors, embedded.times(along(axis, reducer(axis), len(ranks)))
+
+
+def _update_core(
+    X: Tensor, factors: Factors, earlier_error: float, sketched: tuple[Tensor, Maps] | None
+) -> tuple[Decomposition, FeatureProjection]:
+    """Project the data, as RE* does. Given the embedded data and its maps, solve as RE does."""
+    projection = FeatureProjection(X, factors, earlier_error)
+    model = projection.model(factors[0])
+    if sketched is not None and not hides_a_direction(sketched[1], factors):
+        model = model.with_core(_solve_core(*sketched, factors))
+    return model, projection
 
 
 def _procrustes(embedded: Tensor, core: Array, axis: int) -> Array:

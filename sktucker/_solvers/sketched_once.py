@@ -15,7 +15,6 @@ from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Accuracy, Tensor
 from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
-from .._timing import stage
 from ..embeddings._axes import AxisEmbeddings, hides_a_direction
 from .hooi import plain_start
 from .pipeline import Settings, fit, start_factors
@@ -46,9 +45,8 @@ def hooi_on_one_sketch(
     X: Tensor, ranks: Ranks, embeddings: AxisEmbeddings, exact_core: bool, settings: Settings
 ) -> Decomposition:
     """Sketch, iterate on the sketches, and finish with one pass over the data."""
-    with stage("embedding"):
-        maps = embeddings.draw(settings.rng)
-        sketches = _make_sketches(X, maps, compressed_axes(ranks, 1))
+    maps = embeddings.draw(settings.rng)
+    sketches = _make_sketches(X, maps, compressed_axes(ranks, 1))
     stopping = settings.stopping.on_sketch(embeddings.share)
     start = _start(X, sketches, ranks, replace(settings, stopping=stopping))
     factors, progress = _iterate(sketches, ranks, maps, start, stopping, settings)
@@ -74,7 +72,6 @@ def _make_sketches(X: Tensor, maps: Maps, axes: list[int]) -> dict[int, _Sketch]
     return {axis: _Sketch(made.get(kept, X), kept) for axis, kept in wanted.items()}
 
 
-@stage("start")
 def _start(X: Tensor, sketches: dict[int, _Sketch], ranks: Ranks, settings: Settings) -> Factors:
     """Return the feature factors to begin with. "auto" takes them from the sketches."""
     if settings.init != "auto":
@@ -95,7 +92,6 @@ def _embedded_basis(A: AxisMap | None, G: Array | None) -> Array | None:
     return G if A is None or G is None else orthonormalize(A.apply(G, 0))
 
 
-@stage("factors")
 def _iterate(
     sketches: dict[int, _Sketch],
     ranks: Ranks,
@@ -167,7 +163,6 @@ def _sketch_was_blind(X: Tensor, ranks: Ranks, maps: Maps, seen: float, error: f
     return has_spare_rows and unseen > thresholds.MARGIN * seen**2
 
 
-@stage("core")
 def _solve_core(sketch: _Sketch, maps: Maps, factors: Factors) -> Array:
     """Solve RE's least-squares core from the fully embedded data."""
     pairs = zip(maps, factors, strict=True)

@@ -116,14 +116,3 @@ class Progress:
             return gain
         slowdown = self.errors[-2] - self.errors[-1] - gain
         return gain * max(gain / max(slowdown, gain / thresholds.MARGIN), 1)
-
-
-class AveragedProgress(Progress):
-    """For gains that are too uneven to extrapolate: it judges their mean over many sweeps."""
-
-    def _gain(self, error: float) -> float:
-        window = thresholds.MANY_STEPS
-        return (self.errors[-window] - error) / window if len(self.errors) >= window else math.inf
-
-    def _still_to_gain(self, gain: float) -> float:
-        return gain

@@ -15,7 +15,6 @@ from .._kernels.products import Factors, along, expand, only, without
 from .._kernels.spectral import orthonormalize, recast
 from .._tensors import Accuracy, Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes
-from .._timing import stage
 from ..embeddings._base import Embedding, draw_thin_map
 from .hooi import plain_start, sweep
 from .hosvd import truncate_axes
@@ -32,7 +31,6 @@ class WideProjection:
     """The projection on the sample factor alone, which the power step route gets for free."""
 
 
-@stage("start")
 def project_widely(
     X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator
 ) -> WideProjection:

@@ -11,7 +11,6 @@ from .._kernels.backend import Array
 from .._kernels.maps import AxisMap, Maps, transpose_of
 from .._kernels.products import Factors, along, cancels, only, squared_norm
 from .._kernels.spectral import Spectrum, normalize_orthogonal
-from .._kernels.tensor_sketch import TensorSketch
 from .ranks import Budget, Ranks, compressed_axes
 
 
@@ -76,10 +75,6 @@ class Tensor(ABC):
     @abstractmethod
     def cross(self, other: Array, axis: int) -> Array:
         """Multiply the unfolding by the transposed unfolding of `other`."""
-
-    @abstractmethod
-    def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
-        """Sketch the columns of each given axis's unfolding, or for `None` the whole."""
 
     @abstractmethod
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:

@@ -30,7 +30,6 @@ from .._kernels.products import (
     without,
 )
 from .._kernels.spectral import Spectrum, orthonormalize, root_spectrum, whitener
-from .._kernels.tensor_sketch import TensorSketch
 from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.reduction import Combine
 from .base import EXACT, Accuracy, Layout, Tensor
@@ -68,7 +67,7 @@ class DenseTensor(Tensor):
 
     @property
     def scale(self) -> float:
-        """What turns results back into the caller's units; known after a first operation."""
+        """What turns results back into the caller's units."""
         return self._reader.scale
 
     @property
@@ -108,7 +107,7 @@ class DenseTensor(Tensor):
         return product
 
     def times_each(self, choices: Sequence[Maps]) -> list[Tensor]:
-        readers = self._run(
+        readers = self.over_pieces(
             lambda piece, _: [apply_maps(enumerate(maps), piece) for maps in choices],
             *[Gather.STORE] * len(choices),
         )
@@ -148,7 +147,7 @@ class DenseTensor(Tensor):
                 image = mode_product(samples := flatten_samples(piece), rows, 1)
                 return image, image.T @ samples
 
-            image, projection = self._run(both, Gather.STACK, operator.add)
+            image, projection = self.over_pieces(both, Gather.STACK, operator.add)
             if (weights := whitener(image)) is not None:
                 return image @ weights, self.of(
                     (weights.T @ projection).reshape((-1, *probe.shape[1:]))
@@ -162,22 +161,9 @@ class DenseTensor(Tensor):
             if not self._pending:
                 return rows_times(self._reader, rows.T)
             return self._reduce(lambda piece: flatten_samples(piece) @ rows.T, Gather.STACK)
-        return self._run(
+        return self.over_pieces(
             lambda piece, rows: (unfold(other[rows], axis) @ unfold(piece, axis).T,), operator.add
         )[0].T
-
-    def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
-        of_features = {at: each.joint(0) for at, (each, axis) in enumerate(wanted) if axis == 0}
-
-        def sketch(piece: Array, rows: slice) -> list[Array]:
-            return [
-                each.joint(None, rows).apply(piece.reshape(-1), 0)
-                if axis is None
-                else (of_features.get(at) or each.joint(axis, rows)).apply(unfold(piece, axis), 1)
-                for at, (each, axis) in enumerate(wanted)
-            ]
-
-        return self._run(sketch, *(Gather.STACK if a == 0 else operator.add for _, a in wanted))
 
     def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
         if factors[0] is not None or not compressed_axes(factors):
@@ -196,13 +182,20 @@ class DenseTensor(Tensor):
             return self._reduce(lambda piece: piece, Gather.STACK)
         return self._reader.to_array()
 
+    def over_pieces(
+        self, function: Callable[[Array, slice], Sequence[Any]], *ways: Combine
+    ) -> list[Any]:
+        """Call a function on some samples at a time, with their rows; combine each output."""
+        view = functools.partial(apply_maps, self._pending)
+        return self._reader.run(Reduction(lambda raw, at: function(view(raw), at[0]), ways))
+
     def _split(
         self, factors: Factors, estimate: float, then: Callable[[Array, slice], Any], way: Combine
     ) -> tuple[Any, float]:
         """Pass each projected piece to `then`, and sum the squared norm that they lost."""
         if estimate and not cancels((estimate / 2) ** 2, self.squared_norm, self.template):
             # The loss is large enough to be read off the known norm.
-            result, kept = self._run(
+            result, kept = self.over_pieces(
                 lambda piece, rows: (then(p := project(piece, factors), rows), squared_norm(p)),
                 *(way, operator.add),
             )
@@ -218,15 +211,11 @@ class DenseTensor(Tensor):
                 lost = squared_norm(piece - expand(kept, factors))
             return then(kept, rows), lost
 
-        result, lost = self._run(measure, way, operator.add)
+        result, lost = self.over_pieces(measure, way, operator.add)
         return result, lost
 
-    def _run(self, function: Callable[[Array, slice], Sequence[Any]], *ways: Combine) -> list[Any]:
-        view = functools.partial(apply_maps, self._pending)
-        return self._reader.run(Reduction(lambda raw, at: function(view(raw), at[0]), ways))
-
     def _reduce(self, function: Callable[[Array], Any], way: Combine = operator.add) -> Any:
-        return self._run(lambda piece, _: (function(piece),), way)[0]
+        return self.over_pieces(lambda piece, _: (function(piece),), way)[0]
 
     def _unfolding(self, axis: int) -> DenseUnfolding:
         view = functools.partial(apply_maps, self._pending) if self._pending else None

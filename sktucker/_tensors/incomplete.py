@@ -34,7 +34,7 @@ from .._kernels.products import (
 from .._passes import Gather, Reduction, open_reader
 from .._passes.reduction import Combine
 from .dense import DenseTensor
-from .holes import Holes
+from .hole_pattern import Holes
 
 Model: TypeAlias = tuple[Array, Factors, Array | None]
 """A core, its factors, and a sample to add to each of theirs; either part may be `None`."""
@@ -89,7 +89,7 @@ class IncompleteTensor(DenseTensor):
             return [*tallies, *map(flatten_samples, seen)]
 
         ways: list[Combine] = [operator.add, operator.add, *[Gather.STACK] * n_axes]
-        per_feature, neighbours, per_sample, *seen = self._run(tally, *ways)
+        per_feature, neighbours, per_sample, *seen = self.over_pieces(tally, *ways)
         seen = [each if isinstance(each, np.ndarray) else _counts(each) > 0 for each in seen]
         return Holes(self.shape, _counts(per_feature), _counts(per_sample), seen, neighbours)
 

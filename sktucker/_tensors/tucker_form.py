@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 from .._kernels.backend import Array, backend_of
 from .._kernels.maps import AxisMap, DenseMap, Maps
 from .._kernels.products import Factors, expand, project, squared_norm, without
 from .._kernels.spectral import Spectrum, orthonormalize
-from .._kernels.tensor_sketch import TensorSketch
 from .base import EXACT, Accuracy, Tensor
 from .dense import DenseTensor
 from .ranks import Budget
@@ -69,9 +67,6 @@ class TuckerForm(Tensor):
     def cross(self, other: Array, axis: int) -> Array:
         inner = self.core.cross(project(other, without(self.factors, axis)), axis)
         return inner if self.factors[axis] is None else self.factors[axis] @ inner
-
-    def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
-        return DenseTensor.of(self.to_array()).tensor_sketches(wanted)
 
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
         # Both tensors lie in the joint span of their factors, so subtract them there.

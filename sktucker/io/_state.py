@@ -10,21 +10,21 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._estimators.cv import TuckerCV
+from .._archive.labels import restored
+from .._cv.estimator import TuckerCV
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.hosvd import TuckerHOSVD
-from .._estimators.incremental import IncrementalTucker
-from .._estimators.nonnegative import NonNegativeTucker
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.randomized import RandomizedTuckerHOOI
-from .._estimators.robust import RobustTucker
-from .._estimators.tensorsketch import TensorSketchTucker
+from .._incremental.estimator import IncrementalTucker
 from .._kernels.backend import peak, precision
 from .._kernels.products import fibres, squared_norms
 from .._kernels.spectral import is_orthonormal
 from .._model.decomposition import compression_ratio, model_shape
+from .._nonnegative.estimator import NonNegativeTucker
+from .._robust.estimator import RobustTucker
 from .._tensors.ranks import compressed_axes
-from ._labels import restored
+from .._tensorsketch.estimator import TensorSketchTucker
 
 _SHARED = (
     "factors_", "rank_", "mean_", "compression_ratio_",

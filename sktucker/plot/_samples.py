@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.base import TuckerModel
 from .._estimators.parameters import check_integer
 from .._inputs.containers import as_dense_data
-from .._inputs.labels import AxisLabels
+from .._inputs.labels.record import AxisLabels
 from .._kernels.backend import to_numpy
 from .._passes import open_reader
 from .._types import IndexLike, TensorLike

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.cv import TuckerCV
+from .._cv.estimator import TuckerCV
 from .._estimators.parameters import values_of
 from ._panels import (
     axes_with_factors,

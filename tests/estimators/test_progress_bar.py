@@ -10,7 +10,7 @@ from sklearn import config_context
 from support import Spy, assert_same_model, noisy
 
 from sktucker import TuckerHOOI
-from sktucker._estimators.progress_bar import progress_bar
+from sktucker._estimators.verbose import progress_bar
 
 pytest.importorskip("tqdm")
 

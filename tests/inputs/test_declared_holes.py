@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sktucker import IncrementalTucker, RobustTucker, TuckerCV, TuckerHOOI
 from sktucker._inputs.containers import as_data
-from sktucker._inputs.missing import declared_fills
+from sktucker._inputs.declared_holes import declared_fills
 from sktucker.datasets import make_tucker
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer
 from sktucker.theory import distortion

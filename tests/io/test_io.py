@@ -243,7 +243,7 @@ def test_an_array_is_refused_before_it_is_inflated(path, name, shape):
 
 def test_running_out_of_memory_is_not_damage(path, monkeypatch):
     sktucker.save(TuckerHOOI(3).fit(noisy()), path)
-    monkeypatch.setattr("sktucker.io._archive.restore", mock.Mock(side_effect=MemoryError))
+    monkeypatch.setattr("sktucker.io._models.restore", mock.Mock(side_effect=MemoryError))
     with pytest.raises(MemoryError):
         sktucker.load(path)
 

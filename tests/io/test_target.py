@@ -64,7 +64,7 @@ def ordinary_user(groups=()):
 
 def assert_refused_first(write, path, error, message):
     with (
-        mock.patch("sktucker.io._compress.Source.of", side_effect=AssertionError),
+        mock.patch("sktucker._compression.api.Source.of", side_effect=AssertionError),
         mock.patch("numpy.savez", side_effect=AssertionError),
         pytest.raises(error, match=message),
     ):

@@ -8,7 +8,6 @@ from sklearn import config_context
 from support import leading, multiply, projection_error, tiny_pieces, transposed, unfold
 
 from sktucker._kernels.maps import DenseMap
-from sktucker._kernels.tensor_sketch import TensorSketch
 from sktucker._passes import open_reader
 from sktucker._solvers.hosvd import hosvd
 from sktucker._solvers.pipeline import Settings, fit
@@ -16,6 +15,8 @@ from sktucker._solvers.plan import Goal
 from sktucker._solvers.stopping import Stopping
 from sktucker._tensors import DenseTensor, TuckerForm
 from sktucker._tensors.ranks import Budget
+from sktucker._tensorsketch.sketch import TensorSketch
+from sktucker._tensorsketch.sketching import take_sketches
 from sktucker.embeddings import CountSketchEmbedding, SRHTEmbedding
 from sktucker.embeddings._base import draw_map
 
@@ -107,7 +108,7 @@ def test_several_products_and_sketches_at_once(X):
     products = X.times_each([[None, DenseMap(sign * A), None, None] for sign in (1, -1)])
     for sign, product in zip((1, -1), products, strict=True):
         assert_allclose(product.to_array(), sign * multiply(FULL, [None, A]), atol=1e-12)
-    *unfoldings, whole = X.tensor_sketches([(sketch, axis) for axis in (*AXES, None)])
+    *unfoldings, whole = take_sketches(X, [(sketch, axis) for axis in (*AXES, None)])
     assert_allclose(whole, sketch.joint(None).apply(FULL.ravel(), 0), atol=1e-12)
     for axis, got in enumerate(unfoldings):
         assert_allclose(got, sketch.joint(axis).apply(unfold(FULL, axis), 1), atol=1e-12)

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from sklearn import config_context
 from support import leading, multiply, projection_error, tiny_branches, transposed, unfold
 
-from sktucker._kernels.sketched_design import CoreOperator, FrequencyOperator
-from sktucker._kernels.tensor_sketch import TensorSketch
 from sktucker._tensors.ranks import Budget
 from sktucker._tensors.sparse import Entries, SparseTensor
+from sktucker._tensorsketch.design import CoreOperator, FrequencyOperator
+from sktucker._tensorsketch.sketch import TensorSketch
+from sktucker._tensorsketch.sketching import take_sketches
 from sktucker.embeddings import CountSketchEmbedding, GaussianEmbedding
 from sktucker.embeddings._base import draw_map
 
@@ -55,7 +56,7 @@ def test_values_norms_cross_products_and_sketches(case):
         other = rng.standard_normal(dense.shape).take([0, 0], axis)
         wanted = unfold(dense, axis) @ unfold(other, axis).T
         assert_allclose(X.cross(other, axis), wanted, atol=1e-9)
-        one, whole = X.tensor_sketches([(sketch, axis), (sketch, None)])
+        one, whole = take_sketches(X, [(sketch, axis), (sketch, None)])
         assert_allclose(one, sketch.joint(axis).apply(unfold(dense, axis), 1), atol=1e-9)
         assert_allclose(whole, sketch.joint(None).apply(dense.ravel(), 0), atol=1e-9)
 

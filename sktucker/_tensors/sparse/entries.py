@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._kernels.maps import CountSketch
-from ..._kernels.tensor_sketch import TensorSketch
 
 
 @dataclass(frozen=True)
@@ -84,16 +82,6 @@ class Entries:
             values = values * hashing.signs[coords[axis]]
             shape[axis], coords[axis] = hashing.size, hashing.buckets[coords[axis]]
         return Entries(tuple(shape), coords, values)
-
-    def tensor_sketch(self, sketch: TensorSketch, axis: int | None) -> np.ndarray:
-        """Sketch the columns of an axis's unfolding, or for `None` the whole."""
-        others = {each: hashing for each, hashing in enumerate(sketch.hashes) if each != axis}
-        hashed = self.hashed(others)
-        buckets = np.sum([hashed.coords[each] for each in others], axis=0) % sketch.size
-        shape = (sketch.size,) if axis is None else (self.shape[axis], sketch.size)
-        if axis is not None:
-            buckets += self.coords[axis] * np.int64(sketch.size)
-        return sums_by(buckets, hashed.values, math.prod(shape)).reshape(shape)
 
 
 def sums_by(groups: np.ndarray, values: np.ndarray, n_groups: int) -> np.ndarray:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._kernels.maps import CountSketch, Maps, apply_maps
+from ..._kernels.maps import Maps, apply_maps
 from ..._kernels.products import fibres, unfold, without
-from ..._kernels.tensor_sketch import TensorSketch
 from .entries import Entries
 
 
@@ -42,17 +41,6 @@ class Offset:
         return (
             unfold(self.sample, axis) @ unfold(np.tensordot(self.amounts, other, 1)[None], axis).T
         )
-
-    def tensor_sketch(self, sketch: TensorSketch, axis: int | None) -> np.ndarray:
-        """Sketch the columns of an axis's unfolding, or for `None` the whole."""
-        where = np.nonzero(self.sample)
-        first = Entries(self.sample.shape, where, self.sample[where])
-        unhashed = CountSketch(np.zeros(1, np.int64), np.ones(1), sketch.size)
-        sketched = first.tensor_sketch(replace(sketch, hashes=[unhashed, *sketch.hashes[1:]]), axis)
-        if axis == 0:
-            return np.outer(self.amounts, sketched)
-        spectrum = np.fft.rfft(sketched) * sketch.spectra(0, self.amounts[:, None])[0]
-        return np.fft.irfft(spectrum, sketch.size)
 
 
 def subtract_mean(entries: Entries, mean: np.ndarray) -> tuple[Entries, Offset]:

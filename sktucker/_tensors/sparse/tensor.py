@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..._kernels.backend import Array, is_single
 from ..._kernels.maps import Maps
 from ..._kernels.products import Factors, cancels, expand, flatten_samples, squared_norm
 from ..._kernels.spectral import Spectrum, gram_spectrum, root_spectrum
-from ..._kernels.tensor_sketch import TensorSketch
 from ..._passes import Reader, computed_reader
 from ..._passes.blocks import BlockReader
 from ..._passes.memory import FLOAT64_BYTES, WorkingMemory, require_memory, working_bytes
@@ -70,6 +68,16 @@ class SparseTensor(Tensor):
         return replace(super().layout, is_sparse=True)
 
     @property
+    def entries(self) -> Entries:
+        """The stored entries in order, before any map and any offset."""
+        return self.product.forest.entries
+
+    @property
+    def is_multiplied(self) -> bool:
+        """Whether a dense map is still to be applied to `entries`."""
+        return bool(self.product.weights)
+
+    @property
     def norm(self) -> float:
         """The norm in the caller's units."""
         return math.sqrt(self.squared_norm) * self.scale
@@ -88,13 +96,13 @@ class SparseTensor(Tensor):
 
     def squared_norms(self) -> np.ndarray:
         """Return each sample's squared norm, before any map."""
-        entries = self.product.forest.entries
+        entries = self.entries
         totals = sums_by(entries.coords[0], entries.values**2, self.shape[0])
         return totals if self.offset is None else totals + self._offset_norms(self.offset)
 
     def mean(self) -> Array:
         """Return the mean sample in the caller's units, in float64."""
-        entries, size = self.product.forest.entries, math.prod(self.shape[1:])
+        entries, size = self.entries, math.prod(self.shape[1:])
         require_memory(
             working_bytes(size) + 2 * FLOAT64_BYTES * size,  # The mean and its offset are kept.
             f"Centring on a dense mean of shape {self.shape[1:]}",
@@ -103,9 +111,19 @@ class SparseTensor(Tensor):
         sums = sums_by(entries.features(), entries.values, size).reshape(self.shape[1:])
         return sums * (self.scale / self.shape[0])
 
+    def take_samples(self, indices: np.ndarray, dtype: np.dtype) -> Entries:
+        """Return the stored entries of some samples, in the caller's units."""
+        entries = self.entries
+        starts, stops = (np.searchsorted(entries.coords[0], indices + end) for end in (0, 1))
+        samples = np.repeat(np.arange(len(indices)), counts := stops - starts)
+        some = np.arange(len(samples)) + (stops - np.cumsum(counts))[samples]
+        coords = [samples, *(at[some] for at in entries.coords[1:])]
+        values = (entries.values[some] * self.scale).astype(dtype)
+        return Entries((len(indices), *self.shape[1:]), coords, values)
+
     def centered(self, mean: Array) -> SparseTensor:
         """Return the data minus `mean`, one sample in the caller's units."""
-        entries = self.product.forest.entries
+        entries = self.entries
         entries = replace(entries, values=entries.values * self.scale)
         return _in_range(*subtract_mean(entries, mean), self.dtype)
 
@@ -150,15 +168,6 @@ class SparseTensor(Tensor):
             result -= self.offset.cross(other, axis)
         return result.astype(self.dtype, copy=False)
 
-    def tensor_sketches(self, wanted: Sequence[tuple[TensorSketch, int | None]]) -> list[Array]:
-        if self.product.weights:
-            return self._dense.tensor_sketches(wanted)
-        sketches = [self.product.forest.entries.tensor_sketch(*each) for each in wanted]
-        if self.offset is not None:
-            for sketch, each in zip(sketches, wanted, strict=True):
-                sketch -= self.offset.tensor_sketch(*each)
-        return [sketch.astype(self.dtype, copy=False) for sketch in sketches]
-
     def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
         projected = self.projected(factors)
         error = self.identity_error(projected.squared_norm)
@@ -202,12 +211,12 @@ class SparseTensor(Tensor):
 
     @property
     def _count(self) -> int:
-        return len(self.product.forest.entries.values)
+        return len(self.entries.values)
 
     @property
     def _is_small(self) -> bool:
         most = max(thresholds.PIECE_SIZE, thresholds.DENSE_PRODUCT * self._count)
-        return bool(self.product.weights) and self.size <= most
+        return self.is_multiplied and self.size <= most
 
     @functools.cached_property
     def _array(self) -> np.ndarray:

@@ -1,0 +1,116 @@
+"""Check the file that is to be written, and put a new archive in its place."""
+
+from __future__ import annotations
+
+import errno
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .json_values import to_json
+from .permissions import copy_permissions
+
+_SPECIAL_FILES = {stat.S_IFIFO: "a pipe", stat.S_IFSOCK: "a socket"}
+
+
+def check_target(path: str | os.PathLike[str]) -> Path:
+    """Return the file to write, behind any links, or say why it cannot be written."""
+    given = Path(path).expanduser()
+    # Links are resolved later, since one that leads to an open pipe resolves to no real path.
+    old = _regular_file(given)
+    if os.path.basename(path) in ("", os.curdir):  # `Path` drops such an ending.
+        raise _folder_error(given)
+    target = given.resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {target}: create the folder {target.parent} first."
+        )
+    try:
+        with _draft(target, is_private=True):
+            pass  # Only a trial knows of read-only disks, access lists and network shares.
+    except OSError as error:
+        raise type(error)(
+            f"Cannot save to {target}: no file can be made in the folder {target.parent} "
+            f"({error.strerror}). Make that folder writable, or choose another."
+        ) from error
+    if old is not None:
+        _require_replaceable(target, old)
+    return target
+
+
+def write_archive(target: Path, version: int, header: Any, arrays: dict[str, Any]) -> None:
+    """Write a draft, and put it in place only once it is whole."""
+    arrays["format_version"] = np.array(version)
+    arrays["sktucker"] = np.array(to_json(header).encode())
+    # Until it takes the permissions of the file that it replaces, only its owner may read it.
+    with _draft(target, is_private=target.exists()) as file:
+        np.savez(file, **arrays)
+        file.flush()
+        # The work since `check_target` may have been long, so the target is looked at again.
+        if (old := _regular_file(target)) is not None:
+            copy_permissions(target, old, file)
+        os.fsync(file.fileno())
+        file.close()  # Windows renames no open file.
+        os.replace(file.name, target)
+
+
+@contextmanager
+def _draft(target: Path, is_private: bool) -> Iterator[IO[bytes]]:
+    """Open a new file beside the target, and remove it afterwards unless it was renamed."""
+    draft = target.with_name(f".sktucker-{uuid.uuid4().hex}.tmp")
+    mode = 0o600 if is_private else 0o666
+    try:
+        with open(draft, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
+            yield file
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _regular_file(path: Path) -> os.stat_result | None:
+    """Return the status of the file at `path`, if there is one. Refuse anything else there."""
+    try:
+        status = os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        cure = "Mend its links" if error.errno == errno.ELOOP else "Check its name and its folders"
+        raise type(error)(
+            f"Cannot save to {path}: {error.strerror}. {cure}, or choose another path."
+        ) from error
+    if stat.S_ISDIR(status.st_mode):
+        raise _folder_error(path)
+    if not stat.S_ISREG(status.st_mode):
+        kind = _SPECIAL_FILES.get(stat.S_IFMT(status.st_mode), "a device")
+        raise OSError(
+            f"Cannot save to {path}: it is {kind}, and saving would replace it. Give the path "
+            "of a regular file, and copy that file to where it should go."
+        )
+    return status
+
+
+def _folder_error(folder: Path) -> OSError:
+    return IsADirectoryError(
+        f"Cannot save to {folder}: that names a folder. Give the path of a file, such as "
+        f"{folder / 'tucker.npz'}."
+    )
+
+
+def _require_replaceable(target: Path, old: os.stat_result) -> None:
+    # A rename ignores the file's own permissions, so nothing else would honour them.
+    if not os.access(target, os.W_OK, effective_ids=os.access in os.supports_effective_ids):
+        raise PermissionError(
+            f"Cannot save to {target}: the file is read-only. Make it writable, delete it, or "
+            "choose another name."
+        )
+    folder = os.stat(target.parent)
+    if folder.st_mode & stat.S_ISVTX and os.geteuid() not in (0, old.st_uid, folder.st_uid):
+        raise PermissionError(
+            f"Cannot save to {target}: it is another user's file, and in this folder only its "
+            "owner may replace it. Choose another name."
+        )

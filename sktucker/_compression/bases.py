@@ -1,0 +1,129 @@
+"""Choose for each axis between its learned factor, plain cosines, and no factor at all.
+
+A learned factor makes the core cheaper to store, but costs bytes itself. It also spreads what was
+local, such as an empty background, over the whole core. An axis that was too long to
+decompose has no such factor, and gets the cheapest rotation instead.
+"""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from .. import _thresholds as thresholds
+from .._kernels.products import Factors, along
+from .._passes.memory import fits_in_memory, working_bytes
+from .._tensors import DenseTensor
+from .._tensors.ranks import compressed_axes
+from .long_axes import LONGEST_WHOLE
+from .quantized import reflections_of
+from .rotation import Rotation
+
+_FEWEST_FIBRES = 256  # Fewer would not stand for a core, however long they are.
+
+
+class Basis(enum.Enum):
+    """What the core's entries are coordinates in, along one axis."""
+
+    LEARNED = enum.auto()
+    COSINES = enum.auto()
+    NONE = enum.auto()
+
+
+def cost_of(values: np.ndarray, step: float, weights: np.ndarray | float = 1.0) -> float:
+    """Estimate the room that rounded values take, in nats. Each row counts by its weight."""
+    # NumPy's log in float32 is many times faster than its log1p, and close enough.
+    choices = abs((values * (2 / step)).astype(np.float32))
+    # Besides its digits, a value that does not round to zero must tell how many it has.
+    return float((weights * (np.log(1 + choices) + np.minimum(choices, 2)).sum(-1)).sum())
+
+
+def cheapest_bases(
+    core: np.ndarray, factors: Factors, factor_costs: Sequence[float], step: float
+) -> tuple[np.ndarray, list[Basis]]:
+    """Return the core in the bases that should take the least room, and those bases."""
+
+    def costs_of(choice: tuple[np.ndarray, list[Basis]]) -> tuple[float, float]:
+        entries, pairs = choice[0], zip(factor_costs, choice[1], strict=True)
+        fibres, weights = _some_fibres(entries, int(np.argmax(entries.shape)), max(entries.shape))
+        of_factors = sum(cost for cost, basis in pairs if basis is Basis.LEARNED)
+        return cost_of(fibres, step, weights), of_factors
+
+    chosen = _one_by_one(core, factors, factor_costs, step)
+    of_core, of_factors = costs_of(chosen)
+    if of_factors <= of_core:
+        return chosen
+    # Factors can each look worth their cost and not be so together, as a matrix's two often do.
+    unlearned = _one_by_one(core, factors, [math.inf] * core.ndim, step)
+    return unlearned if sum(costs_of(unlearned)) < of_core + of_factors else chosen
+
+
+def _one_by_one(
+    core: np.ndarray, factors: Factors, factor_costs: Sequence[float], step: float
+) -> tuple[np.ndarray, list[Basis]]:
+    """Give up each factor that costs more than it saves, the dearest first."""
+    bases = [Basis.LEARNED] * core.ndim
+    of_factors = sum(factor.size for factor in factors if factor is not None)
+    # Beyond this, a wider core would cost more in time and memory than it could save in bytes.
+    most = max(2 * (core.size + of_factors), thresholds.CACHED_SIZE)
+    for axis in sorted(compressed_axes(factors), key=lambda axis: -factor_costs[axis]):
+        factor = factors[axis]
+        length, n_fibres = len(factor), core.size // core.shape[axis]
+        size = length * n_fibres + of_factors
+        if length * n_fibres > most or not fits_in_memory(working_bytes(size)):
+            continue
+        changes = {Basis.NONE: factor}
+        # On a long axis, cosines are a rotation, which needs no matrix.
+        cosines_size = length**2 * (length <= LONGEST_WHOLE)
+        if cosines_size <= most and fits_in_memory(working_bytes(size + cosines_size)):
+            changes[Basis.COSINES] = scipy.fft.dct(factor, axis=0, norm="ortho")
+        fibres, weights = _some_fibres(core, axis, length)
+        costs = {Basis.LEARNED: cost_of(fibres, step, weights) + factor_costs[axis]}
+        costs |= {basis: cost_of(fibres @ to.T, step, weights) for basis, to in changes.items()}
+        bases[axis] = min(costs, key=costs.__getitem__)
+        if bases[axis] in changes:
+            change = along(axis, changes[bases[axis]].T, core.ndim)
+            core = DenseTensor.of(core).projected(change).to_array()
+            of_factors += cosines_size * (bases[axis] is Basis.COSINES) - factor.size
+    return core, bases
+
+
+def cheapest_rotation(
+    core: np.ndarray, axis: int, vectors: np.ndarray, step: float, factor_step: float
+) -> Rotation | None:
+    """Return the rotation by some of these vectors that should take the least room, if any."""
+    fibres, weights = _some_fibres(core, axis, core.shape[axis], _FEWEST_FIBRES)
+    norms = np.sqrt(weights @ np.square(fibres @ vectors))
+    best, least = None, cost_of(fibres, step, weights)
+    # A few vectors too many cost little, so each count is half again as high as the last.
+    counts = np.unique(np.geomspace(1, len(norms), round(math.log(len(norms), 1.5))).round())
+    for is_cosine in (False, True):
+        reflections = reflections_of(vectors, is_cosine)
+        for count in counts.astype(int):
+            rotation = Rotation(reflections[:, :count], is_cosine)
+            cost = cost_of(rotation.apply(fibres, 1), step, weights)
+            cost += cost_of(rotation.vectors * norms[:count], factor_step)
+            best, least = (rotation, cost) if cost < least else (best, least)
+    return best
+
+
+def _some_fibres(
+    core: np.ndarray, axis: int, length: int, fewest: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some fibres along an axis as rows, and how many each stands for.
+
+    There are as many as fit in cache at this length. Strong fibres are picked more often, since
+    a few of them may hold all that is not noise.
+    """
+    grid = np.moveaxis(core, axis, -1)
+    norms = np.sqrt(np.einsum("...i,...i->...", grid, grid)).ravel()
+    chances = norms + (norms.mean() or 1.0)
+    ends, wanted = np.cumsum(chances), max(thresholds.CACHED_SIZE // length, fewest)
+    marks = (np.arange(wanted) + 0.5) * (ends[-1] / wanted)
+    picks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
+    weights = counts * ends[-1] / wanted / chances[picks]
+    return grid[np.unravel_index(picks, grid.shape[:-1])], weights

@@ -1,0 +1,120 @@
+"""The first pass over an array to compress: its mean, its range, and any undeclared fill."""
+
+from __future__ import annotations
+
+import math
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.products import squared_norm
+from .._passes import Reader, Reduction
+from .._tensors.dense import merge_means
+from .._warnings import warn
+from .sampling import stride_for
+
+_SAMPLE_SIZE = 2**14  # So many entries show the range of all but the rarest values.
+_MOST_FILLS = 4  # A product has at most a few codes at each end, as for cloud, water and no data.
+_FAR = 3  # A fill lies this many times the range of the other values away from them.
+_FEWEST_OTHERS = 30  # Among fewer entries, such a gap can open by chance.
+_RUINOUS = 10  # A fill that widens the spread this much costs the other values a whole digit.
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The observed entries, in the caller's units. Without any, all is zero."""
+
+    mean: float
+    low: float
+    high: float
+    some: np.ndarray
+    """A sample of them."""
+
+    @staticmethod
+    def of(data: Reader) -> Overview:
+        """Make one pass, which also finds any holes."""
+        stride = stride_for(data.size, _SAMPLE_SIZE)
+
+        def summarize(piece: np.ndarray, _: object) -> tuple[object, ...]:
+            values = piece.ravel("K")
+            if math.isnan(low := values.min()):
+                values = values[values == values]
+                low = values.min(initial=math.inf)
+            # Differences from one entry lose nothing to a large offset.
+            mean = low + (values - low).mean() if len(values) else 0.0
+            high = values.max(initial=-math.inf)
+            return (len(values), mean), low, high, [values[::stride].copy()]
+
+        def merge(left: tuple[int, float], right: tuple[int, float]) -> tuple[int, float]:
+            return merge_means(left, right) if right[0] else left
+
+        (count, mean), low, high, some = data.run(
+            Reduction(summarize, [merge, min, max, operator.add])
+        )
+        numbers = (mean, low, high) if count else (0, 0, 0)
+        mean, low, high = (float(each) * data.scale for each in numbers)
+        return Overview(mean, low, high, np.concatenate(some) * data.scale)
+
+
+def warn_of_undeclared_fill(data: Reader, overview: Overview, spread: float, error: float) -> None:
+    """Warn if a few extreme values make up the standard deviation that `error` is a share of."""
+    levels = np.unique([*overview.some, overview.low, overview.high])
+    for low, high in _ranges_clear_of_extremes(levels):
+        # The sample may have missed much, so a suspicion gets a pass of its own.
+        if _spread_of(overview.some, low, high) * _RUINOUS >= spread:
+            continue
+        below, above = levels[levels < low], levels[levels > high]
+        count, n_others, low, high, rest = _between(
+            data, below.max(initial=-math.inf), above.min(initial=math.inf), low
+        )
+        gaps = [*(low - below), *(above - high)]
+        is_ruinous = rest * _RUINOUS < spread if count > len(gaps) else rest < error * spread
+        if is_ruinous and n_others >= _FEWEST_OTHERS and min(gaps) > _FAR * (high - low):
+            fills = ", ".join(f"{value:.9g}" for value in (*below, *above))
+            warn(
+                f"X has {count} entries equal to {fills}, far outside all others, which lie from "
+                f"{low:.9g} to {high:.9g}. They inflate its standard deviation, so that "
+                f"error={error} allows a root mean square error of {error * spread:.3g}, where the "
+                f"others have a standard deviation of {rest:.3g}. If they mark missing values, "
+                "mask them, as with numpy.ma.masked_values. If not, state the error as rmse."
+            )
+            return
+
+
+def _ranges_clear_of_extremes(levels: np.ndarray) -> list[tuple[float, float]]:
+    """List the ranges of sorted values that leave out a few far ones, the narrowest first."""
+    ranges, last = [], len(levels) - 1
+    for first in range(_MOST_FILLS, -1, -1):
+        for end in range(max(last - _MOST_FILLS, first + 1), last + 1):
+            low, high = float(levels[first]), float(levels[end])
+            gaps = [low - float(levels[first - 1])] if first else []
+            gaps += [float(levels[end + 1]) - high] if end < last else []
+            if gaps and min(gaps) > _FAR * (high - low):
+                ranges.append((low, high))
+    return ranges
+
+
+def _spread_of(values: np.ndarray, low: float, high: float) -> float:
+    inside = values[(low <= values) & (values <= high)]
+    return float(((inside - low) / (high - low)).std()) * (high - low) if len(inside) else 0.0
+
+
+def _between(
+    data: Reader, floor: float, ceiling: float, origin: float
+) -> tuple[int, int, float, float, float]:
+    """Count the entries outside two limits and inside; give the range and spread of the latter."""
+    scale = data.scale
+
+    def tally(piece: np.ndarray, _: object) -> tuple[object, ...]:
+        values = piece[piece == piece] * scale
+        inside = values[(floor < values) & (values < ceiling)]
+        with np.errstate(over="ignore"):
+            sums = [len(values) - len(inside), len(inside), (inside - origin).sum()]
+            sums.append(squared_norm(inside - origin))
+        return np.array(sums), inside.min(initial=math.inf), inside.max(initial=-math.inf)
+
+    sums, low, high = data.run(Reduction(tally, [operator.add, min, max]))
+    count, n_inside, total, squares = sums.tolist()
+    variance = squares / n_inside - (total / n_inside) * (total / n_inside)
+    return int(count), int(n_inside), float(low), float(high), math.sqrt(max(variance, 0.0))

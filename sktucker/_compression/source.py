@@ -1,0 +1,94 @@
+"""Open an array for compression, and note what must come back with its values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._inputs.declared_holes import declared_fills
+from .._inputs.labels.record import Labels, all_labels_of, is_labelled
+from .._inputs.shapes import tensor_shape
+from .._passes import Reader, open_reader
+from .._passes.opening import is_dask_array
+from .._passes.stores import exclusive
+from .compressed import as_tensor_shape
+from .exact import is_long_double
+from .own_values import LARGEST_EXACT, own_values, read_samples
+
+# In xarray's `encoding`, these attributes of the CF conventions name other variables.
+_LINKS = (
+    "grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "geometry",
+    "ancillary_variables",
+)  # fmt: skip
+_MARKERS = ("_FillValue", "missing_value")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+
+
+@dataclass(frozen=True)
+class Source:
+    """The array as it was given, and a reader of it in float64."""
+
+    data: Any
+    reader: Reader
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    is_masked: bool
+    is_rounded: bool
+    """Whether `data` already differs from the caller's values, since no one dtype holds them."""
+    marks_holes: bool
+    """Whether the caller's holes are values that its attributes declare, and not a mask."""
+    markers: tuple[Any, ...]
+    """The values that would be read as holes, which no other entry may therefore come back as."""
+    labels: Labels | None
+    name: str | None
+    encoding: dict[str, Any]
+
+    @staticmethod
+    def of(X: Any) -> Source:
+        """Open whatever `fit` takes, and also a vector or a number."""
+        data, is_rounded = own_values(X)
+        with exclusive(data):
+            shape = tuple(map(int, data.shape))
+        if len(shape) < 2:
+            data = read_samples(data).reshape(as_tensor_shape(shape))
+        reader = open_reader(data, tensor_shape(data, None), allow_missing=True, bits=64)
+        # Only a part that has been read tells what netCDF unpacks, and whether it masks.
+        first = data._meta if is_dask_array(data) else read_samples(data, slice(0, 1))
+        fills, encoding = declared_fills(X), _encoding_of(X)
+        markers = [*fills.values] if fills else []
+        markers += [each for key in _MARKERS for each in np.ravel(encoding.get(key, []))]
+        return Source(
+            data,
+            reader,
+            shape,
+            first.dtype.newbyteorder("="),
+            np.ma.isMaskedArray(first) and fills is None,
+            is_rounded,
+            fills is not None,
+            tuple(markers),
+            *all_labels_of(X),
+            encoding,
+        )
+
+    def is_rounded_by_float64(self, largest: float) -> bool:
+        """Tell whether the reader may have changed values of up to this magnitude."""
+        is_large_integer = self.dtype.kind in "iu" and largest >= LARGEST_EXACT
+        return self.is_rounded or is_large_integer or is_long_double(self.dtype)
+
+
+def _encoding_of(X: Any) -> dict[str, Any]:
+    """Copy what xarray's reader has moved out of the attributes, and its writer puts back.
+
+    Packing is left out, with the markers in its units: it would add to the promised error.
+    """
+    given = getattr(X, "encoding", {}) if is_labelled(X) else {}
+    encoding: dict[str, Any] = {
+        key: given[key] for key in _LINKS if isinstance(given.get(key), str)
+    }
+    for key in () if given.keys() & set(_PACKING) else _MARKERS:
+        marker = np.array(given.get(key))
+        if marker.dtype.kind in "iuf" and not np.isnan(marker).any():
+            encoding[key] = marker
+    return encoding

@@ -1,0 +1,89 @@
+"""Try rounded models until the error of the decoded array lies just below the allowed one.
+
+That error is not the model's own, since integers are rounded and clipped, and holes do not count.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from .. import _thresholds as thresholds
+from .._kernels.products import Factors
+from .quantized import Quantized
+
+
+@dataclass(frozen=True)
+class Try:
+    """A rounded model, its factors as matrices, and its measured error."""
+
+    model: Quantized
+    factors: Factors
+    error: float
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The allowed norm of the error, over so many entries."""
+
+    allowed: float
+    grain: float
+    """The distance between neighbouring integers, or 0 for floats."""
+    n_entries: int
+
+    @property
+    def most(self) -> float:
+        """The largest error that is accepted. The margin covers another machine's rounding."""
+        return (1 - thresholds.LOOSE_TOL) * self.allowed
+
+    def is_used_up_by(self, found: Try) -> bool:
+        """Tell whether so little of the allowed error, or of the core, is left that we can stop."""
+        least = (1 - 2 * thresholds.ROUGH_TOL) * self.allowed
+        has_room = math.hypot(found.error, self.grain) <= self.most and found.error < least
+        return not (has_room and found.model.multiples.any())
+
+    def before_rounding(self, error: float) -> float:
+        """Return the Gaussian error that rounding to integers turns into this one."""
+        all_off = self.grain * math.sqrt(self.n_entries)
+        if not 0 < error < thresholds.MARGIN * all_off:
+            return error
+        # All errors below one wrong entry ask for the same, and most tries at this one have none.
+        error = max(error, self.grain / 2)
+        # An entry is off by k or more with twice the chance below, and that adds 2 k - 1 squared.
+        ks = np.arange(1, thresholds.MARGIN**2)
+
+        def excess(spread: float) -> float:
+            chances = scipy.special.ndtr((0.5 - ks) / spread)
+            return float(2 * chances @ (2 * ks - 1)) - (error / all_off) ** 2
+
+        ends = thresholds.LOOSE_TOL, 2 * thresholds.MARGIN
+        return all_off * float(scipy.optimize.brentq(excess, *ends))
+
+
+def closest(
+    model_at: Callable[[float], tuple[Quantized, Factors]],
+    error_of: Callable[[Quantized, Factors], float],
+    allowance: Allowance,
+) -> Try | None:
+    """Return the try with the largest error that is allowed. `model_at` takes a squared error."""
+    aim = wanted = allowance.before_rounding((1 - thresholds.ROUGH_TOL / 2) * allowance.allowed)
+    too_low, too_high, best = 0.0, math.inf, None
+    for tries in range(1, thresholds.MANY_STEPS + 1):
+        model, factors = model_at(aim**2)
+        error = error_of(model, factors)
+        if error <= allowance.most and (best is None or error >= best.error):
+            best = Try(model, factors, error)
+            if allowance.is_used_up_by(best):
+                break
+        too_low, too_high = (aim, too_high) if error <= allowance.most else (too_low, aim)
+        ratio = wanted / allowance.before_rounding(error) if error else 2
+        # Where the error answers slowly, each correction is bolder than the last.
+        aim *= min(max(ratio, 0.5), 2) ** ((1 + tries) / 2)
+        if not too_low < aim < too_high:
+            aim = math.sqrt(too_low * too_high)
+    return best

@@ -1,0 +1,1 @@
+"""`TuckerCV`. `estimator.py` splits the data, `search.py` fits it, `scoring.py` judges ranks."""

@@ -1,0 +1,139 @@
+"""Deal samples to folds, take a fold's samples from any kind of data, and fit its wide model."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from sklearn.base import clone
+
+from .. import _thresholds as thresholds
+from .._estimators.randomized import RandomizedTuckerHOOI
+from .._estimators.verbose import report_passes
+from .._inputs.opening import Opened, as_tensor, open_data
+from .._kernels.backend import like, peak, precision, take, to_float64
+from .._kernels.maps import transpose_of
+from .._kernels.products import along, without
+from .._kernels.spectral import orthonormalize
+from .._kernels.threads import own_threads
+from .._passes import Reader
+from .._passes.stores import LazyRows
+from .._tensors.ranks import core_shape
+from .._tensors.sparse import Entries
+from .scoring import Fold, kept_axes
+
+Split: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""The sorted indices of a fold's training and validation samples."""
+
+
+def deal(n_samples: int, n_folds: int, rng: np.random.Generator) -> list[Split]:
+    """Give each fold one sample, drawn at random, from every run of `n_folds` samples.
+
+    Sorted classes are then shared out evenly, which a plain shuffle does only for large ones.
+    The draw keeps classes that take turns from each getting a fold of their own.
+    """
+    turns = np.tile(np.arange(n_folds), (math.ceil(n_samples / n_folds), 1))
+    folds = rng.permuted(turns, axis=1).ravel()[:n_samples]
+    return [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(n_folds)]
+
+
+@dataclass(frozen=True)
+class Damping:
+    """A weight for each slice of each axis. Weighting slices leaves a tensor's ranks alone."""
+
+    weights: list[np.ndarray]
+    mean: np.ndarray | None
+    """What samples shrink towards, if they are to be centred."""
+
+    @staticmethod
+    def of(data: Opened, weights: list[np.ndarray], center: bool) -> Damping:
+        """Prepare to weight this data."""
+        if not center:
+            return Damping(weights, None)
+        if isinstance(data, Reader):
+            # The loud samples must not get into the others by way of the mean.
+            shares = like(weights[0][:, None] ** 2 / (weights[0] @ weights[0]), data.template)
+            mean = as_tensor(data).projected(along(0, shares, len(data.shape))).to_array()
+            return Damping(weights, to_float64(mean) * data.scale)
+        # Shrinking a sparse sample towards the mean would make it dense.
+        return Damping([np.ones(data.shape[0]), *weights[1:]], None)
+
+    def apply(self, samples: Any, indices: np.ndarray, dtype: np.dtype) -> Any:
+        """Weight the samples that were taken at these indices."""
+        weights = [self.weights[0][indices], *self.weights[1:]]
+        if isinstance(samples, Entries):
+            each = (weight[at] for weight, at in zip(weights, samples.coords, strict=True))
+            return replace(samples, values=math.prod(each, start=samples.values).astype(dtype))
+        samples = samples if self.mean is None else samples - self.mean
+        return functools.reduce(np.multiply, np.ix_(*weights), samples).astype(dtype)
+
+
+def fit_fold(
+    data: Opened, split: Split, model: RandomizedTuckerHOOI, damping: Damping | None
+) -> Fold:
+    """Fit a wide model on the training samples, and project the validation samples."""
+    training, validation = split
+    model = clone(model).fit(take_samples(data, training, damping))
+    limits = precision(data.template)
+    if limits.bits < np.finfo(float).bits and model.relative_error_**2 < limits.eps:
+        # So close a fit is limited by its own rounding, which further columns would make up for.
+        model.fit(take_samples(data, training, damping, widen=True))
+    # Errors are differences of squared norms, so they are taken in float64.
+    factors = [
+        None if f is None else orthonormalize(to_float64(f)) for f in without(model.factors_, 0)
+    ]
+    axes, shape = kept_axes(factors), data.shape[1:]
+    maps = [transpose_of(factor) for factor in factors]
+    choices = [without(maps, *(range(len(maps)) if a is None else [a])) for a in axes]
+    widths = [tuple(None if m is None else m.shape[0] for m in each[1:]) for each in choices]
+    size = sum(math.prod(core_shape(shape, each)) for each in widths)
+    # The folds together copy only so much; more samples would not change a curve.
+    most = max(thresholds.LARGEST_COPY // (2 * size), thresholds.FEWEST_HELD_OUT)
+    step = math.ceil(len(validation) / most)
+    # Even steps could meet only one of several classes that take turns.
+    starts = np.arange(0, len(validation), step)
+    rng = np.random.default_rng(model.get_params()["random_state"])
+    validation = validation[rng.integers(starts, np.minimum(starts + step, len(validation)))]
+    taken = take_samples(data, validation, damping, widen=True)
+    samples = open_data(taken, (len(validation), *shape))
+    report_passes(samples, type(model).__name__, model.verbose)
+    samples = samples if model.mean_ is None else samples.centered(to_float64(model.mean_))
+    with own_threads():
+        products = as_tensor(samples).times_each(choices)
+        unit = samples.norm / samples.scale or 1.0
+        partials = {axis: each.to_array() / unit for axis, each in zip(axes, products, strict=True)}
+    core = None if model.rank_[0] is None else to_float64(model.core_) / (peak(model.core_) or 1.0)
+    return Fold(factors, core, partials, samples.norm, validation, float(limits.eps))
+
+
+def take_samples(
+    data: Opened, indices: np.ndarray, damping: Damping | None, widen: bool = False
+) -> Any:
+    """Return the samples at sorted indices. A file or a Dask array stays lazy."""
+    shape = (len(indices), *data.shape[1:])
+    dtype = np.dtype(np.float64 if widen else f"float{precision(data.template).bits}")
+
+    def damped(samples: Any, wanted: np.ndarray) -> Any:
+        return samples if damping is None else damping.apply(samples, wanted, dtype)
+
+    if not isinstance(data, Reader):
+        return damped(data.take_samples(indices, dtype), indices)
+    if not data.is_local:
+        return damped(data.data[indices].astype(dtype), indices)
+    if data.in_memory:
+        taken = take(data.data, indices, 0).reshape(shape)
+        return damped(to_float64(taken), indices) if widen or damping else taken
+    edges = [block.start for block in data.blocks()[1:]]
+
+    def read(rows: slice) -> np.ndarray:
+        wanted = indices[rows]
+        cuts = [0, *np.searchsorted(wanted, edges), len(wanted)]
+        runs = [wanted[start:stop] for start, stop in itertools.pairwise(cuts) if start < stop]
+        parts = [data.read(slice(int(run[0]), int(run[-1]) + 1))[run - run[0]] for run in runs]
+        return damped(np.concatenate(parts).astype(dtype, copy=False), wanted)
+
+    return LazyRows(read, shape, dtype)

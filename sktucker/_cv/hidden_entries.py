@@ -1,0 +1,161 @@
+"""Score every rank on data with holes, by hiding more entries from one wide model per fold.
+
+The search for complete data hides whole slices, and needs the rest of each sample whole. Filling
+the holes first would not do: the search would find again the ranks of the model that filled them.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import is_observed, precision, to_float64
+from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold, without
+from .._kernels.threads import own_threads
+from .._missing.solver import fit_array
+from .._model.decomposition import Decomposition
+from .._solvers.hooi import sweep
+from .._solvers.pipeline import Settings
+from .._tensors import DenseTensor
+from .._tensors.ranks import Ranks, compressed_axes, ranks_of
+from .leave_one_out import ROUNDING_SHARE
+
+# Hiding more would leave a sample too few entries to infer its weak components from.
+_HIDDEN_SHARE = 0.25
+# A fill that stops sooner leaves an error in blocks of holes that further columns would learn.
+_FILL_TOL = 2e-4
+
+
+@dataclass(frozen=True)
+class EntryFold:
+    """A wide model and the entries that it did not see. Errors are squared, and relative."""
+
+    seen: np.ndarray
+    """The fold's data, with NaN for the hidden entries too."""
+    places: tuple[np.ndarray, ...]
+    hidden: np.ndarray
+    model: Decomposition
+    small: Decomposition
+    """The fit that filled the holes for the wide model; at first, that model itself."""
+    settings: Settings
+    eps: float
+    """The relative rounding error of the data's values."""
+    n_folds: int
+    """How many folds pool their errors."""
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The hidden entries, less the model's mean."""
+        return self.hidden - (0 if self.model.mean is None else self.model.mean[self.places[1:]])
+
+    @property
+    def factors(self) -> Factors:
+        """Those of the wide model."""
+        return self.model.factors
+
+    @property
+    def norm(self) -> float:
+        """The norm of `values`."""
+        return math.sqrt(squared_norm(self.values))
+
+    @property
+    def precision(self) -> float:
+        """The relative error that rounding leaves, in the data or in a long fit."""
+        rounding = max(self.eps, ROUNDING_SHARE)
+        return rounding * math.sqrt(squared_norm(self.hidden)) / (self.norm or 1.0)
+
+    @functools.cached_property
+    def fill_error(self) -> float:
+        """The error of `small`."""
+        return self.error_of(self.small)
+
+    def error_of(self, model: Decomposition) -> float:
+        """Return the error of another model of the same entries."""
+        return squared_norm(_values(model)[self.places] - self.hidden) / (self.norm**2 or 1.0)
+
+    def filled(self, X: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Fill the holes of `X` from `small`. The fold holds all its `samples`, in this order."""
+        return np.where(is_observed(X), X, _values(self.small)[np.argsort(samples)].astype(X.dtype))
+
+    def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
+        """Return the error at each rank of one axis, with the others at `ranks`."""
+        cut = _corner(self.model, tuple(without(ranks, axis)))
+        # What is left of the core has its own order of strength.
+        turn = np.linalg.svd(unfold(core := to_float64(cut.core), axis), full_matrices=False)[0]
+        slices = expand(mode_product(core, turn.T, axis), without(cut.factors, axis))
+        rest = self.places[:axis] + self.places[axis + 1 :]
+        terms = np.moveaxis(slices, axis, -1)[rest] * (cut.factors[axis] @ turn)[self.places[axis]]
+        residuals = terms.cumsum(1) - self.values[:, None]
+        errors = np.einsum("ij,ij->j", residuals, residuals) / (self.norm**2 or 1.0)
+        # Small ranks on the other axes allow fewer columns, and a higher rank adds nothing.
+        errors = np.pad(errors, (0, len(turn) - len(errors)), "edge")
+        # By chance, a column of noise can gain what a few entries add to the pooled error.
+        chance = thresholds.MARGIN / (self.n_folds * len(self.values))
+        return errors * (1 + chance * np.arange(len(errors)))
+
+    @own_threads()
+    def fit_at(self, ranks: Ranks) -> Decomposition:
+        """Fit from a corner of the wide model, for as long as sweeps gain a share of the error."""
+        settings = replace(self.settings, stopping=replace(self.settings.stopping, tol=_FILL_TOL))
+        # The corner's error is unknown, so the holes are not held to it.
+        start = replace(_corner(self.model, ranks), error=math.inf)
+        return fit_array(self.seen, ranks, settings, start.mean is not None, start, trial=True)
+
+    @own_threads()
+    def refilled(self, ranks: Ranks) -> EntryFold:
+        """Fill the holes from a fit at `ranks`, and make one sweep on that at the full width."""
+        small, widest = self.fit_at(ranks), ranks_of(self.factors)
+        seen = self.seen if small.mean is None else self.seen - small.mean
+        filled = DenseTensor.of(
+            np.where(is_observed(seen), seen, expand(small.core, small.factors))
+        )
+        new = sweep(filled, widest, self.factors, self.settings.stopping.accuracy(filled))
+        model = Decomposition(new.core, new.factors, math.inf, mean=small.mean)
+        return replace(self, model=model.canonical(widest)[0], small=small)
+
+    def feature_error(self, ranks: Ranks) -> float:
+        """Return the error at these ranks."""
+        axis = compressed_axes(ranks)[0]
+        return float(self.errors(ranks, axis)[: ranks[axis]][-1])
+
+
+@own_threads()
+def fit_entry_fold(
+    X: np.ndarray,
+    split: tuple[np.ndarray, np.ndarray],
+    widest: Ranks,
+    settings: Settings,
+    center: bool,
+    n_folds: int,
+) -> EntryFold:
+    """Hide some of what is observed in the validation samples, and fit the fold's other entries."""
+    (training, validation), rng = split, settings.rng
+    holed = X[np.concatenate([validation, training])]
+    observed = np.flatnonzero(is_observed(holed[: len(validation)]))
+    # More hidden entries would take longer to score, and would not change a curve.
+    count = min(math.ceil(_HIDDEN_SHARE * len(observed)), len(observed) // 2, thresholds.PIECE_SIZE)
+    places = np.unravel_index(np.sort(rng.choice(observed, count, replace=False)), holed.shape)
+    values, holed[places] = holed[places].astype(np.float64), np.nan
+    if not count:
+        raise ValueError(
+            "A fold of cv has under two observed entries to validate on. Use fewer folds, or drop "
+            "the samples in which nothing is observed."
+        )
+    model = fit_array(holed, widest, settings, center, trial=True).canonical(widest)[0]
+    eps = float(precision(X).eps)
+    # Further fits go down to the rounding of the data, so they must add none of their own.
+    return EntryFold(to_float64(holed), places, values, model, model, settings, eps, n_folds)
+
+
+def _values(model: Decomposition) -> np.ndarray:
+    return expand(model.core, model.factors) + (0 if model.mean is None else model.mean)
+
+
+def _corner(model: Decomposition, ranks: Ranks) -> Decomposition:
+    """Keep the first columns of each factor."""
+    factors = [f if f is None else f[:, :r] for f, r in zip(model.factors, ranks, strict=True)]
+    return replace(model, core=model.core[tuple(map(slice, ranks))], factors=factors)

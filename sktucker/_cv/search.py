@@ -1,0 +1,165 @@
+"""Run TuckerCV's search: fit the folds, score the ranks, and check what could mislead that."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+
+from .. import _thresholds as thresholds
+from .._estimators.randomized import RandomizedTuckerHOOI
+from .._inputs.opening import Opened, open_data
+from .._kernels.backend import to_numpy
+from .._kernels.threads import own_threads
+from .._passes.memory import require_memory, working_bytes
+from .._solvers.pipeline import Settings
+from .._solvers.stopping import Stopping
+from .._tensors import IncompleteTensor
+from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
+from .._warnings import warn
+from .folds import Damping, Split, deal, fit_fold
+from .hidden_entries import EntryFold, fit_entry_fold
+from .rank_growth import settle
+from .scoring import (
+    Curves,
+    Fold,
+    best_curves,
+    quieting_weights,
+    smallest_ranks,
+    squared_error,
+)
+
+# A fill bears out the ranks that made it, but up to this share it cannot outvote the observations.
+_FEW_HOLES = 0.03
+# The fit that fills those few holes hides entries in one of so many folds, and sees all the others.
+_PILOT_FOLDS = 3
+# The first wide fit of data with holes only starts the search, which refills them.
+_WIDE_TOL = 1e-2
+
+
+@dataclass(frozen=True)
+class RankSearch:
+    """The data, the highest ranks to try, and the checked parameters of the estimator."""
+
+    data: Opened
+    limits: Ranks
+    center: bool
+    n_jobs: int | None
+    verbose: int
+    rng: np.random.Generator
+    say: Callable[[str], None]
+
+    def curves(self, splits: list[Split], check_splits: bool) -> Curves:
+        """Score the ranks, and score them again if loud noise has to be scaled down."""
+        folds, curves = self._score(splits)
+        best, shape = smallest_ranks(curves, 0), self.data.shape
+        if check_splits:
+            self._warn_of_hidden_structure(folds, best)
+        weights, tried = [np.ones(length) for length in shape], set()
+        # Better ranks measure the noise better, and can show that some of it is still loud.
+        while best not in tried:
+            tried.add(best)
+            with own_threads():
+                further = quieting_weights(folds, best, shape)
+                if further is None:
+                    break
+                weights = [each * more for each, more in zip(weights, further, strict=True)]
+                damping = Damping.of(self.data, weights, self.center)
+            axes = [axis for axis, each in enumerate(damping.weights) if each.min() < 1]
+            self.say(f"scaling down the slices with loud noise on axes {axes}")
+            del folds  # Their memory is needed for the next ones.
+            folds, curves = self._score(splits, damping)
+            best = smallest_ranks(curves, 0)
+        return curves
+
+    def curves_with_holes(
+        self, holed: IncompleteTensor, splits: list[Split], check_splits: bool
+    ) -> Curves:
+        """Fill a few holes, and search as if there were none. Among more, hide further entries."""
+        require_memory(working_bytes(holed.size), "TuckerCV with holes", "Search on fewer samples.")
+        array, scattered = to_numpy(holed.to_array()), holed.holes.are_scattered
+        widest, live = self._widest(splits), np.flatnonzero(holed.holes.per_sample)
+        if holed.n_missing > _FEW_HOLES * holed.size or len(live) < _PILOT_FOLDS:
+            return self._score_entries(array, splits, widest, scattered)[1]
+        # The search that follows must draw the numbers that it would draw without holes.
+        pilot = replace(self, rng=copy.deepcopy(self.rng))
+        validation = live[deal(len(live), _PILOT_FOLDS, pilot.rng)[0][1]]
+        training = np.setdiff1d(np.arange(len(array)), validation)
+        (fold,) = pilot._score_entries(array, [(training, validation)], widest, scattered)[0]
+        array = fold.filled(array, np.concatenate([validation, training]))
+        del fold
+        return replace(self, data=open_data(array, array.shape)).curves(splits, check_splits)
+
+    def _score_entries(
+        self, array: np.ndarray, splits: list[Split], widest: Ranks, scattered: bool
+    ) -> tuple[Sequence[EntryFold], Curves]:
+        """Hide some entries of each fold's samples; return the folds and their error curves."""
+        stopping = Stopping(_WIDE_TOL, thresholds.MOST_STEPS)
+        seeds = self.rng.integers(np.iinfo(np.int64).max, size=len(splits))
+        settings = [Settings("auto", stopping, np.random.default_rng(seed)) for seed in seeds]
+
+        def refill(folds: Sequence[EntryFold], ranks: Ranks) -> list[EntryFold]:
+            return self._in_threads(delayed(fold.refilled)(ranks) for fold in folds)
+
+        folds = self._in_threads(
+            delayed(fit_entry_fold)(array, split, widest, each, self.center, len(splits))
+            for split, each in zip(splits, settings, strict=True)
+        )
+        return settle(folds, widest, refill, scattered)
+
+    def _in_threads(self, calls: Iterable[Any]) -> list[Any]:
+        # An open file cannot go to another process, and the work releases the interpreter's lock.
+        return list(Parallel(self.n_jobs, prefer="threads", require="sharedmem")(calls))
+
+    def _widest(self, splits: list[Split]) -> Ranks:
+        fewest = min(len(training) for training, _ in splits)
+        return lower_ranks((fewest, *self.data.shape[1:]), within_folds(self.limits, splits))
+
+    def _score(
+        self, splits: list[Split], damping: Damping | None = None
+    ) -> tuple[list[Fold], Curves]:
+        """Fit a wide model on each fold; return the folds and their error curves."""
+        widest = self._widest(splits)
+        # Columns beyond the true rank fit noise, and need not converge.
+        model = RandomizedTuckerHOOI(
+            widest, dr="auto", tol=thresholds.LOOSE_TOL, center=self.center
+        )
+        seed = int(self.rng.integers(np.iinfo(np.int64).max))
+        model.set_params(random_state=seed, verbose=self.verbose)
+        folds = self._in_threads(
+            delayed(fit_fold)(self.data, split, model, damping) for split in splits
+        )
+        with own_threads():
+            return folds, best_curves(folds, widest)
+
+    def _warn_of_hidden_structure(self, folds: list[Fold], ranks: Ranks) -> None:
+        """Compare the caller's folds, and the ranks they favour, with one fold dealt at random."""
+        n_samples = self.data.shape[0]
+        if n_samples < thresholds.CONTROL_FOLDS or not compressed_axes(ranks):
+            return
+        mixed, curves = self._score(deal(n_samples, thresholds.CONTROL_FOLDS, self.rng)[:1])
+        best, ones = smallest_ranks(curves, 0), tuple(rank and 1 for rank in ranks)
+        notable = 1 / thresholds.MARGIN  # Two fair splits differ by less than this share.
+        with own_threads():
+            given, least = squared_error(folds, ranks), squared_error(mixed, best)
+            # Gains are counted from rank 1, which a baseline alone would fill.
+            gain = 1 - given / squared_error(folds, ones)
+            within_reach = 1 - least / squared_error(mixed, ones)
+            falls_short = least < (1 - notable) * min(given, squared_error(mixed, ranks))
+        if falls_short or (within_reach > notable and gain < notable * within_reach):
+            warn(
+                "The folds of cv hold out structure that their training samples lack, as when "
+                f"samples are sorted or grouped by class. They favour ranks {ranks}, with a "
+                f"relative error of {np.sqrt(given):.3g}; a mixed fold reaches "
+                f"{np.sqrt(least):.3g} at ranks {best}. Unless the model is meant for new groups "
+                "alone, pass an int for cv, or a splitter that shuffles."
+            )
+
+
+def within_folds(limits: Ranks, splits: list[Split]) -> Ranks:
+    """Lower the sample axis's limit to the size of the smallest training fold."""
+    return (limits[0] and min(limits[0], *(len(training) for training, _ in splits)), *limits[1:])

@@ -1,0 +1,158 @@
+"""Decide what is missing: every hole that a container declares gets a NumPy mask here."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._kernels.backend import to_numpy
+from .._passes.opening import is_dask_array, is_stored
+from .._passes.stores import chunk_shape, exclusive
+from .._warnings import warn
+from .fills import Fills, fills_of
+from .labels.record import is_column
+from .masks import with_numpy_mask
+from .sparse import is_sparse
+from .wrappers import unwrapped
+
+# A range is judged on this many entries, in this many runs of samples, so a file is not read whole.
+_PROBE_SIZE, _PROBE_RUNS = 2**20, 3
+# Products flag cloud, water and the like by a handful of codes outside their valid range.
+_MOST_CODES = 16
+# Spoiled readings are the exception, whereas anomalies put about half of all values below zero.
+_STALE_SHARE = 1 / 3
+
+
+def declared_fills(X: Any) -> Fills | None:
+    """Return the markers and the range that the attributes of `X`, or of its samples, declare."""
+    if not (isinstance(X, (list, tuple)) or is_column(X)):
+        return fills_of(X)
+    if not len(X) or np.isscalar(next(iter(X))):
+        return None
+    found = [fills for fills in map(declared_fills, X) if fills is not None]
+    values = tuple(dict.fromkeys(value for fills in found for value in fills.values))
+    return replace(found[0], values=values) if found else None
+
+
+def note_on_holes(X: Any) -> str:
+    """Return a sentence for an error about holes, if `X` declares some that do not look like it."""
+    if (fills := declared_fills(X)) is None:
+        return ""
+    parts = [fills.marker_text] if fills.values else []
+    parts += [f"values outside {fills.range_text}"] if fills.has_range else []
+    return f"Its attributes declare as missing: {', '.join(parts)}. "
+
+
+def with_holes_masked(X: Any, name: str) -> Any:
+    """Return the values of one array with its declared holes masked; lazy data stays lazy."""
+    fills = fills_of(X)
+    data = with_numpy_mask(unwrapped(X, name))
+    if fills is None or (is_dask_array(data) and is_sparse(data)):
+        return data
+    with exclusive(data):
+        shape = tuple(data.shape)
+    if 0 in shape or any(map(math.isnan, shape)):
+        return data  # It is refused later.
+    if fills.has_range and _is_stale(fills, _probe(data, shape)):
+        warn(
+            f"Much of the data lies outside its attribute {fills.range_text}, which may be left "
+            "from before some arithmetic, so that range is ignored. Delete the attribute, or set "
+            "the invalid values to NaN."
+        )
+        fills = replace(fills, low=-math.inf, high=math.inf)
+        if not fills.values:
+            return data
+    if is_dask_array(data):
+        meta = np.ma.MaskedArray(np.empty((0,) * data.ndim, data.dtype), fill_value=_first(fills))
+        return data.map_blocks(_masked, fills, meta=meta)
+    if is_sparse(data):
+        held = _probe(data, shape)
+        if not (fills.is_marker(held) | fills.is_outside(held)).any():
+            return data
+    if shape and (is_sparse(data) or is_stored(data)):
+        return MaskedStore(data, fills)
+    masked = _masked(_read(data, ...), fills)
+    return masked if masked.mask.any() or not shape else data
+
+
+class MaskedStore:
+    """A store, or a sparse array, whose parts are masked as they are read."""
+
+    def __init__(self, store: Any, fills: Fills) -> None:
+        self._store, self._fills, self.dtype = store, fills, fills.dtype
+        with exclusive(store):
+            self.shape, self.chunks = tuple(store.shape), chunk_shape(store)
+
+    def __getitem__(self, index: Any) -> np.ma.MaskedArray:
+        return _masked(_read(self._store, index), self._fills)
+
+
+def _read(data: Any, index: Any) -> np.ndarray:
+    if is_dask_array(data):
+        return np.asanyarray(data[index].compute())
+    with exclusive(data):
+        part = data[index]
+    part = part.todense() if is_sparse(part) else part
+    return part if isinstance(part, np.ma.MaskedArray) else to_numpy(part)
+
+
+def _first(fills: Fills) -> Any:
+    return fills.values[0] if fills.values else None
+
+
+def _masked(block: np.ndarray, fills: Fills) -> np.ma.MaskedArray:
+    values = np.asarray(block)
+    holes = fills.is_marker(values)
+    holes |= np.ma.getmask(block)
+    if fills.has_range:
+        strays = fills.is_outside(values) & ~holes
+        if not _are_codes(values[strays], fills):
+            warn(
+                f"Some values lie outside the data's attribute {fills.range_text}, and are taken "
+                "as missing. If they are good, delete or correct the attribute."
+            )
+        holes |= strays
+    return np.ma.MaskedArray(values, holes, fill_value=_first(fills))
+
+
+def _probe(data: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Read all of a small array, or runs of samples from the start to the end of a large one."""
+    if is_sparse(data):  # These are all its values.
+        return np.append(data.asformat("coo").data, data.fill_value)
+    if math.prod(shape) <= _PROBE_SIZE:
+        return np.ma.compressed(_read(data, ...))
+    length = max(_PROBE_SIZE // (_PROBE_RUNS * math.prod(shape[1:])), 1)
+    starts = np.unique(np.linspace(0, shape[0] - length, _PROBE_RUNS).astype(int)).tolist()
+    runs = [slice(start, start + length) for start in starts]
+    if is_dask_array(data):  # The runs may share a costly step, such as a mean.
+        import dask
+
+        return np.concatenate(list(map(np.ma.compressed, dask.compute(*(data[r] for r in runs)))))
+    return np.concatenate([np.ma.compressed(_read(data, run)) for run in runs])
+
+
+def _is_stale(fills: Fills, values: np.ndarray) -> bool:
+    """Tell whether a range describes other values than these, as it does after arithmetic."""
+    values = values[np.isfinite(values) & ~fills.is_marker(values)]
+    strays = values[fills.is_outside(values)]
+    # However often it occurs, a single value is a fill.
+    if (n_distinct := len(np.unique(strays))) <= 1:
+        return False
+    if len(strays) == len(values):
+        return True
+    is_common = len(strays) > _STALE_SHARE * len(values)
+    is_varied = is_common and n_distinct > _STALE_SHARE * len(np.unique(values))
+    return is_varied and not _are_codes(strays, fills)
+
+
+def _are_codes(strays: np.ndarray, fills: Fills) -> bool:
+    """Tell flags from measurements: they are few, whole or repeated, and clear of the range."""
+    distinct, counts = np.unique(strays, return_counts=True)
+    if len(distinct) > _MOST_CODES:
+        return False
+    is_deliberate = (distinct == np.floor(distinct)) | (counts > 1)
+    wider = replace(fills, low=fills.low - 1, high=fills.high + 1)
+    return bool((is_deliberate & wider.is_outside(distinct)).all())

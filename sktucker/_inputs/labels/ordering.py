@@ -1,0 +1,95 @@
+"""Choose the order of one axis from what its coordinates say."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .clues import Clue, Trust, clues_along, coordinates_along, tells_apart
+from .matching import Match, identifies, joint, order_of
+from .record import Labels
+from .values import are_same
+
+BY_POSITION = (
+    "It is read by position. Rename or reindex it to match, or pass X.values if position is "
+    "what you mean."
+)
+
+
+def order_along(
+    wanted: Labels, given: Labels, axis: int, against: str
+) -> tuple[np.ndarray | None, str | None]:
+    """Return where each wanted entry stands, or `None` to go by position; and any warning."""
+    ours, theirs = coordinates_along(wanted, axis), coordinates_along(given, axis)
+    if ours.keys() == theirs.keys() and all(
+        ours[name]["axes"] == theirs[name]["axes"]
+        and are_same(ours[name]["values"], theirs[name]["values"])
+        for name in ours
+    ):
+        return None, None
+    clues, dim = clues_along(wanted, given, axis), wanted["dims"][axis]
+    if all(clue.trust >= Trust.COUNTING_INDEX for clue in clues) and not _moves(clues):
+        lone = [[name for name in side if tells_apart(side[name])] for side in (theirs, ours)]
+        if all(lone):
+            return None, f"X labels {dim!r} by {lone[0]}, but {against} {lone[1]}. {BY_POSITION}"
+    chosen, found = _most_trusted(clues)
+    order = order_of(found) if found is not None and _moves(chosen) else None
+    if found is not None and not identifies(found) and _moves(clues):
+        if clues[0].match is not None:
+            return _despite_repeats(clues, found, dim)
+        order = None
+    for clue in clues:
+        if any(clue is each for each in chosen) or _is_overruled(clue, chosen, found):
+            continue
+        if clue.match is None:
+            problem = f"X has other {clue.name!r} coordinates than {against}."
+        else:
+            problem = f"X has {clue.name!r} and {chosen[0].name!r} coordinates that disagree."
+        if order is None:
+            return None, f"{problem} {BY_POSITION}"
+        cure = "Correct or drop the coordinate that is wrong."
+        return order, f"{problem} It is put in order by {chosen[0].name!r}. {cure}"
+    return order, None
+
+
+def _moves(clues: list[Clue]) -> bool:
+    return any(c.match is not None and (c.match[0] != c.match[1]).any() for c in clues)
+
+
+def _most_trusted(clues: list[Clue]) -> tuple[list[Clue], Match | None]:
+    """Take clues that agree, until they tell every entry apart."""
+    chosen: list[Clue] = []
+    found = None
+    for clue in clues:
+        both = clue.match if found is None else joint([found, clue.match])
+        if both is not None:
+            chosen, found = [*chosen, clue], both
+            if identifies(found):
+                break
+    return chosen, found
+
+
+def _is_overruled(clue: Clue, chosen: list[Clue], found: Match | None) -> bool:
+    """Tell whether a clue that was not followed leaves the order certain."""
+    if found is None:
+        return False
+    if joint([found, clue.match]) is not None:
+        return True
+    # A flag or a measurement may change, but a second set of names in another order is a rival.
+    is_rival = clue.identifies and (clue.trust < Trust.COUNTING_INDEX or clue.is_shuffled)
+    return identifies(found) and chosen[-1].trust < clue.trust and not is_rival
+
+
+def _despite_repeats(clues: list[Clue], found: Match, dim: str) -> tuple[np.ndarray | None, str]:
+    """Make the best of labels that moved, though they do not tell all entries apart."""
+    problem = (
+        f"X has its {clues[0].name!r} coordinates in another order, and some repeat, so they "
+        f"cannot tell which entry of {dim!r} is which."
+    )
+    cure = f"Give {dim!r} unique labels, or pass X.values in the right order."
+    # What repeats may be a mere flag, so only an index is followed.
+    if clues[0].trust == Trust.INDEX:
+        return order_of(found), f"{problem} Equal labels are read by position. {cure}"
+    for clue in clues:
+        if clue.trust == Trust.COUNTING_INDEX and clue.match is not None and _moves([clue]):
+            return order_of(clue.match), f"{problem} It is put in order by its index. {cure}"
+    return None, f"{problem} It is read by position. {cure}"

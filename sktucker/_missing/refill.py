@@ -1,0 +1,69 @@
+"""Let a solver fit the observed entries alone, by filling the holes from its model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeAlias
+
+from .. import _thresholds as thresholds
+from .._model.decomposition import Decomposition
+from .._solvers.momentum import Momentum
+from .._solvers.stopping import Progress
+from .._tensors import DenseTensor, IncompleteTensor
+from .._tensors.incomplete import Model, Weighted
+
+Improve: TypeAlias = Callable[[DenseTensor, Decomposition | None, float], Decomposition]
+"""Takes filled data, the best model so far and the step of the fill, and gives a better model."""
+
+
+def refill_until_settled(
+    X: IncompleteTensor,
+    filled: DenseTensor,
+    improve: Improve,
+    anchor: Decomposition | None,
+    progress: Progress,
+) -> Decomposition:
+    """Alternate `improve` with refilling the data from its model.
+
+    A plain round is a projected gradient step, and the rounds end when one no longer lowers the
+    observed error. A longer step with momentum converges several times faster, so it is tried, and
+    taken back if it fails.
+
+    Where observations hardly constrain a fill, it would drift without bound. So the holes
+    are drawn weakly to a simpler model, the `anchor`: less so the closer this one fits.
+    """
+    # The longest step makes up for the share of entries that are missing.
+    step, longest_step = 1.0, X.size / X.n_observed
+    # However many the holes are, together they must weigh far less than the observed entries.
+    weight = thresholds.ANCHOR_WEIGHT * min(X.n_observed / X.n_missing, 1.0)
+    pull: Weighted = (None, 0.0) if anchor is None else (parts_of(anchor), weight)
+    momentum, best = Momentum(), None
+    while progress.running:
+        model = improve(filled, best, step)
+        del filled
+        streak, next_step = momentum.streak, min(2 * step, longest_step)
+        earlier = None if best is None else parts_of(best), momentum.next_weight(progress.errors)
+        filled, error = X.filled_from(parts_of(model), next_step, earlier, pull)
+        if best is None or error < best.error:
+            best, step = replace(model, error=error), next_step
+        else:
+            momentum.restart()
+            if step > 1 or streak:
+                # If momentum had hardly built up, the length of the step was to blame.
+                if streak <= thresholds.MOMENTUM_LAG:
+                    longest_step = max(step / math.sqrt(2), 1.0)
+                del filled
+                filled, step = X.filled_from(parts_of(best), anchor=pull)[0], 1.0
+                continue
+        progress.record(best.error)
+        if anchor is not None:
+            pull = pull[0], weight * min(best.error / (anchor.error or 1.0), 1.0) ** 2
+    assert best is not None
+    return progress.attach(best)
+
+
+def parts_of(model: Decomposition) -> Model:
+    """Return what a tensor needs to expand a model."""
+    return model.core, model.factors, model.mean

@@ -1,0 +1,229 @@
+"""HOOI on the observed entries alone, by filling the holes from the model.
+
+Scattered holes start from each feature's mean. In blocks, seasons and dead features that fill is
+wrong in a way that a model can learn, and then keeps. There the holes start at the overall mean,
+and the rank grows from 1: a small model has no component to spare for a wrong fill.
+Where the data is nearly exact, even scattered means can be further off than a component is strong.
+A fit that may have kept them is made again in that way.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array, like, rounding, where
+from .._kernels.maps import CountSketch, apply_maps
+from .._kernels.products import expand
+from .._model.decomposition import Decomposition
+from .._solvers.hooi import sweep
+from .._solvers.hosvd import hosvd
+from .._solvers.pipeline import Settings, fit, start_factors
+from .._solvers.plan import Goal
+from .._solvers.stopping import Progress, Stopping
+from .._tensors import DenseTensor, IncompleteTensor, TuckerForm
+from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
+from .refill import parts_of, refill_until_settled
+from .shrinkage import Shrinkage
+
+# A first fill whose squared error is within this many times the noise's is forgotten like noise.
+_FAR_ABOVE_NOISE = 100
+# One direction may hold this many times its even share of the fill's squared error.
+_UNEVENNESS = 20
+# A second fit replaces the first only at this share of its error: less is no sign of a wrong fill.
+_CLEARLY_LOWER = 0.95
+
+
+def fit_with_holes(
+    X: IncompleteTensor, ranks: Ranks | float, settings: Settings, center: bool
+) -> Decomposition:
+    """Fit data that has holes. With `center`, X is centred on a guess, which the fit corrects."""
+    if isinstance(ranks, float):
+        model = _fit_within(X, Budget.of_share(ranks, X.squared_norm), settings, center)
+    else:
+        model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
+        if isinstance(settings.init, str) and _may_hold_first_fill(X, model):
+            quiet = replace(settings, stopping=settings.stopping.quiet)
+            grown = _fit_at(X, ranks, quiet, center, grow=True)
+            model = grown if grown.error < _CLEARLY_LOWER * model.error else model
+    return _complete(X, model, settings)
+
+
+def fit_array(
+    array: np.ndarray,
+    ranks: Ranks | float,
+    settings: Settings,
+    center: bool,
+    earlier: Decomposition | None = None,
+    trial: bool = False,
+) -> Decomposition:
+    """Fit an array that may hold NaN; the result has its units, and the whole mean.
+
+    An `earlier` model of nearly the same entries gives a quick start. A `trial` only predicts
+    entries. It makes one attempt, and leaves open what is never observed; from an `earlier` model,
+    no error is negligible to it.
+    """
+    X = IncompleteTensor.of(array)
+    offset = like(X.mean(), X.template) if center else 0
+    X = X.centered(offset) if center else X
+    if not X.n_missing:
+        model = fit(X, ranks, Goal.CONVERGED, settings)
+    elif isinstance(ranks, float) or (earlier is None and not trial):
+        model = fit_with_holes(X, ranks, settings, center)
+    elif earlier is None:
+        model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
+    else:
+        mean = None if earlier.mean is None else (earlier.mean - offset) / X.scale
+        anchor = replace(earlier.scaled(1 / X.scale), mean=mean)
+        filled = X.filled_from(parts_of(anchor))[0]
+        warm = replace(settings, init=earlier.factors)
+        warm = replace(warm, stopping=replace(warm.stopping, tol=0.0)) if trial else warm
+        model = _sweep_and_refill(X, filled, ranks, warm, center, anchor, settings.stopping)
+        model = model if trial else _complete(X, model, settings)
+    learned = 0 if model.mean is None else model.mean * X.scale
+    return replace(model.scaled(X.scale), mean=offset + learned if center else None)
+
+
+def _fit_at(
+    X: IncompleteTensor, ranks: Ranks, settings: Settings, center: bool, grow: bool
+) -> Decomposition:
+    filled, anchor = _first_fill(X), None
+    if grow:
+        small = replace(settings, init="hosvd") if isinstance(settings.init, str) else settings
+        for smaller in _growing(X.shape, ranks):
+            anchor = _sweep_and_refill(X, filled, smaller, small, center, anchor, _loose(settings))
+            del filled
+            filled = X.filled_from(parts_of(anchor))[0]
+    return _sweep_and_refill(X, filled, ranks, settings, center, anchor, settings.stopping)
+
+
+def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
+    """Tell whether the error of filling with the means may have displaced a weak component."""
+    noise, least = model.error**2 / X.n_observed, rounding(X.template) ** 2 * X.squared_norm
+    if not X.holes.are_scattered or model.error**2 <= least:
+        return False
+    means = X.observed_means[0]
+    in_means = float((like(X.holes.per_feature, means) * means**2).sum())
+    spread = (X.squared_norm - in_means) / X.n_observed
+    if spread <= _FAR_ABOVE_NOISE * noise:
+        return False
+    for length, values in zip(X.shape, model.canonical(ranks_of(model.factors))[1], strict=True):
+        # The errors spread over the directions of an unfolding, but each hole is in only one.
+        in_strongest = max(X.n_missing / min(length, X.size / length), 1)
+        if values is not None and values[-1] ** 2 < _UNEVENNESS * spread * in_strongest:
+            return True
+    return False
+
+
+def _fit_within(
+    X: IncompleteTensor, budget: Budget, settings: Settings, center: bool
+) -> Decomposition:
+    """Fill from models that grow until one is within `budget`, and fit at those ranks.
+
+    Ranks chosen on a crude fill would be too high, and would keep that fill in place.
+    """
+    scattered, anchor, final = X.holes.are_scattered, None, settings.stopping
+    brief = Stopping(final.tol, thresholds.FEW_STEPS + 1) if scattered else _loose(settings)
+    # Only about the observed share of a residual shows as structure; ask for half of that.
+    shrink = 1 - (1 - X.n_missing / X.size) / 2
+    filled, allowed = _first_fill(X), math.inf
+    while True:
+        is_last = allowed <= budget.allowed
+        pilot = _pilot(_centered(filled, center)[0], budget, allowed, settings)
+        ranks = truncating(X.shape, tuple(pilot.core.shape))
+        from_pilot, stopping = replace(settings, init=pilot.factors), final if is_last else brief
+        model = _sweep_and_refill(X, filled, ranks, from_pilot, center, anchor, stopping)
+        if is_last:
+            return model
+        del filled
+        filled, anchor = X.filled_from(parts_of(model))[0], None if scattered else model
+        allowed = shrink * min(model.error**2, allowed)
+
+
+def _pilot(
+    filled: DenseTensor, budget: Budget, allowed: float, settings: Settings
+) -> Decomposition:
+    """Choose the next ranks. Only the last ones are worth a search for the smallest."""
+    if allowed > budget.allowed:
+        return hosvd(filled, Budget(allowed), sequential=True)
+    share = max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0)
+    return fit(filled, share, Goal.START, replace(settings, stopping=settings.stopping.quiet))
+
+
+def _sweep_and_refill(
+    X: IncompleteTensor,
+    filled: DenseTensor,
+    ranks: Ranks,
+    settings: Settings,
+    center: bool,
+    anchor: Decomposition | None,
+    stopping: Stopping,
+) -> Decomposition:
+    """Alternate one HOOI sweep with refilling the holes, within `stopping`."""
+    ranks = truncating(X.shape, ranks)
+    start = start_factors(_centered(filled, center)[0], ranks, settings)
+
+    def improve(data: DenseTensor, best: Decomposition | None, step: float) -> Decomposition:
+        data, mean = _centered(data, center)
+        state = sweep(data, ranks, start if best is None else best.factors, stopping.accuracy(X))
+        model = Decomposition(state.core, state.factors, math.inf, mean=mean)
+        return model if best is None else Shrinkage.after(X, best).applied(model, step)
+
+    # An offset is fitted at once, so only the spread about it tells what error is negligible.
+    negligible = settings.stopping.tol * X.spread / thresholds.MARGIN**2
+    return refill_until_settled(X, filled, improve, anchor, Progress(X, stopping, negligible))
+
+
+def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> Decomposition:
+    """Give definite values to what the observations say nothing about."""
+    seen = [X.holes.by_axis(axis) > 0 for axis in range(len(X.shape))]
+    # With one bucket for each slice and a sign of zero for the unseen ones, this map is a mask.
+    masks = [None if s.all() else CountSketch(np.arange(len(s)), s * 1.0, len(s)) for s in seen]
+    if model.mean is not None and not X.holes.per_feature.all():
+        # A feature that is never observed gets its mean from those of the others.
+        known = like(X.holes.per_feature, model.mean) > 0
+        mean = (X.offset + model.mean)[None]
+        # One more column per axis holds the offset.
+        ranks = widened(tuple(mean.shape), (None, *ranks_of(model.factors)[1:]), 1)
+        sample = IncompleteTensor.of(where(known, mean, math.nan))
+        quiet = replace(settings, init="hosvd", stopping=settings.stopping.quiet)
+        of_mean = fit_with_holes(sample, ranks, quiet, center=False)
+        mean = where(known, mean, expand(of_mean.core, of_mean.factors) * sample.scale)
+        model = replace(model, mean=apply_maps(enumerate(masks[1:], 1), mean)[0] - X.offset)
+    if not any(masks):
+        return model
+    form = TuckerForm(DenseTensor.of(model.core), model.factors).times(masks)
+    return replace(model, core=form.core.to_array(), factors=form.factors)
+
+
+def _loose(settings: Settings) -> Stopping:
+    """Return the limits for a small model that only provides the next one's fill."""
+    return Stopping(thresholds.LOOSE_TOL, settings.stopping.max_iter)
+
+
+def _first_fill(X: IncompleteTensor) -> DenseTensor:
+    means, overall = X.observed_means
+    flat = like(means * 0 + overall, X.template)
+    if not X.holes.are_scattered:
+        return X.filled_from((None, [], flat))[0]
+    # Stretching the observed residual makes up for the share that is missing.
+    step = min(X.size / X.n_observed, 2.0)
+    return X.filled_from((None, [], like(means, flat)), step)[0]
+
+
+def _growing(shape: tuple[int, ...], ranks: Ranks) -> Iterator[Ranks]:
+    """Yield ever larger ranks, up to the last step before `ranks`."""
+    level = 1
+    while level < max(rank or 0 for rank in ranks):
+        yield lower_ranks(shape, tuple(rank and min(rank, level) for rank in ranks))
+        level += max(level // 2, 1)
+
+
+def _centered(filled: DenseTensor, center: bool) -> tuple[DenseTensor, Array | None]:
+    """Take the mean sample out, if asked to."""
+    mean = like(filled.mean(), filled.template) if center else None
+    return filled if mean is None else filled.centered(mean, rescale=False), mean

@@ -1,0 +1,133 @@
+"""Map samples to their coordinates in a fitted subspace, and back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import (
+    Array,
+    as_float,
+    backend_of,
+    is_observed,
+    like,
+    like_each,
+    peak,
+    precision,
+    where,
+    zero_missing,
+)
+from .._kernels.least_squares import conjugate_gradients
+from .._kernels.products import Factors, cancels, expand, flatten_samples, project, squared_norms
+from .._kernels.spectral import orthonormalize
+from .prior import Prior
+
+
+def sample_basis(core: Array) -> Array:
+    """Return orthonormal columns that span the core's slices, in their order."""
+    return orthonormalize(flatten_samples(core).T / (peak(core) or 1.0))
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """An orthonormal basis of sample tensors, in factored form."""
+
+    factors: Factors
+    """`None` on the sample axis."""
+    core_shape: tuple[int, ...]
+    """The shape of one sample's core."""
+    basis: Array | None
+    """From `sample_basis`, if the sample axis is compressed."""
+    allow_missing: bool = False
+    prior: Prior | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates."""
+        return math.prod(self.core_shape) if self.basis is None else self.basis.shape[1]
+
+    def encode(self, samples: Array) -> Array:
+        """Return the coordinates of each sample, inferred from its observed entries."""
+        observed = self._holes(samples)
+        if observed is not None:
+            return self._solve(samples, observed)
+        return self.from_overlaps(self.overlaps(samples))
+
+    def overlaps(self, samples: Array) -> Array:
+        """Return the inner products of each sample with the basis tensors."""
+        cores = flatten_samples(project(samples, self.factors))
+        return cores if self.basis is None else cores @ self.basis
+
+    def from_overlaps(self, overlaps: Array) -> Array:
+        """Return the coordinates of complete samples."""
+        return overlaps
+
+    def explained(self, overlaps: Array) -> Array:
+        """Return how much of each sample's squared norm its coordinates account for."""
+        return squared_norms(overlaps)
+
+    def decode(self, codes: Array) -> Array:
+        """Return the samples with these coordinates."""
+        cores = codes if self.basis is None else codes @ self.basis.T
+        return expand(cores.reshape((-1, *self.core_shape)), self.factors)
+
+    def squared_residuals(self, samples: Array) -> Array:
+        """Return each sample's squared distance from the span, where observed."""
+        observed = self._holes(samples)
+        if observed is not None:
+            fitted = self.decode(self._solve(samples, observed))
+            return squared_norms(zero_missing(samples - fitted))
+        overlaps, totals = self.overlaps(samples), squared_norms(samples)
+        lost = totals - self.explained(overlaps)
+        if bool(cancels(lost, totals, samples).any()):
+            return squared_norms(samples - self.decode(self.from_overlaps(overlaps)))
+        return lost
+
+    def _holes(self, samples: Array) -> Array | None:
+        """Return the mask of observed entries, if any is missing."""
+        if not self.allow_missing:
+            return None
+        observed = is_observed(samples)
+        return None if bool(observed.all()) else observed
+
+    def _solve(self, samples: Array, observed: Array) -> Array:
+        """Fill the holes as the prior expects, and return the coordinates of that sample.
+
+        Without noise that is least squares, and without holes the plain projection.
+        """
+        wide = self._widened(as_float(samples[:0], 64))
+        target = wide.overlaps(as_float(zero_missing(samples), 64))
+        prior = (self.prior or Prior(np.zeros(self.width))).like(target)
+        ridges = like(prior.ridges, target)
+        # This scaling keeps the system well conditioned, however large the ridges.
+        scales = like(1 / np.sqrt(1 + prior.ridges), target)
+
+        def unscaled(solved: Array) -> Array:
+            return prior.from_independent(solved * scales, self.core_shape)
+
+        def scaled(codes: Array) -> Array:
+            return prior.to_independent(codes, self.core_shape) * scales
+
+        def normal(solved: Array) -> Array:
+            seen = wide.overlaps(wide.decode(unscaled(solved)) * observed)
+            return scaled(seen) + solved * (ridges * scales**2)
+
+        # Unit-sized rows keep the squares inside the solver in range.
+        sizes = backend_of(target).max(abs(target), axis=1)[:, None]
+        sizes = where(sizes > 0, sizes, 1.0)
+        # It settles three quarters of its digits, or goes well beyond the samples' own.
+        eps = precision(target).eps
+        tol = max(math.sqrt(eps * math.sqrt(eps)), precision(samples).eps / thresholds.MARGIN**2)
+        steps = min(
+            thresholds.FEW_STEPS * self.width + thresholds.MANY_STEPS, thresholds.MOST_STEPS
+        )
+        solved = conjugate_gradients(normal, scaled(target / sizes), float(tol), steps)
+        return like(unscaled(solved * (1 + ridges)) * sizes, samples)
+
+    def _widened(self, template: Array) -> Subspace:
+        """Move to the precision of `template`: few observed entries amplify rounding."""
+        basis, *factors = like_each([self.basis, *self.factors], template)
+        return replace(self, factors=factors, basis=basis)

@@ -1,0 +1,1 @@
+"""`NonNegativeTucker`. `solver.py` runs rounds of `sweep.py`; `model.py` encodes new samples."""

@@ -1,0 +1,242 @@
+"""Non-negative Tucker: project widely, sweep on that small core, and check against the data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array, concatenate, like, like_each, to_float64
+from .._kernels.products import Factors, cancels, without
+from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
+from .._missing.refill import parts_of
+from .._missing.solver import fit_with_holes
+from .._model.decomposition import Decomposition
+from .._solvers.pipeline import Settings, fit
+from .._solvers.plan import Goal, make_plan
+from .._solvers.stopping import Progress
+from .._solvers.wide_projection import project_widely
+from .._tensors import IncompleteTensor, Tensor, TuckerForm
+from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
+from ..embeddings import GaussianEmbedding
+from .model import orthonormal_form
+from .sweep import Parts, Sweeper, WholeProblem, WideProblem, unit_columns
+
+
+def fit_nonnegative(
+    X: Tensor, ranks: Ranks | float, alpha: float, settings: Settings
+) -> Decomposition:
+    """Fit at given ranks, or grow them from the smallest that keep a share until this fit does."""
+
+    def fit_at(sizes: Ranks) -> Decomposition:
+        if isinstance(X, IncompleteTensor):
+            return _fit_observed(X, sizes, alpha, settings)
+        return _fit_at(X, sizes, alpha, settings)
+
+    if not isinstance(ranks, float):
+        return fit_at(ranks)
+    if isinstance(X, IncompleteTensor):
+        pilot = fit_with_holes(X, ranks, _for_guide(settings), center=False)
+    else:
+        pilot = fit(X, ranks, Goal.START, _for_guide(settings))
+    budget = Budget.of_share(ranks, X.squared_norm)
+    result = fit_at(lower_ranks(X.shape, tuple(pilot.core.shape)))
+    while result.error**2 > budget.allowed:
+        pairs = zip(result.core.shape, X.shape, strict=True)
+        # Like spare columns, there is one more for every few that are there.
+        grown = tuple(min(rank + 1 + rank // thresholds.SPARE, n) for rank, n in pairs)
+        larger = fit_at(lower_ranks(X.shape, grown))
+        if larger.error > (1 - thresholds.LOOSE_TOL) * result.error:
+            break
+        result = larger
+    return result
+
+
+def _fit_at(X: Tensor, ranks: Ranks, alpha: float, settings: Settings) -> Decomposition:
+    """Run rounds of many sweeps on a wide projection and one sweep on the data.
+
+    If that last sweep still gains, the projection hid something, and another round follows.
+    """
+    form, stopping = _wide_form(X, ranks, settings), settings.stopping
+    starts, shape = _starts(form, ranks, settings), core_shape(X.shape, ranks)
+    if not (norm := math.sqrt(X.squared_norm)):
+        return replace(_model(X, Parts(np.zeros(shape), starts[0], 0.0), 0.0), history=(0.0,))
+    # Along an axis left alone, the core's norm is spread over all its slices.
+    slices = math.prod(n for n, rank in zip(X.shape, ranks, strict=True) if rank is None)
+    alpha = min(alpha / math.sqrt(slices), 1.0)
+    sweeper = Sweeper(WideProblem(X, form), alpha, settings.rng)
+    best = min((sweeper.with_new_core(each, shape) for each in starts), key=lambda one: one.loss)
+    negligible, history = stopping.tol * _beyond_baseline(form) / norm, list[float]()
+    while True:
+        # The sweep on the data counts too.
+        left = replace(stopping, max_iter=stopping.max_iter - len(history) - 1)
+        progress, whole = AveragedProgress(X, left, negligible), WholeProblem(X)
+        iterated = sweeper.iterate(best, progress, norm)
+        new = _sweep_on_data(X, replace(sweeper, problem=whole), iterated)
+        has_gained = not history or new.loss < best.loss
+        best = new if has_gained else best
+        # Losses on the projection are estimates; they lie between the true ones.
+        highest = min(history, default=math.inf)
+        history += np.clip([*progress.errors, 0], best.loss * norm, highest).tolist()
+        stopping.say(f"sweep on the data: relative error {best.loss:.6g}")
+        is_settled = not has_gained or new.loss <= negligible or not _projection_hid_much(new)
+        if is_settled or len(history) == stopping.max_iter:
+            converged = is_settled and progress.converged
+            return replace(_model(X, best, alpha), history=tuple(history), converged=converged)
+        sweeper = replace(sweeper, problem=WideProblem(X, _around(X, best, whole, form)))
+
+
+def _fit_observed(
+    X: IncompleteTensor, ranks: Ranks, alpha: float, settings: Settings
+) -> Decomposition:
+    """Fill the holes from an unconstrained model of these ranks, and fit the result.
+
+    Filling them again from the non-negative model would fit the holes worse, as it lacks the
+    shrinkage that keeps noise out of a fill.
+    """
+    guide = fit_with_holes(X, ranks, _for_guide(settings), center=False)
+    model = _fit_at(X.filled_from(parts_of(guide))[0], ranks, alpha, settings)
+    return replace(model, error=X.filled_from(parts_of(model))[1])
+
+
+def _for_guide(settings: Settings) -> Settings:
+    """Return the settings of an unconstrained fit that only guides this one."""
+    return replace(settings, init="auto", stopping=settings.stopping.quiet)
+
+
+def _wide_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
+    """Project as for twice the ranks, since non-negative columns reach beyond the leading ones."""
+    doubled = tuple(rank and min(2 * rank + 1, n) for rank, n in zip(ranks, X.shape, strict=True))
+    plan = make_plan(X.shape, lower_ranks(X.shape, doubled), X.layout, Goal.PROJECTION)
+    settings.stopping.say(f"plan: {plan}")
+    return project_widely(X, plan, GaussianEmbedding(), settings.rng).form
+
+
+def _projection_hid_much(new: Parts) -> bool:
+    """Compare the gain of a sweep on the data with the squared error, or what is kept if less."""
+    gain, scale = new.earlier_loss**2 - new.loss**2, min(new.loss**2, 1 - new.loss**2)
+    return gain > thresholds.CLOSE_EXCESS / 2 * scale
+
+
+def _around(X: Tensor, parts: Parts, whole: WholeProblem, first: TuckerForm) -> TuckerForm:
+    """Project on factors that hold the model, its gradients, and the first form's best."""
+    bases = list(first.factors)
+    for axis, cross in whole.crosses.items():
+        if bases[axis] is not None:
+            own = like(np.hstack([parts.factors[axis], cross]), X.template)
+            bases[axis] = orthonormalize(concatenate([own, bases[axis][:, : own.shape[1] // 2]], 1))
+    return TuckerForm.of(X.projected(bases), bases)
+
+
+def _beyond_baseline(form: TuckerForm) -> float:
+    """Return the norm that the strongest component leaves, which no offset can inflate."""
+    axes = range(len(form.shape))
+    return math.sqrt(max(form.core.leading_vectors(axis, 1).tail for axis in axes))
+
+
+def _sweep_on_data(X: Tensor, sweeper: Sweeper, old: Parts) -> Parts:
+    """Make one sweep on the data, and give the result its true losses."""
+    new = sweeper.sweep(old)
+    if not cancels(new.loss**2, 1.0, X.template):
+        return new
+    # So close a fit loses these differences of squares in rounding, and the sweep may even harm.
+    before, after = (_measured_loss(X, parts, sweeper.alpha) for parts in (old, new))
+    return replace(new if after < before else old, loss=min(before, after), earlier_loss=before)
+
+
+def _measured_loss(X: Tensor, parts: Parts, alpha: float) -> float:
+    core, factors = _in_units_of(X, parts)
+    error = X.residual(*orthonormal_form(core, factors))
+    return math.sqrt(error**2 / X.squared_norm + 2 * alpha * parts.core.sum())
+
+
+def _in_units_of(X: Tensor, parts: Parts) -> tuple[Array, Factors]:
+    core = like(parts.core * math.sqrt(X.squared_norm), X.template)
+    return core, like_each(parts.factors, core)
+
+
+def _model(X: Tensor, parts: Parts, alpha: float) -> Decomposition:
+    """Move a model to the units and the backend of the data, with its true error."""
+    lost = parts.loss**2 - 2 * alpha * parts.core.sum()
+    if alpha and cancels(lost, 1.0, X.template):
+        lost = _measured_loss(X, parts, 0.0) ** 2
+    return Decomposition(*_in_units_of(X, parts), math.sqrt(lost * X.squared_norm))
+
+
+def _starts(form: TuckerForm, ranks: Ranks, settings: Settings) -> list[Factors]:
+    """Build the factors that `init` names, clipped at zero; "auto" offers three sets."""
+    init, rng = settings.init, settings.rng
+
+    def choices(axis: int, rank: int) -> list[np.ndarray]:
+        if not isinstance(init, str) and init[axis] is not None:
+            return [to_float64(init[axis])[:, :rank]]
+        if init == "random":
+            return [rng.random((form.shape[axis], rank))]
+        vectors = to_float64(form.leading_vectors(axis, rank).vectors)
+        ones = [like(np.ones((length, 1)), form.template) for length in form.shape]
+        sums = to_float64(form.projected(without(ones, axis)).to_array()).ravel()
+        rotated = _most_positive(vectors)
+        return [rotated, _from_pure_slices(vectors, sums), _shifted(rotated, vectors[:, 0])]
+
+    per_axis = [
+        rank and list(map(_clipped, choices(axis, rank))) for axis, rank in enumerate(ranks)
+    ]
+    count = max((len(each) for each in per_axis if each), default=1) if init == "auto" else 1
+    return [[each and each[pick] for each in per_axis] for pick in range(count)]
+
+
+def _most_positive(vectors: np.ndarray) -> np.ndarray:
+    """Rotate orthonormal columns to be as nearly non-negative as they can."""
+    rotated = vectors @ polar(vectors[_extreme_rows(vectors)].T)
+    for _ in range(thresholds.MANY_STEPS):
+        rotated = vectors @ polar(vectors.T @ rotated.clip(0))
+    return rotated
+
+
+def _shifted(rotated: np.ndarray, leading: np.ndarray) -> np.ndarray:
+    """Add to each column just enough of the leading singular vector to make it non-negative.
+
+    Unlike clipping, this stays within the span of the singular vectors. On a large baseline it
+    is already the best fit, while a clipped entry costs an error as large as the baseline.
+    """
+    leading = leading * np.sign(leading.sum())
+    is_clear = leading > abs(leading).mean() / thresholds.MARGIN
+    shortfalls = (-rotated[is_clear] / leading[is_clear, None]).max(axis=0, initial=0)
+    return rotated + np.outer(leading, shortfalls)
+
+
+def _from_pure_slices(vectors: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Write each slice as a mixture of the purest ones, scaled by their `sums`.
+
+    If each part has a slice to itself, this is the true factor. It is also the sparsest of the
+    factors that fit, which no iteration would prefer. Noise misleads it.
+    """
+    # The direction of a faint slice is mostly noise.
+    is_clear = sums > abs(sums).mean() / thresholds.MARGIN
+    weights = np.divide(1, sums, out=np.zeros_like(sums), where=is_clear)
+    return vectors @ pseudo_inverse(vectors[_extreme_rows(vectors * weights[:, None])])
+
+
+def _extreme_rows(matrix: np.ndarray) -> np.ndarray:
+    """Pick one row per column, each the farthest from the span of those before."""
+    return scipy.linalg.qr(matrix.T, mode="r", pivoting=True)[1][: matrix.shape[1]]
+
+
+def _clipped(factor: np.ndarray) -> np.ndarray:
+    factor = factor.clip(0)
+    factor[:, ~factor.any(axis=0)] = 1
+    return unit_columns(factor / factor.max(axis=0))
+
+
+class AveragedProgress(Progress):
+    """For gains that are too uneven to extrapolate: it judges their mean over many sweeps."""
+
+    def _gain(self, error: float) -> float:
+        window = thresholds.MANY_STEPS
+        return (self.errors[-window] - error) / window if len(self.errors) >= window else math.inf
+
+    def _still_to_gain(self, gain: float) -> float:
+        return gain

@@ -1,0 +1,1 @@
+"""`RobustTucker`. `solver.py` fits it, and `outliers.py` finds the outliers of new samples."""

@@ -1,0 +1,207 @@
+"""The RobustTucker estimator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._estimators.docstrings import shared_entries
+from .._estimators.fitting import all_or_nothing, ranks_used
+from .._estimators.iterative import IterativeMixin
+from .._estimators.observed import incomplete_or_none, warn_of_gaps
+from .._estimators.orthogonal import OrthogonalTucker
+from .._estimators.parameters import check_number, check_rank, make_rng
+from .._inputs.opening import Opened, allows_holes
+from .._kernels.backend import Array, is_observed, like, like_each, peak, to_numpy, where
+from .._kernels.threads import own_threads
+from .._model.samples import squared_residuals
+from .._model.subspace import Subspace
+from .._passes import Reader
+from .._passes.memory import require_memory, working_bytes
+from .._public import exported_from
+from .._solvers.pipeline import Settings
+from .._tensors.ranks import Ranks
+from .._types import RandomStateLike, RankLike, ShapeLike, TensorLike
+from .outliers import RobustSubspace
+from .solver import RobustFit, fit_robust
+
+
+@exported_from("sktucker")
+@shared_entries
+class RobustTucker(IterativeMixin, OrthogonalTucker):
+    """Tucker decomposition that leaves outliers out, such as spikes and hot pixels.
+
+    It fits the data, flags the entries that lie too far from the fit, and fits again with those as
+    holes, until the flags settle. NaN and masked entries are holes too. `transform` treats each
+    new sample in the same way. The errors of the fit count neither holes nor outliers; `score`
+    and `score_samples` count the outliers.
+
+    Parameters
+    ----------
+    %(rank)s
+    threshold : float, default=4.0
+        An outlier lies more than this many standard deviations of the noise from the model.
+        Those are measured from the median size of the residuals, for each feature on its own
+        if it is noisier than the rest.
+    %(center)s
+    %(stopping)s
+    random_state : int, RandomState, Generator or None, default=0
+        Seeds the start, and the choice of the samples that measure the noise.
+    %(layout)s
+
+    Attributes
+    ----------
+    outlier_fraction_ : float
+        The share of the observed training entries that were left out.
+    %(core)s
+    n_iter_ : int
+        The number of sweeps of the last fit.
+    error_history_ : list of float
+        The Frobenius error after each of them.
+    %(subspace)s
+    %(sizes)s
+
+    See Also
+    --------
+    TuckerHOOI : Takes holes but not outliers, and is faster.
+    sktucker.metrics.holdout_scorer : Scores ranks on spoiled data.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sktucker import RobustTucker
+    >>> from sktucker.datasets import make_tucker
+    >>> X = make_tucker((50, 20, 20), 3, random_state=0)
+    >>> spoiled = X.copy()
+    >>> spoiled[7, 3, 5] = 1000
+    >>> model = RobustTucker(3).fit(spoiled)
+    >>> np.argwhere(model.outlier_mask(spoiled)).tolist()
+    [[7, 3, 5]]
+    >>> np.allclose(model.impute(spoiled), X, atol=1e-6)
+    True
+    """
+
+    _noise_levels: Array
+    """The standard deviation of each feature's residuals."""
+    _kept_by_truncate = (*OrthogonalTucker._kept_by_truncate, "_noise_levels", "outlier_fraction_")
+
+    def __init__(
+        self,
+        rank: RankLike = 10,
+        *,
+        threshold: float = 4.0,
+        center: bool = False,
+        tol: float = 1e-5,
+        max_iter: int = 100,
+        random_state: RandomStateLike = 0,
+        sample_shape: ShapeLike | None = None,
+        flatten: bool = True,
+        verbose: int = 0,
+    ) -> None:
+        self.rank = rank
+        self.threshold = threshold
+        self.center = center
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.sample_shape = sample_shape
+        self.flatten = flatten
+        self.verbose = verbose
+
+    @shared_entries
+    def fit(self, X: TensorLike, y: object = None) -> "RobustTucker":
+        """Decompose `X` without its outliers. The fit holds a few copies of `X` in memory.
+
+        %(fit)s
+        """
+        with all_or_nothing(self):
+            data = self._open_training(X)
+            assert isinstance(data, Reader)
+            ranks, threshold = check_rank(self.rank, data.shape), self._checked_threshold()
+            settings = Settings("auto", self._checked_stopping(), make_rng(self.random_state))
+            require_memory(working_bytes(data.size), "RobustTucker", "Fit on fewer samples.")
+            holed = incomplete_or_none(data)
+            with own_threads():
+                # The entries are taken as they are, since a scale that suits a huge outlier would
+                # round the others away.
+                array = data.emit(lambda piece: piece[:, :0], data.shape[1:], lambda raw, _: raw)
+                array = np.ascontiguousarray(to_numpy(array))
+                found = fit_robust(array, ranks, threshold, settings, self.center)
+                self._set_robust_attributes(found, ranks, data.template)
+            if holed is not None:
+                warn_of_gaps(holed.holes, self.rank_)
+            self._warn_if_unconverged(found.model)
+        return self
+
+    def outlier_mask(self, X: TensorLike) -> Array:
+        """Mark the entries that lie more than `threshold` noise levels from the model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            Samples, seen by `fit` or not.
+
+        Returns
+        -------
+        array of bool
+            In the layout of `X`. A hole is no outlier.
+        """
+        return (
+            self._compare_with_model(X, lambda raw, model: like(self._is_far(raw, model), raw)) > 0
+        )
+
+    def impute(self, X: TensorLike) -> Array:
+        """Replace the holes and the outliers of each sample by the model's values.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, d1, ..., dk)
+            Samples, seen by `fit` or not.
+
+        Returns
+        -------
+        array
+            A copy in the layout of `X`, with all other values as they were.
+        """
+        return self._compare_with_model(
+            X, lambda raw, model: where(is_observed(raw) & ~self._is_far(raw, model), raw, model)
+        )
+
+    def _set_robust_attributes(
+        self, found: RobustFit, ranks: Ranks | float, template: Array
+    ) -> None:
+        unit = peak(found.model.core) or 1.0
+        model = found.model.scaled(1 / unit)
+        arrays = like_each([model.mean, found.noise_levels, model.core, *model.factors], template)
+        self.mean_, self._noise_levels, core, *factors = arrays
+        model = replace(model, core=core, factors=factors)
+        self._set_attributes(model, ranks_used(ranks, model), found.norm / unit, unit)
+        self.outlier_fraction_ = found.outlier_fraction
+
+    def _is_far(self, samples: Array, rebuilt: Array) -> Array:
+        return abs(samples - rebuilt) > self._checked_threshold() * like(
+            self._noise_levels, samples
+        )
+
+    def _checked_threshold(self) -> float:
+        if not check_number("threshold", self.threshold, 0):
+            raise ValueError("threshold must be positive, got 0. The default is 4.")
+        return float(self.threshold)
+
+    def _allows_missing(self) -> bool:
+        return True
+
+    def _subspace(self, reader: Opened) -> Subspace:
+        if not allows_holes(reader):  # These are coordinates, on their way back.
+            return super()._subspace(reader)
+        # A lazy result is made without a first pass, and so is never scaled.
+        is_lazy = isinstance(reader, Reader) and not reader.is_local
+        return self._robust_subspace(reader, 1.0 if is_lazy else reader.scale)
+
+    def _squared_residuals(self, reader: Opened) -> Array:
+        return squared_residuals(self._robust_subspace(reader, reader.scale), reader)
+
+    def _robust_subspace(self, reader: Opened, scale: float) -> RobustSubspace:
+        """Give the noise levels the units of samples that are divided by `scale`."""
+        levels = to_numpy(self._noise_levels).astype(np.float64) / scale
+        plain = vars(super()._subspace(reader))
+        return RobustSubspace(**plain, threshold=self._checked_threshold(), noise_levels=levels)

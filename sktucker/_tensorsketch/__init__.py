@@ -1,0 +1,1 @@
+"""`TensorSketchTucker`. `solver.py` iterates on the sketches that `sketching.py` takes."""

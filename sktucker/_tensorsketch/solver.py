@@ -1,0 +1,163 @@
+"""TUCKER-TS and TUCKER-TTMTS of Malik and Becker (2018)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _thresholds as thresholds
+from .._kernels.backend import Array, like
+from .._kernels.least_squares import conjugate_gradients
+from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold
+from .._kernels.spectral import orthonormalize, pseudo_inverse
+from .._model.decomposition import Decomposition
+from .._model.projection import FeatureProjection
+from .._solvers.hosvd import hosvd
+from .._solvers.stopping import Progress, Stopping
+from .._tensors import DenseTensor, Tensor
+from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
+from .design import Design, core_operators
+from .sketch import TensorSketch
+from .sketching import take_sketches
+
+
+def fit_tensorsketch(
+    X: Tensor,
+    ranks: Ranks,
+    *,
+    least_squares: bool,
+    factor: float,
+    stopping: Stopping,
+    rng: np.random.Generator,
+    check_size: Callable[[Sequence[int], int], None],
+) -> Decomposition:
+    """Fit by TUCKER-TS if `least_squares`, and else by TUCKER-TTMTS.
+
+    `check_size` gets the ranks and the entries that their sketches take, and may refuse them.
+    """
+    full = core_shape(X.shape, lower_ranks(X.shape, core_shape(X.shape, ranks)))
+    size = math.prod(full)
+    sizes = math.ceil(factor * size / min(full)), math.ceil(factor * size)
+    check_size(full, _entries_needed(X.shape, full, *sizes))
+    small, large = (TensorSketch.draw(X.shape, each, rng) for each in sizes)
+    result = _fit(X, full, small, large, least_squares, stopping)
+    pairs = list(zip(result.factors, ranks, strict=True))
+    left_alone = [f if rank is None else None for f, rank in pairs]
+    return replace(
+        result,
+        core=expand(result.core, left_alone),
+        projection=expand(result.projection, left_alone),
+        factors=[None if rank is None else f for f, rank in pairs],
+        sketch_size=sizes,
+    )
+
+
+def _entries_needed(shape: Sequence[int], ranks: Sequence[int], first: int, second: int) -> int:
+    """Count the entries of the sketches and of the largest array built from them."""
+    solved = [(n, rank) for n, rank in zip(shape, ranks, strict=True) if rank < n]
+    widest = max((math.prod(ranks) // rank for _, rank in solved), default=0)
+    return first * (sum(n for n, _ in solved) + 2 * widest) + second * (2 * ranks[0] + 1)
+
+
+def _fit(
+    X: Tensor,
+    ranks: Sequence[int],
+    small: TensorSketch,
+    large: TensorSketch,
+    least_squares: bool,
+    stopping: Stopping,
+) -> Decomposition:
+    """Sketch in one pass, iterate on the sketches, and measure the error in another."""
+    axes = [axis for axis, rank in enumerate(ranks) if rank < X.shape[axis]]
+    *sketched, whole = take_sketches(X, [*((small, axis) for axis in axes), (large, None)])
+    unfoldings, design_of = dict(zip(axes, sketched, strict=True)), core_operators(large, ranks)
+    factors = [
+        _leading(unfoldings[axis], rank) if axis in axes else like(np.eye(rank), whole)
+        for axis, rank in enumerate(ranks)
+    ]
+    progress = Progress(X, stopping)
+    core = _update_core(design_of(factors), whole, None, True)[0] if least_squares else None
+    while progress.running:
+        core, factors = _update_factors(small, unfoldings, core, factors, least_squares)
+        core, error = _update_core(design_of(factors), whole, core, least_squares)
+        if progress.improves(error):
+            best = core, factors
+        progress.record(error)
+    core, factors = best
+    exact = FeatureProjection(X, factors, min(progress.errors)).model(factors[0])
+    constant_error = _constant_error(X.shape, large, whole)
+    return progress.attach(replace(exact.with_core(core), constant_error=constant_error))
+
+
+def _update_factors(
+    sketch: TensorSketch,
+    unfoldings: dict[int, Array],
+    core: Array | None,
+    factors: Factors,
+    least_squares: bool,
+) -> tuple[Array | None, list[Array]]:
+    """Find each factor from its sketched unfolding. The core takes up what a solve rotates."""
+    factors = list(factors)
+    for axis, unfolding in unfoldings.items():
+        kronecker = sketch.kronecker(factors, skip=axis)
+        if least_squares:
+            solved = unfolding @ pseudo_inverse(unfold(core, axis) @ kronecker)
+            factors[axis] = orthonormalize(solved)
+            core = mode_product(core, factors[axis].T @ solved, axis)
+        else:
+            factors[axis] = _leading(unfolding @ kronecker.T, factors[axis].shape[1])
+    return core, factors
+
+
+def _update_core(
+    design: Design, whole: Array, core: Array | None, least_squares: bool
+) -> tuple[Array, float]:
+    """Find the core from the sketch of the whole tensor; also return its error on that sketch."""
+    if core is None or not least_squares:
+        core = design.adjoint(whole)
+    if least_squares:
+        core = core + _correction(design, whole - design.forward(core))
+    return core, math.sqrt(squared_norm((whole - design.forward(core))[None]))
+
+
+def _constant_error(shape: Sequence[int], sketch: TensorSketch, whole: Array) -> float:
+    """Estimate the relative error of the best constant, from the sketch of the whole tensor."""
+    ones = [like(np.ones((length, 1)), whole) for length in shape]
+    constant = sketch.kronecker(ones, skip=None)
+    misfit = whole - (whole @ pseudo_inverse(constant)) @ constant
+    return math.sqrt(squared_norm(misfit[None]) / (squared_norm(whole[None]) or 1.0))
+
+
+def _leading(matrix: Array, rank: int) -> Array:
+    return DenseTensor.of(matrix).leading_vectors(0, rank).vectors
+
+
+def _correction(design: Design, residual: Array) -> Array:
+    """Return the change of core that best explains a sketched residual."""
+    target = design.adjoint(residual)
+
+    def normal(row: Array) -> Array:
+        return design.adjoint(design.forward(row.reshape(target.shape))).reshape(1, -1)
+
+    # A rough solve will do: each starts from the last core, so their gains compound.
+    solved = conjugate_gradients(
+        normal, target.reshape(1, -1), thresholds.ROUGH_TOL, thresholds.MOST_STEPS
+    )
+    return solved.reshape(target.shape)
+
+
+def at_hosvd_ranks(
+    solve: Callable[[Ranks], Decomposition], X: Tensor, ranks: Ranks | float
+) -> Decomposition:
+    """Let a solver that needs ranks take a share of the squared norm too.
+
+    An HOSVD chooses the ranks, and stands in for the solver's model if that misses the share.
+    """
+    if not isinstance(ranks, float):
+        return solve(ranks)
+    pilot = hosvd(X, ranks, sequential=True)
+    result = solve(lower_ranks(X.shape, tuple(pilot.core.shape)))
+    return result.or_else(pilot, Budget.of_share(ranks, X.squared_norm).allowed)
