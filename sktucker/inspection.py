@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from tensorly.tucker_tensor import TuckerTensor
 
-from . import _thresholds as thresholds
 from ._estimators.orthogonal import OrthogonalTucker
 from ._kernels.backend import like, outside_autocast, peak, to_numpy
 from ._kernels.products import fibres, mode_product, squared_norms
@@ -17,6 +16,10 @@ from ._kernels.spectral import column_signs
 from ._model.export import tucker_tensor
 from ._tensors.ranks import compressed_axes
 from ._types import Integer
+
+# A turn that changes the criterion by less than this share moves only the last digits.
+_TOL = math.sqrt(np.finfo(float).eps) / 100
+_MOST_ROUNDS = 1000  # No rotation takes this many rounds; the limit only rules out a hang.
 
 __all__ = ["varimax"]
 
@@ -80,10 +83,9 @@ def _varimax_rotation(factor: np.ndarray) -> np.ndarray:
     Unlike a gradient method this leaves a saddle, which is where equal blocks start.
     """
     length, rank = factor.shape
-    tol = math.sqrt(np.finfo(float).eps) / thresholds.MARGIN**2
     rows = np.hstack([factor.T, np.eye(rank)])  # the rotation rides along
-    for _ in range(thresholds.MOST_STEPS):
-        negligible, has_turned = tol * np.sum((rows[:, :length] ** 2) ** 2), False
+    for _ in range(_MOST_ROUNDS):
+        negligible, has_turned = _TOL * np.sum((rows[:, :length] ** 2) ** 2), False
         for total in range(rank):  # pairs with the same sum share no column, and turn at once
             second = (total - np.arange(rank)) % rank
             first = np.flatnonzero(np.arange(rank) < second)

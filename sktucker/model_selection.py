@@ -13,9 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from . import _thresholds as thresholds
 from ._estimators.parameters import check_number, values_of
 from ._kernels.backend import rounding
+
+_TIE = 100  # The scores of exact fits differ by up to this many roundings.
+# An axis left alone counts as longer than any rank, but finite, so that the other ranks still tell.
+_UNKNOWN_LENGTH = 2.0**20
 
 __all__ = ["fastest_within", "smallest_within"]
 
@@ -44,7 +47,7 @@ class _Within:
         if not usable.any():
             raise ValueError("No candidate has a finite score. Set error_score='raise' to see why.")
         best = scores[usable].max()
-        tie = thresholds.MARGIN**2 * rounding(scores)  # Exact fits differ only by rounding.
+        tie = _TIE * rounding(scores)
         close = scores >= best - self.tolerance * abs(best) - tie
         return [int(index) for index in np.flatnonzero(usable & close)]
 
@@ -88,8 +91,7 @@ def _core_entries(rank: Any, n_axes: int) -> float:
     if _is_share(rank):
         return float(rank)
     entries = list(rank) if np.ndim(rank) else [rank] * n_axes
-    unknown = float(thresholds.SMALL_SIZE)  # An axis left alone counts as longer than any rank.
-    return math.prod(unknown if entry is None else float(entry) for entry in entries)
+    return math.prod(_UNKNOWN_LENGTH if entry is None else float(entry) for entry in entries)
 
 
 def _is_share(rank: Any) -> bool:

@@ -116,7 +116,7 @@ def tiny_pieces(size=64):
     """Send small arrays down the blocked, threaded path that large ones take."""
     with (
         mock.patch("sktucker._thresholds.PIECE_SIZE", size),
-        mock.patch("sktucker._thresholds.VIEW_TILE_SIZE", 4 * size),
+        mock.patch("sktucker._passes.blocks._VIEW_TILE_SIZE", 4 * size),
     ):
         yield
 
@@ -124,8 +124,12 @@ def tiny_pieces(size=64):
 @contextmanager
 def tiny_branches():
     """Keep products of small sparse tensors sparse, in many branches, as large ones are."""
-    sizes = {"PIECE_SIZE": 8, "DENSE_PRODUCT": 0, "BRANCH_SIZE": 256}
-    with mock.patch.multiple("sktucker._thresholds", **sizes):
+    with (
+        mock.patch("sktucker._thresholds.PIECE_SIZE", 8),
+        mock.patch("sktucker._tensors.sparse.tensor._DENSE_PRODUCT", 0),
+        mock.patch("sktucker._tensors.sparse.product._DENSE_GRAM", 0),
+        mock.patch("sktucker._tensors.sparse.fibres._BRANCH_SIZE", 256),
+    ):
         yield
 
 

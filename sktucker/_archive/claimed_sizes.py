@@ -7,8 +7,10 @@ import zipfile
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._passes.memory import FLOAT64_BYTES, MEBIBYTE
+
+_MOST_INFLATION = 50  # Real models compress far less, so a file that claims more is damaged.
+_HARMLESS_BYTES = 2**22  # An entry this small may inflate as it likes.
 
 
 class ClaimedShapes(dict[str, np.ndarray]):
@@ -49,7 +51,5 @@ class ClaimedShapes(dict[str, np.ndarray]):
 
     def _refuse_inflation(self, name: str) -> None:
         entry = self._entries[name]
-        if entry.file_size > max(
-            thresholds.MODEST_SIZE, thresholds.MOST_INFLATION * entry.compress_size
-        ):
+        if entry.file_size > max(_HARMLESS_BYTES, _MOST_INFLATION * entry.compress_size):
             raise ValueError(f"{name} would inflate to {entry.file_size / MEBIBYTE:.0f} MiB")

@@ -14,7 +14,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from .. import _thresholds as thresholds
 from .._kernels.products import Factors, along
 from .._passes.memory import fits_in_memory, working_bytes
 from .._tensors import DenseTensor
@@ -22,6 +21,9 @@ from .._tensors.ranks import compressed_axes
 from .long_axes import LONGEST_WHOLE
 from .quantized import reflections_of
 from .rotation import Rotation
+
+_SMALL_CORE = 2**16  # A core of up to this many entries costs no time, however much it has grown.
+_SAMPLE_SIZE = 2**16  # Fibres with so many entries in all tell the size of a core well enough.
 
 _FEWEST_FIBRES = 256  # Fewer would not stand for a core, however long they are.
 
@@ -69,7 +71,7 @@ def _one_by_one(
     bases = [Basis.LEARNED] * core.ndim
     of_factors = sum(factor.size for factor in factors if factor is not None)
     # Beyond this, a wider core would cost more in time and memory than it could save in bytes.
-    most = max(2 * (core.size + of_factors), thresholds.CACHED_SIZE)
+    most = max(2 * (core.size + of_factors), _SMALL_CORE)
     for axis in sorted(compressed_axes(factors), key=lambda axis: -factor_costs[axis]):
         factor = factors[axis]
         length, n_fibres = len(factor), core.size // core.shape[axis]
@@ -116,13 +118,13 @@ def _some_fibres(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return some fibres along an axis as rows, and how many each stands for.
 
-    There are as many as fit in cache at this length. Strong fibres are picked more often, since
+    Their number suits this length. Strong fibres are picked more often, since
     a few of them may hold all that is not noise.
     """
     grid = np.moveaxis(core, axis, -1)
     norms = np.sqrt(np.einsum("...i,...i->...", grid, grid)).ravel()
     chances = norms + (norms.mean() or 1.0)
-    ends, wanted = np.cumsum(chances), max(thresholds.CACHED_SIZE // length, fewest)
+    ends, wanted = np.cumsum(chances), max(_SAMPLE_SIZE // length, fewest)
     marks = (np.arange(wanted) + 0.5) * (ends[-1] / wanted)
     picks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
     weights = counts * ends[-1] / wanted / chances[picks]

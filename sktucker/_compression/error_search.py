@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import rounding, zero_missing
 from .._kernels.products import Factors, sample_cores, squared_norm, without
 from .._missing.refill import parts_of
@@ -34,6 +33,15 @@ from .quantized import Quantized
 from .source import Source
 from .tries import Allowance, Try, closest
 
+_REACH = 10  # Sums of products in float64 cannot meet an error of fewer roundings than this.
+# Deflate lives on repeats, which a shorter stretch of entries would not show.
+_SHORTEST_STRETCH = 3276
+# Two stretches make a hundredth of the data, which costs no time to deflate.
+_STRETCHES_PER_ARRAY = 200
+_FILL_RANK = 8  # A model of this rank fills holes smoothly enough, and fits quickly.
+# The fill only saves bytes, so it need not converge.
+_FILL_STOPPING = Stopping(tol=1e-3, max_iter=15)
+
 
 def smallest_file(
     source: Source, request: float, is_relative: bool, say: Callable[[str], None]
@@ -53,8 +61,7 @@ def smallest_file(
         # The error is measured in float64, so it must leave room for what that cast changed.
         allowed -= np.finfo(float).eps * size
         low, high = math.nextafter(low, math.inf), math.nextafter(high, -math.inf)
-    # Sums of products in float64 could not meet a smaller error.
-    reach = thresholds.MARGIN * rounding(X.template) * size
+    reach = _REACH * rounding(X.template) * size
     if low <= high and (allowed > reach or not (norm or is_rounded)):
         if is_relative and norm:
             spread = norm / math.sqrt(X.n_observed) * X.scale
@@ -96,8 +103,7 @@ def _exact(source: Source, header: Compressed) -> Compressed:
 def _exact_size(source: Source) -> float:
     """Estimate the bytes that storing the data exactly would take."""
     size, entries = source.reader.size, read_samples(source.data).flat
-    # Deflate lives on repeats, which only unbroken stretches of the data show.
-    length = max(thresholds.CACHED_SIZE // thresholds.MARGIN, size // thresholds.MARGIN**2) // 2
+    length = max(_SHORTEST_STRETCH, size // _STRETCHES_PER_ARRAY)
     starts = [(span.start + span.stop) // 2 for span in equal_spans(size, 2)]
     some = np.ma.concatenate([entries[start : start + length] for start in starts])
     return len(exact_bytes(some)) * size / some.size
@@ -109,9 +115,10 @@ def _filled(X: IncompleteTensor) -> Tensor:
         return X
     if not X.squared_norm:
         return X.filled_from((None, [], np.zeros(X.shape[1:])))[0]
-    ranks = lower_ranks(X.shape, tuple(min(n, 2 * thresholds.SPARE) for n in X.shape))
-    stopping = Stopping(thresholds.LOOSE_TOL, thresholds.MANY_STEPS)
-    model = fit_with_holes(X, ranks, Settings("auto", stopping, np.random.default_rng(0)), False)
+    ranks = lower_ranks(X.shape, tuple(min(n, _FILL_RANK) for n in X.shape))
+    model = fit_with_holes(
+        X, ranks, Settings("auto", _FILL_STOPPING, np.random.default_rng(0)), False
+    )
     return X.filled_from(parts_of(model))[0]
 
 

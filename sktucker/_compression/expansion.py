@@ -23,6 +23,9 @@ from .._model.slicing import (
 from .._passes.memory import require_memory
 from .._passes.tiling import even_spans
 
+# The product along the first axis reads the whole core, so it takes this many.
+_SAMPLES_AT_ONCE = 64
+
 
 @dataclass(frozen=True)
 class Conversion:
@@ -108,7 +111,6 @@ def _fill(part: np.ndarray, core: np.ndarray, factors: Factors, convert: Convers
         for piece in even_spans(len(cores), thresholds.CACHED_SIZE // sample_size):
             target[piece] = convert(expand_cheaply(cores[piece], without(factors, 0)))
 
-    # The product along the first axis reads the whole core, so it takes many samples at once.
-    rows = max(min(thresholds.SHORT_AXIS, len(core)), thresholds.PIECE_SIZE // sample_size)
+    rows = max(min(_SAMPLES_AT_ONCE, len(core)), thresholds.PIECE_SIZE // sample_size)
     n_threads = free_threads() if part.size > thresholds.PIECE_SIZE else 1
     share_out(fill, even_spans(len(part), rows, n_threads), lambda *_: None)

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.spectral import Spectrum
 from .._tensors.ranks import Budget
+
+# Truncation gets this share of the squared error; rounding spends it better.
+_TRUNCATED_SHARE = 0.2
+_NOISE_SHARE = 0.9  # Noise may take up to this share, which leaves the rounding enough.
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,14 @@ class NoiseBudget(Budget):
     @staticmethod
     def of(squared_error: float) -> NoiseBudget:
         """Return the part of an allowed error that truncation may use."""
-        room = (1 - 1 / thresholds.MARGIN) * squared_error
-        return NoiseBudget(thresholds.TRUNCATED_SHARE * squared_error, room)
+        room = _NOISE_SHARE * squared_error
+        return NoiseBudget(_TRUNCATED_SHARE * squared_error, room)
 
     def split(self, spent: float, n_axes: int) -> NoiseBudget:
         """Return one axis's part of what is left. The first axis may drop the noise of them all."""
         room = self.room - spent
         # Once noise has overdrawn the share, the other axes get a share of the rest.
-        left = self.allowed - spent if spent < self.allowed else thresholds.TRUNCATED_SHARE * room
+        left = self.allowed - spent if spent < self.allowed else _TRUNCATED_SHARE * room
         return NoiseBudget(left / n_axes, room, n_axes)
 
     def truncate(self, spectrum: Spectrum) -> Spectrum:
@@ -45,5 +48,5 @@ class NoiseBudget(Budget):
         if spectrum.tail or above_noise <= 0 or not is_flat:
             return kept
         tails = np.cumsum(energies[::-1] - floor)[::-1]
-        rank = np.count_nonzero(tails > thresholds.TRUNCATED_SHARE * above_noise / self.n_axes)
+        rank = np.count_nonzero(tails > _TRUNCATED_SHARE * above_noise / self.n_axes)
         return kept.leading(min(max(int(rank), 1), len(kept.energies)))

@@ -14,7 +14,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.optimize
 
-from .. import _thresholds as thresholds
 from .._kernels.products import Factors, cancels, slice_sums, squared_norm
 from .._passes import Gather, Reduction, computed_reader
 from .._passes.memory import require_memory, working_bytes
@@ -27,6 +26,12 @@ from .long_axes import LONGEST_WHOLE, truncate_for_compression
 from .quantized import Quantized, QuantizedFactor, reflections_of, rotations_of, steps_of
 from .rotation import Rotation, rotated
 from .sampling import stride_for
+
+_ROUNDING_BIAS = 0.38  # Adding this, not a half, before rounding down saves more than it costs.
+_LEAST_OUTSIDE = 0.1  # Even a full factor must stay fine enough to keep the core's energy gathered.
+_SAMPLE_SIZE = 2**16  # So many values tell the error of rounding them all.
+_HEADROOM = 10  # The largest multiple stays this many times below what 64 bits hold.
+_STEP_TOL = 1e-3  # A step within this share of the best wastes next to no bytes.
 
 
 class Quantizer:
@@ -96,7 +101,7 @@ def _slice_norms(core: np.ndarray, step: float) -> list[np.ndarray]:
 
     def sums(piece: np.ndarray, _: object) -> list[np.ndarray]:
         squares = np.square(piece)
-        squares *= squares >= ((1 - thresholds.ROUNDING_BIAS) * step) ** 2
+        squares *= squares >= ((1 - _ROUNDING_BIAS) * step) ** 2
         return slice_sums(squares)
 
     ways: list[Combine] = [Gather.STACK, *[operator.add] * (core.ndim - 1)]
@@ -163,7 +168,7 @@ def _coarser(outside: float) -> float:
 
     Only that share of its error is lost to the core, but a reflection up to doubles an error.
     """
-    return 1 / math.sqrt(2 * max(outside, 1 / thresholds.MARGIN))
+    return 1 / math.sqrt(2 * max(outside, _LEAST_OUTSIDE))
 
 
 def _multiples(values: np.ndarray, step: float) -> np.ndarray:
@@ -172,7 +177,7 @@ def _multiples(values: np.ndarray, step: float) -> np.ndarray:
 
     def rounded(piece: np.ndarray) -> np.ndarray:
         scaled = piece * (1 / step)
-        scaled += np.copysign(thresholds.ROUNDING_BIAS, scaled)
+        scaled += np.copysign(_ROUNDING_BIAS, scaled)
         return scaled.astype(dtype)
 
     return computed_reader(values).run(Reduction.of(rounded, Gather.STACK))[0]
@@ -180,11 +185,11 @@ def _multiples(values: np.ndarray, step: float) -> np.ndarray:
 
 def _rounding_error(values: np.ndarray) -> Callable[[float], float]:
     """Return the squared error of rounding as a function of the step, from some of the values."""
-    sizes = abs(values.ravel()[:: stride_for(values.size, thresholds.CACHED_SIZE)])
+    sizes = abs(values.ravel()[:: stride_for(values.size, _SAMPLE_SIZE)])
 
     def error(step: float) -> float:
         misses = sizes * (1 / step)
-        rounded = misses + thresholds.ROUNDING_BIAS
+        rounded = misses + _ROUNDING_BIAS
         misses -= np.floor(rounded, out=rounded)
         return step**2 * squared_norm(misses) * values.size / len(sizes)
 
@@ -193,7 +198,7 @@ def _rounding_error(values: np.ndarray) -> Callable[[float], float]:
 
 def _step_for(error: Callable[[float], float], allowed: float, largest: float) -> float:
     """Find a step with nearly this error and no more, unless 64 bits could not count its steps."""
-    smallest = largest / np.iinfo(np.int64).max * thresholds.MARGIN
+    smallest = largest / np.iinfo(np.int64).max * _HEADROOM
     if error(largest) <= allowed or error(smallest) >= allowed:
         return largest if error(largest) <= allowed else smallest
     within = []
@@ -206,5 +211,5 @@ def _step_for(error: Callable[[float], float], allowed: float, largest: float) -
 
     # With few values the error jumps, and the root itself may lie on the wrong side of a jump.
     ends = math.log(smallest), math.log(largest)
-    scipy.optimize.brentq(excess, *ends, (error,), xtol=thresholds.LOOSE_TOL, disp=False)
+    scipy.optimize.brentq(excess, *ends, (error,), xtol=_STEP_TOL, disp=False)
     return max(within)

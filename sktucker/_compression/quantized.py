@@ -12,13 +12,14 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from .. import _thresholds as thresholds
 from .._kernels.products import Factors
 from .._kernels.threads import share_out
 from .._passes.tiling import equal_spans
 from .._tensors.ranks import Ranks, core_shape
 from .entropy import Outline, Stream, bytes_for, pack_integers, unpack_integers
 from .rotation import Rotation, unrotated
+
+_SLAB_SIZE = 2**20  # Smaller slabs would each learn their codes anew, and make the file larger.
 
 _LENGTH = np.dtype("<u8")
 
@@ -85,7 +86,7 @@ class Quantized:
     @property
     def n_slabs(self) -> int:
         """The number of parts of the core that are coded apart, so that threads can share them."""
-        return min(math.ceil(self.multiples.size / thresholds.SMALL_SIZE), len(self.multiples))
+        return min(math.ceil(self.multiples.size / _SLAB_SIZE), len(self.multiples))
 
     @property
     def n_reflections(self) -> Ranks | None:

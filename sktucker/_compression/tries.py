@@ -13,9 +13,17 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from .. import _thresholds as thresholds
 from .._kernels.products import Factors
 from .quantized import Quantized
+
+_MOST_USED = 0.999  # The rest of the allowed error covers another machine's rounding.
+_AIM = 0.995  # A try aims at this share of it, so that a small miss is still allowed.
+_LEAST_USED = 0.98  # A try that uses this share leaves too few bytes to save by another.
+_MOST_TRIES = 15  # If so many have not come close, the error moves in jumps.
+_LARGEST_ROUNDED = 10  # Rounding hardly changes an error of more than this many whole numbers.
+_FARTHEST_OFF = 100  # At that error, no entry is ever off by this many.
+# The spread of the error before rounding lies between these, in whole numbers.
+_SPREADS = (1e-3, 20)
 
 
 @dataclass(frozen=True)
@@ -38,31 +46,30 @@ class Allowance:
 
     @property
     def most(self) -> float:
-        """The largest error that is accepted. The margin covers another machine's rounding."""
-        return (1 - thresholds.LOOSE_TOL) * self.allowed
+        """The largest error that is accepted."""
+        return _MOST_USED * self.allowed
 
     def is_used_up_by(self, found: Try) -> bool:
         """Tell whether so little of the allowed error, or of the core, is left that we can stop."""
-        least = (1 - 2 * thresholds.ROUGH_TOL) * self.allowed
+        least = _LEAST_USED * self.allowed
         has_room = math.hypot(found.error, self.grain) <= self.most and found.error < least
         return not (has_room and found.model.multiples.any())
 
     def before_rounding(self, error: float) -> float:
         """Return the Gaussian error that rounding to integers turns into this one."""
         all_off = self.grain * math.sqrt(self.n_entries)
-        if not 0 < error < thresholds.MARGIN * all_off:
+        if not 0 < error < _LARGEST_ROUNDED * all_off:
             return error
         # All errors below one wrong entry ask for the same, and most tries at this one have none.
         error = max(error, self.grain / 2)
         # An entry is off by k or more with twice the chance below, and that adds 2 k - 1 squared.
-        ks = np.arange(1, thresholds.MARGIN**2)
+        ks = np.arange(1, _FARTHEST_OFF)
 
         def excess(spread: float) -> float:
             chances = scipy.special.ndtr((0.5 - ks) / spread)
             return float(2 * chances @ (2 * ks - 1)) - (error / all_off) ** 2
 
-        ends = thresholds.LOOSE_TOL, 2 * thresholds.MARGIN
-        return all_off * float(scipy.optimize.brentq(excess, *ends))
+        return all_off * float(scipy.optimize.brentq(excess, *_SPREADS))
 
 
 def closest(
@@ -71,9 +78,9 @@ def closest(
     allowance: Allowance,
 ) -> Try | None:
     """Return the try with the largest error that is allowed. `model_at` takes a squared error."""
-    aim = wanted = allowance.before_rounding((1 - thresholds.ROUGH_TOL / 2) * allowance.allowed)
+    aim = wanted = allowance.before_rounding(_AIM * allowance.allowed)
     too_low, too_high, best = 0.0, math.inf, None
-    for tries in range(1, thresholds.MANY_STEPS + 1):
+    for tries in range(1, _MOST_TRIES + 1):
         model, factors = model_at(aim**2)
         error = error_of(model, factors)
         if error <= allowance.most and (best is None or error >= best.error):

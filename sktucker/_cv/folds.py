@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from sklearn.base import clone
 
-from .. import _thresholds as thresholds
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.verbose import report_passes
 from .._inputs.opening import Opened, as_tensor, open_data
@@ -25,6 +24,9 @@ from .._passes.stores import LazyRows
 from .._tensors.ranks import core_shape
 from .._tensors.sparse import Entries
 from .scoring import Fold, kept_axes
+
+_MOST_HELD_OUT = 2**24  # A fold projects at most this many entries; more would not change a curve.
+_FEWEST_HELD_OUT = 20  # Fewer validation samples would not stand for the rest.
 
 Split: TypeAlias = tuple[np.ndarray, np.ndarray]
 """The sorted indices of a fold's training and validation samples."""
@@ -91,8 +93,7 @@ def fit_fold(
     choices = [without(maps, *(range(len(maps)) if a is None else [a])) for a in axes]
     widths = [tuple(None if m is None else m.shape[0] for m in each[1:]) for each in choices]
     size = sum(math.prod(core_shape(shape, each)) for each in widths)
-    # The folds together copy only so much; more samples would not change a curve.
-    most = max(thresholds.LARGEST_COPY // (2 * size), thresholds.FEWEST_HELD_OUT)
+    most = max(_MOST_HELD_OUT // size, _FEWEST_HELD_OUT)
     step = math.ceil(len(validation) / most)
     # Even steps could meet only one of several classes that take turns.
     starts = np.arange(0, len(validation), step)

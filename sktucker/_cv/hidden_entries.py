@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import is_observed, precision, to_float64
 from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold, without
 from .._kernels.threads import own_threads
@@ -23,6 +22,10 @@ from .._solvers.pipeline import Settings
 from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, compressed_axes, ranks_of
 from .leave_one_out import ROUNDING_SHARE
+
+# More hidden entries would take longer to score, and would not change a curve.
+_MOST_HIDDEN = 2**18
+_CHANCE_ENTRIES = 10  # By chance, a column of noise can gain what so many entries add to the error.
 
 # Hiding more would leave a sample too few entries to infer its weak components from.
 _HIDDEN_SHARE = 0.25
@@ -93,8 +96,7 @@ class EntryFold:
         errors = np.einsum("ij,ij->j", residuals, residuals) / (self.norm**2 or 1.0)
         # Small ranks on the other axes allow fewer columns, and a higher rank adds nothing.
         errors = np.pad(errors, (0, len(turn) - len(errors)), "edge")
-        # By chance, a column of noise can gain what a few entries add to the pooled error.
-        chance = thresholds.MARGIN / (self.n_folds * len(self.values))
+        chance = _CHANCE_ENTRIES / (self.n_folds * len(self.values))
         return errors * (1 + chance * np.arange(len(errors)))
 
     @own_threads()
@@ -136,8 +138,7 @@ def fit_entry_fold(
     (training, validation), rng = split, settings.rng
     holed = X[np.concatenate([validation, training])]
     observed = np.flatnonzero(is_observed(holed[: len(validation)]))
-    # More hidden entries would take longer to score, and would not change a curve.
-    count = min(math.ceil(_HIDDEN_SHARE * len(observed)), len(observed) // 2, thresholds.PIECE_SIZE)
+    count = min(math.ceil(_HIDDEN_SHARE * len(observed)), len(observed) // 2, _MOST_HIDDEN)
     places = np.unravel_index(np.sort(rng.choice(observed, count, replace=False)), holed.shape)
     values, holed[places] = holed[places].astype(np.float64), np.nan
     if not count:

@@ -14,9 +14,10 @@ from .._kernels.products import squared_norm
 
 EPS = float(np.finfo(np.float64).eps)
 # Errors are differences of long sums of squares, which lose a few bits of the squared norm.
-ROUNDING_SHARE = thresholds.MARGIN * thresholds.ROUNDING * EPS
-# A prediction's error is divided by the square of what the other parts hold of a column.
-_LEAST_SHARED = thresholds.MARGIN * math.sqrt(ROUNDING_SHARE)
+ROUNDING_SHARE = 100 * EPS
+# A prediction's error is divided by the square of what the other parts hold of a column, so that
+# square must lie well above the rounding.
+_LEAST_SHARED = 10 * math.sqrt(ROUNDING_SHARE)
 
 
 def slice_energies(array: np.ndarray, axis: int) -> np.ndarray:

@@ -21,7 +21,6 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.products import (
     Factors,
     expand,
@@ -44,6 +43,12 @@ from .leave_one_out import (
     total_errors,
 )
 
+_FEWEST_SLICES = 8  # On a shorter axis, hiding one slice takes away too much of what it holds.
+_CLEARLY_LESS = 0.9  # Two fair ways to predict give squared errors within this ratio.
+_LOUD = 10  # Noise of this many times the median energy bends the factors towards it.
+# A column of noise hardly changes the whole model, so it can gain this share by chance.
+_TRIFLE = 1e-3
+
 Curves: TypeAlias = list[np.ndarray | None]
 """For each axis, the held-out error at ranks 1, 2 and so on."""
 
@@ -51,9 +56,7 @@ Curves: TypeAlias = list[np.ndarray | None]
 def _long_axes(factors: Factors) -> list[int]:
     """List the feature axes that have a rank and enough slices to hide, the longest first."""
     lengths = {axis: len(factors[axis]) for axis in compressed_axes(factors, 1)}
-    return sorted(
-        (a for a in lengths if lengths[a] >= thresholds.FEWEST_SLICES), key=lambda a: -lengths[a]
-    )
+    return sorted((a for a in lengths if lengths[a] >= _FEWEST_SLICES), key=lambda a: -lengths[a])
 
 
 def kept_axes(factors: Factors) -> list[int | None]:
@@ -222,7 +225,7 @@ def _shares(folds: Sequence[Scored]) -> np.ndarray:
 
 def _is_clearly_less(error: float, other: float) -> bool:
     """Compare the squared errors of two ways to predict, which differ a little in any case."""
-    return error < (1 - 1 / thresholds.MARGIN) * other - ROUNDING_SHARE
+    return error < _CLEARLY_LESS * other - ROUNDING_SHARE
 
 
 def _mean_errors(folds: Sequence[Scored], ranks: Ranks, axis: int) -> np.ndarray:
@@ -255,7 +258,7 @@ def quieting_weights(
         # Slices of padding hold no noise, and say nothing of its usual size.
         if (live := noise > ROUNDING_SHARE / len(noise)).any() and noise.sum() > ROUNDING_SHARE:
             usual = np.median(noise[live])
-            if noise.max() > thresholds.MARGIN * usual:
+            if noise.max() > _LOUD * usual:
                 weights[axis] = np.sqrt(usual / np.maximum(noise, usual))
     return weights if any((each < 1).any() for each in weights) else None
 
@@ -290,9 +293,9 @@ def best_curves(folds: Sequence[Fold], widest: Ranks) -> Curves:
         return curves
     whole = [_WholeModelFold.of(fold, _least(squares) + 1) for fold in folds]
     curves = error_curves(whole, widest, start=widest)
-    # A column of noise hardly changes this prediction, so it can gain a trifle by chance.
-    trifle = 1 + thresholds.LOOSE_TOL
-    return [each if each is None else np.maximum(each, trifle * each.min()) for each in curves]
+    return [
+        each if each is None else np.maximum(each, (1 + _TRIFLE) * each.min()) for each in curves
+    ]
 
 
 def error_curves(folds: Sequence[Scored], widest: Ranks, start: Ranks | None = None) -> Curves:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from sklearn.utils.parallel import Parallel, delayed
 
-from .. import _thresholds as thresholds
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._inputs.opening import Opened, open_data
 from .._kernels.backend import to_numpy
@@ -32,6 +31,11 @@ from .scoring import (
     smallest_ranks,
     squared_error,
 )
+
+_MOST_SWEEPS = 1000  # No fit of a fold takes this many; the limit only rules out a hang.
+_FOLD_TOL = 1e-3  # Columns beyond the true rank fit noise, and need not converge.
+_CONTROL_FOLDS = 3  # Holding out one of so many folds leaves nearly all the structure to learn.
+_NOTABLE = 0.1  # The errors of two fair splits differ by less than this share.
 
 # A fill bears out the ranks that made it, but up to this share it cannot outvote the observations.
 _FEW_HOLES = 0.03
@@ -98,7 +102,7 @@ class RankSearch:
         self, array: np.ndarray, splits: list[Split], widest: Ranks, scattered: bool
     ) -> tuple[Sequence[EntryFold], Curves]:
         """Hide some entries of each fold's samples; return the folds and their error curves."""
-        stopping = Stopping(_WIDE_TOL, thresholds.MOST_STEPS)
+        stopping = Stopping(_WIDE_TOL, _MOST_SWEEPS)
         seeds = self.rng.integers(np.iinfo(np.int64).max, size=len(splits))
         settings = [Settings("auto", stopping, np.random.default_rng(seed)) for seed in seeds]
 
@@ -124,10 +128,7 @@ class RankSearch:
     ) -> tuple[list[Fold], Curves]:
         """Fit a wide model on each fold; return the folds and their error curves."""
         widest = self._widest(splits)
-        # Columns beyond the true rank fit noise, and need not converge.
-        model = RandomizedTuckerHOOI(
-            widest, dr="auto", tol=thresholds.LOOSE_TOL, center=self.center
-        )
+        model = RandomizedTuckerHOOI(widest, dr="auto", tol=_FOLD_TOL, center=self.center)
         seed = int(self.rng.integers(np.iinfo(np.int64).max))
         model.set_params(random_state=seed, verbose=self.verbose)
         folds = self._in_threads(
@@ -139,18 +140,17 @@ class RankSearch:
     def _warn_of_hidden_structure(self, folds: list[Fold], ranks: Ranks) -> None:
         """Compare the caller's folds, and the ranks they favour, with one fold dealt at random."""
         n_samples = self.data.shape[0]
-        if n_samples < thresholds.CONTROL_FOLDS or not compressed_axes(ranks):
+        if n_samples < _CONTROL_FOLDS or not compressed_axes(ranks):
             return
-        mixed, curves = self._score(deal(n_samples, thresholds.CONTROL_FOLDS, self.rng)[:1])
+        mixed, curves = self._score(deal(n_samples, _CONTROL_FOLDS, self.rng)[:1])
         best, ones = smallest_ranks(curves, 0), tuple(rank and 1 for rank in ranks)
-        notable = 1 / thresholds.MARGIN  # Two fair splits differ by less than this share.
         with own_threads():
             given, least = squared_error(folds, ranks), squared_error(mixed, best)
             # Gains are counted from rank 1, which a baseline alone would fill.
             gain = 1 - given / squared_error(folds, ones)
             within_reach = 1 - least / squared_error(mixed, ones)
-            falls_short = least < (1 - notable) * min(given, squared_error(mixed, ranks))
-        if falls_short or (within_reach > notable and gain < notable * within_reach):
+            falls_short = least < (1 - _NOTABLE) * min(given, squared_error(mixed, ranks))
+        if falls_short or (within_reach > _NOTABLE and gain < _NOTABLE * within_reach):
             warn(
                 "The folds of cv hold out structure that their training samples lack, as when "
                 f"samples are sorted or grouped by class. They favour ranks {ranks}, with a "

@@ -6,11 +6,10 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .. import _thresholds as thresholds
 from .._inputs.opening import Data, Opened
 from .._kernels.backend import Array, like, outside_autocast, precision
 from .._model.decomposition import Decomposition
-from .._passes.memory import require_memory
+from .._passes.memory import WORKING_COPIES, require_memory
 from .._tensors.ranks import Ranks, core_shape, lower_ranks
 from .base import TuckerModel
 
@@ -33,7 +32,7 @@ def require_memory_for_model(data: Opened, ranks: Ranks | float) -> None:
     core = core_shape(data.shape, ranks)
     factors = sum(length * (rank or 0) for length, rank in zip(data.shape, ranks, strict=True))
     require_memory(
-        (math.prod(core) + thresholds.WORKING_COPIES * factors) * data.template.dtype.itemsize,
+        (math.prod(core) + WORKING_COPIES * factors) * data.template.dtype.itemsize,
         f"Fitting a dense core of shape {core} and its factors to shape {data.shape}",
         "Give every long axis a rank, lower the ranks, or drop the empty slices of X.",
     )

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _thresholds as thresholds
 from .._inputs.opening import Data
 from .._kernels.backend import Array, outside_autocast, peak, precision, rounding
 from .._kernels.products import squared_norm
@@ -24,6 +23,8 @@ from .._warnings import warn
 from .fitting import misses_share, ranks_used, refuse_overflow
 from .parameters import check_lower_rank
 from .with_core import TuckerWithCore
+
+_PROJECTION_SLACK = 100  # A projected core and its error give the norm to within so many roundings.
 
 Self = TypeVar("Self", bound="OrthogonalTucker")
 
@@ -96,10 +97,7 @@ class OrthogonalTucker(TuckerWithCore):
         implied = math.sqrt(squared_norm(core) + error**2)
         norm = error / self.relative_error_ if 0 < self.relative_error_ < math.inf else implied
         # Only a core that is the data's projection splits its squared norm in two.
-        if (
-            projection is None
-            and abs(norm - implied) > thresholds.MARGIN**2 * rounding(core) * norm
-        ):
+        if projection is None and abs(norm - implied) > _PROJECTION_SLACK * rounding(core) * norm:
             raise ValueError(
                 "This model's core is not the projection of its data, so the error of a lower "
                 "rank cannot be known without the data. That is so after a fit with holes or "

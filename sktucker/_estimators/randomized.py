@@ -5,13 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._inputs.opening import Opened, as_tensor
 from .._kernels.threads import own_threads
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings, fit
-from .._solvers.plan import Goal
+from .._solvers.plan import SMALL_SIZE, Goal
 from .._solvers.sketched_hooi import Sketching, fit_sketched, with_exact_sweeps
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
@@ -208,5 +207,5 @@ def _check_resample(resample: object, data: Opened, embedding: Embedding) -> boo
     if isinstance(data, Reader):
         return is_mixable(embedding) and data.in_memory
     # Only a CountSketch leaves a sketch of sparse data sparse.
-    is_large = data.size > thresholds.SMALL_SIZE
+    is_large = data.size > SMALL_SIZE
     return is_mixable(embedding) or (is_large and not is_countsketch(embedding))

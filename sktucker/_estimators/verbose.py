@@ -9,11 +9,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from .. import _thresholds as thresholds
 from .._inputs.opening import Opened
 from .._passes import Reader
 from .._passes.reader import Track
 from .parameters import check_integer
+
+_QUICK_SECONDS = 0.5  # A notebook cannot erase a bar, so a pass this quick gets none.
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
@@ -81,7 +82,7 @@ def progress_bar(name: str) -> Track | None:
     # tqdm measures a terminal other than the standard streams themselves only if it is told to.
     where: dict[str, Any] = {"file": terminal, "dynamic_ncols": True}
     if in_notebook:
-        where = {"file": stdout, "delay": thresholds.QUICK_SECONDS}
+        where = {"file": stdout, "delay": _QUICK_SECONDS}
     return functools.partial(
         tqdm, desc=f"[{name}] reading", bar_format=_FORMAT, leave=False, **where
     )

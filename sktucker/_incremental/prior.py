@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import like, peak, rounding, to_scalars
 from .._kernels.products import Factors, squared_norm
 from .._model.prior import Prior
+
+_ONLY_ROUNDING = 10  # A loss within this many roundings is no sign of noise.
 
 
 def prior_of_scatters(roots: Factors, factors: Factors, shape: tuple[int, ...]) -> Prior | None:
@@ -25,6 +26,6 @@ def prior_of_scatters(roots: Factors, factors: Factors, shape: tuple[int, ...]) 
             along = energies / squared_norm(root / unit)
         shares = np.outer(shares, along).ravel()
     lost = 1 - shares.sum()
-    is_rounding = any(f is not None and lost < thresholds.MARGIN * rounding(f) for f in factors)
+    is_rounding = any(f is not None and lost < _ONLY_ROUNDING * rounding(f) for f in factors)
     noise = 0.0 if is_rounding else lost / max(math.prod(shape[1:]) - len(shares), 1)
     return Prior.of_variances(shares, noise)

@@ -16,8 +16,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorly
 
-from .. import _thresholds as thresholds
 from .blas_limits import in_new_thread
+
+_ROUNDING_UNITS = 10  # A short computation is off by up to this many units of machine precision.
 
 Array: TypeAlias = Any
 """A NumPy, PyTorch or JAX array."""
@@ -128,7 +129,7 @@ def precision(array: Array) -> np.finfo:
 
 def rounding(array: Array) -> float:
     """Return the relative error that a short computation in this array's precision may have."""
-    return thresholds.ROUNDING * float(precision(array).eps)
+    return _ROUNDING_UNITS * float(precision(array).eps)
 
 
 def as_float(array: Array, bits: int) -> Array:

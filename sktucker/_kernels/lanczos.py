@@ -8,9 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from .. import _thresholds as thresholds
 from .products import cancels
 from .spectral import Spectrum
+
+# ARPACK that needs more has met a cluster, which a block search handles better.
+_MOST_RESTARTS = 100
+_CHECK_TOL = 1e-3  # The second search need only tell whether anything stronger is left.
+_SAME_EIGENVALUE = 1e-6  # What is stronger by less than this share is a tie, and no miss.
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -28,9 +32,7 @@ def lanczos_spectrum(gram_times: Operator, length: int, rank: int, total: float)
         matrix = LinearOperator((length,) * 2, lambda v: operator(v[:, None]) / total, dtype=float)
         seeding = {"rng": rng} if "rng" in inspect.signature(eigsh).parameters else {}
         start = rng.standard_normal(length)
-        values, vectors = eigsh(
-            matrix, count, v0=start, maxiter=thresholds.MARGIN**2, tol=tol, **seeding
-        )
+        values, vectors = eigsh(matrix, count, v0=start, maxiter=_MOST_RESTARTS, tol=tol, **seeding)
         order = np.argsort(-values)
         return values[order] * total, vectors[:, order]
 
@@ -43,8 +45,8 @@ def lanczos_spectrum(gram_times: Operator, length: int, rank: int, total: float)
         energies, vectors = search(gram_times, rank, 0)
         if cancels(energies[-1], total, vectors):
             return None
-        strongest_left = search(outside, 1, thresholds.LOOSE_TOL)[0][0]
-        if strongest_left > energies[-1] * (1 + thresholds.LOOSE_TOL**2):
+        strongest_left = search(outside, 1, _CHECK_TOL)[0][0]
+        if strongest_left > energies[-1] * (1 + _SAME_EIGENVALUE):
             return None
     except ArpackError:
         return None

@@ -11,6 +11,16 @@ import numpy as np
 from .. import _thresholds as thresholds
 from .backend import Array, as_float, move_axis, precision
 
+_UNPACKED_PRODUCT = 10**6  # Up to this many multiplications, OpenBLAS does not copy its operands.
+# With fewer rows in a group, the calls cost more than the copy that they save.
+_FEWEST_IN_GROUP = 24
+_PACKING_COST = 12  # When BLAS copies an operand, that costs as much as this many more rows.
+_FLOAT32_RUN = 4096  # A float32 sum of more terms drifts visibly.
+_GIL_FREE_RESULTS = 600  # NumPy's matmul lets other threads run only if it has about this many.
+_SHORTEST_RUN = 128  # A shorter dot product costs more to call than to do.
+# A difference of squares must keep half its digits, with this much to spare.
+_CANCELLATION_MARGIN = 10
+
 Factors: TypeAlias = Sequence[Array]
 """One matrix per axis, `None` for an axis left alone."""
 
@@ -46,9 +56,8 @@ def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
 
 def _by_row_groups(rows: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Return rows @ right from products so small that BLAS copies nothing: up to 2x faster."""
-    (length, width), size = right.shape, thresholds.UNPACKED_PRODUCT // max(right.size, 1)
-    # With fewer rows in a group, the calls would cost more than the copy that they save.
-    if not 2 * thresholds.PACKING_COST <= size < len(rows):
+    (length, width), size = right.shape, _UNPACKED_PRODUCT // max(right.size, 1)
+    if not _FEWEST_IN_GROUP <= size < len(rows):
         return rows @ right
     size -= size % thresholds.THIN_ROWS
     right, split = np.ascontiguousarray(right), len(rows) - len(rows) % size
@@ -63,7 +72,7 @@ def cheapest_order(shape: Sequence[int], sizes: dict[int, int], contiguous_axis:
     """Order the axes that shrink to `sizes` by their cost over the share that they remove."""
 
     def cost(axis: int) -> float:
-        packing = 0 if axis == contiguous_axis else thresholds.PACKING_COST
+        packing = 0 if axis == contiguous_axis else _PACKING_COST
         removed = 1 - sizes[axis] / shape[axis]
         return (sizes[axis] + packing) / removed if removed > 0 else math.inf
 
@@ -167,7 +176,7 @@ def squared_norms(tensor: Array, run: float = math.inf) -> Array:
     rows = flatten_samples(tensor)
     n_rows, width = rows.shape
     if precision(rows).bits == 32:  # long sums drift, and errors are differences of these sums
-        run = min(run, thresholds.FLOAT32_RUN)
+        run = min(run, _FLOAT32_RUN)
     if width <= run or not n_rows:
         return as_float(row_dots(rows, rows), 64)
     split = width - width % int(run)
@@ -188,11 +197,11 @@ def squared_norm(tensor: Array) -> float:
         if tensor.dtype == np.float64 and tensor.flags.aligned:
             return float(np.vdot(tensor, tensor))
         tensor = tensor.reshape(1, -1)
-    # Many runs let other threads work meanwhile, but a short one costs more to call than to do.
-    run = max(tensor.size // thresholds.GIL_FREE_RESULTS, 2 * thresholds.SHORT_AXIS)
+    # Many runs let other threads work meanwhile.
+    run = max(tensor.size // _GIL_FREE_RESULTS, _SHORTEST_RUN)
     return float(squared_norms(tensor, run).sum())
 
 
 def cancels(difference: float | Array, total: float | Array, sample: Array) -> Array:
     """Tell whether a difference of squared norms is lost in the rounding of `total`."""
-    return difference < thresholds.ROUNDING * math.sqrt(precision(sample).eps) * total
+    return difference < _CANCELLATION_MARGIN * math.sqrt(precision(sample).eps) * total

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .. import _thresholds as thresholds
 from .backend import (
     Array,
     backend_of,
@@ -24,6 +23,21 @@ from .backend import (
     where,
 )
 from .products import Factors, squared_norm
+
+_LONG_GRAM = 256  # From this length, finding all eigenvectors costs enough to be worth avoiding.
+_LENGTH_PER_VECTOR = 6  # LAPACK finds a few eigenvectors sooner than all only if they are this few.
+# Above this many entries, matrix products orthonormalize faster than QR does.
+_CHOLESKY_SIZE = 4096
+_SIGN_TIE = 1e-4  # Entries this close tie for largest, so that rounding cannot flip a column.
+_LEAST_WHITENED = 0.1  # Whitening magnifies rounding by the inverse of the least eigenvalue.
+KRYLOV_BLOCKS = 4  # A search restarts after so many blocks, since each costs more than the last.
+_MOST_KRYLOV_STEPS = 1000  # No search that works takes this many; the limit only rules out a hang.
+_PATIENCE = 30  # Vectors that have not settled after so many steps lie in a cluster.
+# In a cluster, a smaller gain is as good as none.
+_SETTLED_ENERGY = math.sqrt(np.finfo(float).eps) / 10
+_NEAR_ROUNDING = 10  # An overlap or a misfit within this many roundings cannot be made smaller.
+_POWER_STEPS = 4  # A spectrum that needs more power steps is flat, and Lanczos's method is quicker.
+_LEAST_DIVISOR = 100  # Dividing by an energy within this many roundings would magnify them.
 
 
 @dataclass(frozen=True)
@@ -80,7 +94,7 @@ def gram_spectrum(gram: Array) -> Spectrum:
 def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
     """Return the first `rank` vectors of `gram_spectrum`, skipping the rest if it pays."""
     length = gram.shape[0]
-    wants_few = length >= max(thresholds.LONG_AXIS, thresholds.GRAM_COST * rank // 2)
+    wants_few = length >= max(_LONG_GRAM, _LENGTH_PER_VECTOR * rank)
     if not (isinstance(gram, np.ndarray) and wants_few):
         return gram_spectrum(gram).leading(rank)
     values, vectors = scipy.linalg.eigh(
@@ -115,7 +129,7 @@ def root_spectrum(root: Array) -> Spectrum:
 
 def orthonormalize(matrix: Array) -> Array:
     """Return Q of a QR decomposition, each column on the side of the original."""
-    is_large = isinstance(matrix, np.ndarray) and matrix.size > thresholds.SHORT_AXIS**2
+    is_large = isinstance(matrix, np.ndarray) and matrix.size > _CHOLESKY_SIZE
     if is_large and (basis := _cholesky_qr(matrix)) is not None:
         return basis
     backend = backend_of(matrix)
@@ -164,7 +178,7 @@ def column_signs(matrix: Array) -> Array:
     # NumPy is several times faster along contiguous rows.
     sizes = np.abs(matrix.T, order="C") if isinstance(matrix, np.ndarray) else abs(matrix.T)
     # Among near-ties take the first, so that rounding cannot flip a column.
-    tied = sizes >= (1 - thresholds.SIGN_TIE) * backend.max(sizes, axis=1)[:, None]
+    tied = sizes >= (1 - _SIGN_TIE) * backend.max(sizes, axis=1)[:, None]
     rows = backend.argmax(tied if isinstance(tied, np.ndarray) else tied * 1, axis=1)
     return backend.sign(matrix[rows, np.arange(matrix.shape[1])])
 
@@ -174,7 +188,7 @@ def _next_block(basis: Array, block: Array) -> Array:
     qr = backend_of(basis).qr
     for _ in range(2):
         block = qr(block - basis @ (basis.T @ block))[0]
-        if peak(basis.T @ block) < thresholds.MARGIN * rounding(basis):
+        if peak(basis.T @ block) < _NEAR_ROUNDING * rounding(basis):
             return block
     # Part of the block vanished; only a joint QR completes it orthogonally.
     return qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
@@ -195,11 +209,11 @@ def krylov_spectrum(
     `total`, plus what was `lost` before. With `tol=0` it runs until the vectors settle.
     """
     length, width = start.shape
-    most = min(thresholds.FEW_STEPS, length // width) * width
+    most = min(KRYLOV_BLOCKS, length // width) * width
     noise = rounding(start) * total
     basis, image = start, gram_times(start)
     captured = float((basis * image)[:, :rank].sum())
-    for step in range(thresholds.MOST_STEPS):
+    for step in range(_MOST_KRYLOV_STEPS):
         block = _next_block(basis, image[:, -width:])
         basis = concatenate([basis, block], 1)
         image = concatenate([image, gram_times(block)], 1)
@@ -209,12 +223,12 @@ def krylov_spectrum(
         vectors = basis @ ritz.vectors
         image_of_vectors = image @ ritz.vectors
         # If the vectors are slow to settle, as in a cluster, it is enough that their energy does.
-        if tol or step >= 2 * thresholds.MANY_STEPS:
-            share = tol or math.sqrt(np.finfo(float).eps) / thresholds.MARGIN
+        if tol or step >= _PATIENCE:
+            share = tol or _SETTLED_ENERGY
             done = gain <= max(share * (total - captured + lost), noise / 2)
         else:
             misfit = image_of_vectors[:, :rank] - vectors[:, :rank] * like(energies, start)
-            done = math.sqrt(squared_norm(misfit)) <= thresholds.MARGIN * noise
+            done = math.sqrt(squared_norm(misfit)) <= _NEAR_ROUNDING * noise
         if done:
             break
         if basis.shape[1] >= most:
@@ -236,11 +250,11 @@ def power_spectrum(
     multiplying them again.
     """
     basis = start
-    for _ in range(thresholds.FEW_STEPS):
+    for _ in range(_POWER_STEPS):
         image = gram_times(basis)
         ritz = gram_spectrum(basis.T @ image)
-        if ritz.energies[-1] <= thresholds.MARGIN**2 * rounding(basis) * ritz.energies[0]:
-            break  # dividing by these would magnify rounding
+        if ritz.energies[-1] <= _LEAST_DIVISOR * rounding(basis) * ritz.energies[0]:
+            break
         root = image @ (ritz.vectors * like(1 / np.sqrt(ritz.energies), basis))
         right = gram_spectrum(root.T @ root)
         basis, energies = orthonormalize(root @ right.vectors), right.energies[:rank]
@@ -267,7 +281,7 @@ def whitener(matrix: Array) -> Array | None:
     # NumPy 1.26 rounds a power of a strided array by where the result lands in memory.
     scales = like(1 / np.sqrt(squares), matrix)
     cosines = gram_spectrum(products * scales * scales[:, None])
-    if cosines.energies[-1] <= 1 / thresholds.MARGIN:
+    if cosines.energies[-1] <= _LEAST_WHITENED:
         return None
     whiten = cosines.vectors * like(1 / np.sqrt(cosines.energies), matrix)
     return scales[:, None] * (whiten @ cosines.vectors.T)

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeAlias
 
-from .. import _thresholds as thresholds
 from .._model.decomposition import Decomposition
 from .._solvers.momentum import Momentum
 from .._solvers.stopping import Progress
 from .._tensors import DenseTensor, IncompleteTensor
 from .._tensors.incomplete import Model, Weighted
+
+_ANCHOR_WEIGHT = 0.1  # A hole's distance from a smaller model counts this much of a residual.
+_SHORT_STREAK = 3  # After so few steps momentum has hardly built up, and cannot be to blame.
 
 Improve: TypeAlias = Callable[[DenseTensor, Decomposition | None, float], Decomposition]
 """Takes filled data, the best model so far and the step of the fill, and gives a better model."""
@@ -37,7 +39,7 @@ def refill_until_settled(
     # The longest step makes up for the share of entries that are missing.
     step, longest_step = 1.0, X.size / X.n_observed
     # However many the holes are, together they must weigh far less than the observed entries.
-    weight = thresholds.ANCHOR_WEIGHT * min(X.n_observed / X.n_missing, 1.0)
+    weight = _ANCHOR_WEIGHT * min(X.n_observed / X.n_missing, 1.0)
     pull: Weighted = (None, 0.0) if anchor is None else (parts_of(anchor), weight)
     momentum, best = Momentum(), None
     while progress.running:
@@ -51,8 +53,7 @@ def refill_until_settled(
         else:
             momentum.restart()
             if step > 1 or streak:
-                # If momentum had hardly built up, the length of the step was to blame.
-                if streak <= thresholds.MOMENTUM_LAG:
+                if streak <= _SHORT_STREAK:
                     longest_step = max(step / math.sqrt(2), 1.0)
                 del filled
                 filled, step = X.filled_from(parts_of(best), anchor=pull)[0], 1.0

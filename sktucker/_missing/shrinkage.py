@@ -13,12 +13,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, as_float, like
 from .._kernels.products import expand, project, squared_norm, without
 from .._model.decomposition import Decomposition
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import compressed_axes
+
+# The noise and the count of used parameters depend on each other, and settle fast.
+_NOISE_ROUNDS = 4
+_RIDGE_ROUNDS = 4  # Each ridge depends on the result, and so many rounds settle both.
+# The fitted parameters may raise the estimate of the noise only this many times.
+_MOST_INFLATION = 10
 
 Group = tuple[int, Array]
 """A number of parameters, and the squared norms of the parts of a model that have so many."""
@@ -36,10 +41,10 @@ class Shrinkage:
         """Measure the noise from a model's error on the observed entries."""
         groups, new = _groups(model), Shrinkage(X, model.error**2 / X.n_observed)
         in_mean = 0 if model.mean is None else np.count_nonzero(X.holes.per_feature)
-        for _ in range(thresholds.FEW_STEPS if new.noise else 0):
+        for _ in range(_NOISE_ROUNDS if new.noise else 0):
             # Each parameter that the data determines has taken up the noise of one entry.
             used = in_mean + sum(k * float((e / (e + new._by_chance(k))).sum()) for k, e in groups)
-            left = max(X.n_observed - used, X.n_observed / thresholds.MARGIN)
+            left = max(X.n_observed - used, X.n_observed / _MOST_INFLATION)
             new = Shrinkage(X, model.error**2 / left)
         return new
 
@@ -49,8 +54,7 @@ class Shrinkage:
             return model
         # With ever fewer holes, the fit must become that of complete data, which is not shrunk.
         core, step = model.core, step * self.X.n_missing / self.X.size
-        # Each ridge depends on the result, and a few rounds settle both.
-        for _ in range(thresholds.FEW_STEPS):
+        for _ in range(_RIDGE_ROUNDS):
             ridges = sum(self._ridge(*group) for group in _groups(replace(model, core=core)))
             core = model.core * like(1 / (1 + step * ridges), core)
         mean = None if model.mean is None else self._shrunk_mean(model, step)

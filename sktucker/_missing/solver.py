@@ -15,7 +15,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like, rounding, where
 from .._kernels.maps import CountSketch, apply_maps
 from .._kernels.products import expand
@@ -29,6 +28,10 @@ from .._tensors import DenseTensor, IncompleteTensor, TuckerForm
 from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
 from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
+
+_LOOSE_TOL = 1e-3  # A small model only provides the next one's fill, so it may stop this early.
+_BRIEF_SWEEPS = 5  # With scattered holes, so many sweeps give such a fill.
+_NEGLIGIBLE = 100  # An error this many times below `tol` times the spread counts as none.
 
 # A first fill whose squared error is within this many times the noise's is forgotten like noise.
 _FAR_ABOVE_NOISE = 100
@@ -127,7 +130,7 @@ def _fit_within(
     Ranks chosen on a crude fill would be too high, and would keep that fill in place.
     """
     scattered, anchor, final = X.holes.are_scattered, None, settings.stopping
-    brief = Stopping(final.tol, thresholds.FEW_STEPS + 1) if scattered else _loose(settings)
+    brief = Stopping(final.tol, _BRIEF_SWEEPS) if scattered else _loose(settings)
     # Only about the observed share of a residual shows as structure; ask for half of that.
     shrink = 1 - (1 - X.n_missing / X.size) / 2
     filled, allowed = _first_fill(X), math.inf
@@ -174,7 +177,7 @@ def _sweep_and_refill(
         return model if best is None else Shrinkage.after(X, best).applied(model, step)
 
     # An offset is fitted at once, so only the spread about it tells what error is negligible.
-    negligible = settings.stopping.tol * X.spread / thresholds.MARGIN**2
+    negligible = settings.stopping.tol * X.spread / _NEGLIGIBLE
     return refill_until_settled(X, filled, improve, anchor, Progress(X, stopping, negligible))
 
 
@@ -202,7 +205,7 @@ def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> 
 
 def _loose(settings: Settings) -> Stopping:
     """Return the limits for a small model that only provides the next one's fill."""
-    return Stopping(thresholds.LOOSE_TOL, settings.stopping.max_iter)
+    return Stopping(_LOOSE_TOL, settings.stopping.max_iter)
 
 
 def _first_fill(X: IncompleteTensor) -> DenseTensor:

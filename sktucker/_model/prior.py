@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import (
     Array,
     as_float,
@@ -20,6 +19,14 @@ from .._kernels.backend import (
 )
 from .._kernels.products import Factors, expand, flatten_samples, project, squared_norm, unfold
 from .._kernels.spectral import gram_spectrum
+
+# No variance counts as under this share of the noise's, so every ridge is finite.
+_LEAST_SIGNAL = 1e-6
+# The fitted parameters may raise the estimate of the noise only this many times.
+_MOST_INFLATION = 10
+_PRIOR_SAMPLES = 4096  # So many samples tell the spread of the coordinates well enough.
+# The correlations of more coordinates would cost too much to find and to use.
+_MOST_CORRELATED = 256
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class Prior:
     @staticmethod
     def of_variances(variances: np.ndarray, noise: float, directions: Array | None = None) -> Prior:
         """Keep the ridge finite where the training data has no spread at all."""
-        least_signal = thresholds.LOOSE_TOL**2 * noise
+        least_signal = _LEAST_SIGNAL * noise
         floor = max(rounding(variances) ** 2 * variances.max(), least_signal, np.finfo(float).tiny)
         return Prior(noise / np.maximum(variances, floor), directions)
 
@@ -68,12 +75,10 @@ class Prior:
         if 0 < relative_error < 1:
             share = min(error**2 * (relative_error**-2 - 1) / (squared_norm(rows) or 1.0), 1.0)
         n_entries, width = share * math.prod(shape), rows.shape[0 if factors[0] is not None else 1]
-        noise = error**2 / max(n_entries - shape[0] * width, n_entries / thresholds.MARGIN)
+        noise = error**2 / max(n_entries - shape[0] * width, n_entries / _MOST_INFLATION)
         if factors[0] is not None:
             return Prior.of_variances(to_scalars((rows**2).sum(1)) / shape[0], noise)
-        cores = rows[:: math.ceil(shape[0] / thresholds.PRIOR_SAMPLES)].reshape(
-            (-1, *core.shape[1:])
-        )
+        cores = rows[:: math.ceil(shape[0] / _PRIOR_SAMPLES)].reshape((-1, *core.shape[1:]))
         # Along an axis left alone, a baseline is in every coordinate and hides their own spread.
         turns = [
             None,
@@ -88,7 +93,7 @@ class Prior:
         """Read the spread from the coordinates of some training samples."""
         width = rows.shape[1]
         variances = to_scalars((rows**2).sum(0)) / len(rows)
-        if width > thresholds.LONG_AXIS:  # Correlations would then cost too much to use.
+        if width > _MOST_CORRELATED:
             return Prior.of_variances(variances, noise)
         # Few samples understate most directions, so lean on the variances alone then.
         weight = width / (width + len(rows))
@@ -100,7 +105,7 @@ class Prior:
 def _turn(cores: Array, axis: int) -> Array | None:
     """Return the principal directions of an axis, if it is short and has enough fibres."""
     length = cores.shape[axis]
-    if length > min(thresholds.LONG_AXIS, math.prod(cores.shape) / length):
+    if length > min(_MOST_CORRELATED, math.prod(cores.shape) / length):
         return None
     rows = unfold(cores, axis)
     return gram_spectrum(rows @ rows.T).vectors

@@ -14,6 +14,9 @@ from .._passes.memory import require_memory
 from .._tensors.ranks import compressed_axes
 from .decomposition import model_shape
 
+# One scattered entry costs as much to build as this many that lie side by side.
+_SCATTERED_COST = 100
+
 
 @outside_autocast()
 def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index: Any) -> Array:
@@ -43,7 +46,7 @@ def scattered_points(touched: list[np.ndarray], remapped: tuple[Any, ...]) -> li
     if len(picks) != len(touched) or any(p is None or isinstance(p, slice) for p in picks):
         return []
     points = np.broadcast_arrays(*(at[pick] for at, pick in zip(touched, picks, strict=True)))
-    are_few = math.prod(map(len, touched)) > thresholds.DENSE_PASS * points[0].size > 0
+    are_few = math.prod(map(len, touched)) > _SCATTERED_COST * points[0].size > 0
     return list(points) if are_few else []
 
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import (
     Array,
     as_float,
@@ -24,6 +23,12 @@ from .._kernels.least_squares import conjugate_gradients
 from .._kernels.products import Factors, cancels, expand, flatten_samples, project, squared_norms
 from .._kernels.spectral import orthonormalize
 from .prior import Prior
+
+_BEYOND_PRECISION = 100  # A solve this many times finer than the samples' rounding adds none to it.
+_STEPS_PER_COORDINATE = 4  # Conjugate gradients need one step each, and rounding makes that a few.
+_EXTRA_STEPS = 15  # A system of very few coordinates needs about this many more.
+# A wide system that needs more is so ill-posed that further digits mean nothing.
+_MOST_STEPS = 1000
 
 
 def sample_basis(core: Array) -> Array:
@@ -120,10 +125,8 @@ class Subspace:
         sizes = where(sizes > 0, sizes, 1.0)
         # It settles three quarters of its digits, or goes well beyond the samples' own.
         eps = precision(target).eps
-        tol = max(math.sqrt(eps * math.sqrt(eps)), precision(samples).eps / thresholds.MARGIN**2)
-        steps = min(
-            thresholds.FEW_STEPS * self.width + thresholds.MANY_STEPS, thresholds.MOST_STEPS
-        )
+        tol = max(math.sqrt(eps * math.sqrt(eps)), precision(samples).eps / _BEYOND_PRECISION)
+        steps = min(_STEPS_PER_COORDINATE * self.width + _EXTRA_STEPS, _MOST_STEPS)
         solved = conjugate_gradients(normal, scaled(target / sizes), float(tol), steps)
         return like(unscaled(solved * (1 + ridges)) * sizes, samples)
 

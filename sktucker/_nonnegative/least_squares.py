@@ -9,10 +9,18 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.optimize
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import rounding
 from .._kernels.products import Factors, expand, flatten_samples, project
 from .._warnings import warn
+
+_MOST_UNKNOWNS = 4096  # The matrix of more would be too large to form, let alone to solve with.
+_MOST_EXCHANGES = 1000  # The active-set method never needs so many steps for each unknown.
+_RELAXATION = 1.8  # ADMM converges for any value below 2, and is usually fastest near this one.
+# After so many steps of ADMM, the active-set method would have been as quick.
+_STEPS_PER_UNKNOWN = 4
+_MOST_STEPS = 1000  # What has not settled by then is nearly singular, and never will.
+_STEPS_PER_CHECK = 15  # A check costs about one step, so it comes only this often.
+_OPTIMAL = 100  # A gradient within this many roundings of the optimum's cannot come closer.
 
 
 def solve_all(matrices: Sequence[np.ndarray], targets: np.ndarray) -> np.ndarray:
@@ -29,8 +37,7 @@ def solve_all(matrices: Sequence[np.ndarray], targets: np.ndarray) -> np.ndarray
         units = sizes[rows].reshape(-1, *[1] * len(matrices))
         solved, is_open = _admm(matrices, targets[rows] / units)
         solutions[rows], rows = solved * units, rows[is_open]
-        if len(rows) and targets[0].size > thresholds.LONGEST_GRAM:
-            # The product would be too large to form, let alone to solve with.
+        if len(rows) and targets[0].size > _MOST_UNKNOWNS:
             warn(
                 f"The coordinates of {len(rows)} sample(s) are only approximate, since some parts "
                 "are nearly alike. Lower the ranks, or compress the sample axis."
@@ -50,7 +57,7 @@ def solve_one(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     size, width = abs(target).max(initial=0), matrix.shape[1]
     if not 0 < size < math.inf:
         return np.zeros(width)
-    steps = thresholds.MOST_STEPS * width
+    steps = _MOST_EXCHANGES * width
     return scipy.optimize.nnls(matrix, target / size, maxiter=steps)[0] * size
 
 
@@ -72,16 +79,15 @@ def _admm(matrices: Sequence[np.ndarray], targets: np.ndarray) -> tuple[np.ndarr
     solutions, is_open = np.zeros(targets.shape), np.ones(len(targets), bool)
     pull = project(targets, [None, *matrices])
     # The positive part of the state is the solution, and its negative part the multiplier.
-    state, relaxation = ridge_step(pull), 2 - 2 / thresholds.MARGIN
-    # After a few steps for each unknown, the active-set method would have been as quick.
-    n_steps = min(thresholds.FEW_STEPS * values.size, thresholds.MOST_STEPS)
-    for _ in range(n_steps // thresholds.MANY_STEPS):
-        for _ in range(thresholds.MANY_STEPS):
-            state += relaxation * (ridge_step(pull + weight * abs(state)) - np.maximum(state, 0))
+    state = ridge_step(pull)
+    n_steps = min(_STEPS_PER_UNKNOWN * values.size, _MOST_STEPS)
+    for _ in range(n_steps // _STEPS_PER_CHECK):
+        for _ in range(_STEPS_PER_CHECK):
+            state += _RELAXATION * (ridge_step(pull + weight * abs(state)) - np.maximum(state, 0))
         solutions[is_open] = solution = np.maximum(state, 0)
         # At the optimum the gradient is zero where the solution is positive, and never negative.
         violations = abs(np.minimum(solution, expand(solution, grams) - pull))
-        goes_on = flatten_samples(violations).max(axis=1) > thresholds.MARGIN**2 * rounding(pull)
+        goes_on = flatten_samples(violations).max(axis=1) > _OPTIMAL * rounding(pull)
         state, pull, is_open[is_open.copy()] = state[goes_on], pull[goes_on], goes_on
         if not goes_on.any():
             break

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, concatenate, like, like_each, to_float64
 from .._kernels.products import Factors, cancels, without
 from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
@@ -24,6 +23,15 @@ from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
 from ..embeddings import GaussianEmbedding
 from .model import orthonormal_form
 from .sweep import Parts, Sweeper, WholeProblem, WideProblem, unit_columns
+
+# To meet a share, a rank grows by one, and by one more for every so many it has.
+_RANKS_PER_GROWTH = 4
+_LEAST_GAIN = 1e-3  # Higher ranks that take less than this share off the error will never meet it.
+# If a sweep on the data gains this share of the squared error, a round follows.
+_HIDDEN_SHARE = 0.006
+_ROTATIONS = 15  # A start needs its signs right, and not its last digits.
+_FAINT = 0.1  # An entry or a slice below this share of the mean is mostly noise.
+_WINDOW = 15  # The mean gain of so many sweeps carries a fit across a plateau.
 
 
 def fit_nonnegative(
@@ -46,10 +54,9 @@ def fit_nonnegative(
     result = fit_at(lower_ranks(X.shape, tuple(pilot.core.shape)))
     while result.error**2 > budget.allowed:
         pairs = zip(result.core.shape, X.shape, strict=True)
-        # Like spare columns, there is one more for every few that are there.
-        grown = tuple(min(rank + 1 + rank // thresholds.SPARE, n) for rank, n in pairs)
+        grown = tuple(min(rank + 1 + rank // _RANKS_PER_GROWTH, n) for rank, n in pairs)
         larger = fit_at(lower_ranks(X.shape, grown))
-        if larger.error > (1 - thresholds.LOOSE_TOL) * result.error:
+        if larger.error > (1 - _LEAST_GAIN) * result.error:
             break
         result = larger
     return result
@@ -118,7 +125,7 @@ def _wide_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
 def _projection_hid_much(new: Parts) -> bool:
     """Compare the gain of a sweep on the data with the squared error, or what is kept if less."""
     gain, scale = new.earlier_loss**2 - new.loss**2, min(new.loss**2, 1 - new.loss**2)
-    return gain > thresholds.CLOSE_EXCESS / 2 * scale
+    return gain > _HIDDEN_SHARE * scale
 
 
 def _around(X: Tensor, parts: Parts, whole: WholeProblem, first: TuckerForm) -> TuckerForm:
@@ -191,7 +198,7 @@ def _starts(form: TuckerForm, ranks: Ranks, settings: Settings) -> list[Factors]
 def _most_positive(vectors: np.ndarray) -> np.ndarray:
     """Rotate orthonormal columns to be as nearly non-negative as they can."""
     rotated = vectors @ polar(vectors[_extreme_rows(vectors)].T)
-    for _ in range(thresholds.MANY_STEPS):
+    for _ in range(_ROTATIONS):
         rotated = vectors @ polar(vectors.T @ rotated.clip(0))
     return rotated
 
@@ -203,7 +210,7 @@ def _shifted(rotated: np.ndarray, leading: np.ndarray) -> np.ndarray:
     is already the best fit, while a clipped entry costs an error as large as the baseline.
     """
     leading = leading * np.sign(leading.sum())
-    is_clear = leading > abs(leading).mean() / thresholds.MARGIN
+    is_clear = leading > _FAINT * abs(leading).mean()
     shortfalls = (-rotated[is_clear] / leading[is_clear, None]).max(axis=0, initial=0)
     return rotated + np.outer(leading, shortfalls)
 
@@ -215,7 +222,7 @@ def _from_pure_slices(vectors: np.ndarray, sums: np.ndarray) -> np.ndarray:
     factors that fit, which no iteration would prefer. Noise misleads it.
     """
     # The direction of a faint slice is mostly noise.
-    is_clear = sums > abs(sums).mean() / thresholds.MARGIN
+    is_clear = sums > _FAINT * abs(sums).mean()
     weights = np.divide(1, sums, out=np.zeros_like(sums), where=is_clear)
     return vectors @ pseudo_inverse(vectors[_extreme_rows(vectors * weights[:, None])])
 
@@ -235,8 +242,9 @@ class AveragedProgress(Progress):
     """For gains that are too uneven to extrapolate: it judges their mean over many sweeps."""
 
     def _gain(self, error: float) -> float:
-        window = thresholds.MANY_STEPS
-        return (self.errors[-window] - error) / window if len(self.errors) >= window else math.inf
+        return (
+            (self.errors[-_WINDOW] - error) / _WINDOW if len(self.errors) >= _WINDOW else math.inf
+        )
 
     def _still_to_gain(self, gain: float) -> float:
         return gain

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import like, rounding, to_float64
 from .._kernels.maps import transpose_of
 from .._kernels.products import (
@@ -29,6 +28,10 @@ from .._solvers.stopping import Progress
 from .._tensors import Tensor, TuckerForm
 from .._tensors.ranks import compressed_axes, ranks_of
 from .model import orthonormal_form
+
+# So many gradient steps all but solve for the core, at about the cost of the factors.
+_CORE_STEPS = 15
+_ADMM_STEPS = 15  # So many bring a factor close enough for one round of HALS to finish it.
 
 
 class WideProblem:
@@ -185,7 +188,7 @@ class Sweeper:
         scaled = [None if g is None else size @ g for size, g in zip(sizes, grams, strict=True)]
         pull = multiply_in_turn(target, sizes)
         first = core = ahead = np.maximum(core + pull - multiply_in_turn(core, scaled), 0)
-        for step in range(1, thresholds.MANY_STEPS):
+        for step in range(1, _CORE_STEPS):
             new = np.maximum(ahead + pull - multiply_in_turn(ahead, scaled), 0)
             core, ahead = new, new + nesterov_weight(step) * (new - core)
         # Only the first step is sure to gain.
@@ -243,7 +246,7 @@ def _admm(columns: np.ndarray, targets: np.ndarray, couplings: np.ndarray) -> np
     constant = start + inverse @ (targets / scales - couplings @ start - weight * start)
     # The positive part of the state is the solution, and its negative part the multiplier.
     state, inverse = start, weight * inverse
-    for _ in range(thresholds.MANY_STEPS):
+    for _ in range(_ADMM_STEPS):
         state = constant + inverse @ abs(state) + np.minimum(state, 0)
     return np.maximum(state, 0) / scales
 

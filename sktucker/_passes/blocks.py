@@ -25,6 +25,12 @@ from .stores import chunk_shape, copy_by_chunks, exclusive
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeReader
 
+_BLOCK_SHARE = 1 / 16  # What is read or copied at once is at most this share of the data.
+_VIEW_TILE_SIZE = 2**21  # A tile that is not copied can be larger, since BLAS cuts it up itself.
+_COLUMN_MAJOR_ROWS = 128  # A thinner slab of a Fortran-ordered array wastes cache lines.
+_MOST_DECODING = 4  # A chunk of up to so many samples is decoded again for each, and never copied.
+_PROGRESS_STEPS = 16  # A pass over the columns of a file moves its bar this many times.
+
 
 def is_file_backed(array: Any) -> bool:
     """Tell a mapped file from a copy of one, which keeps the `memmap` type."""
@@ -74,7 +80,7 @@ class BlockReader(Reader):
         if isinstance(self.data, np.ndarray):
             return False
         chunk_bytes = self._chunks[0] * self._sample_size * self._itemsize
-        return self._chunks[0] > thresholds.WORKING_COPIES and chunk_bytes > self.memory.total_bytes
+        return self._chunks[0] > _MOST_DECODING and chunk_bytes > self.memory.total_bytes
 
     @property
     def _itemsize(self) -> int:
@@ -83,7 +89,7 @@ class BlockReader(Reader):
     def _rows_within_budget(self) -> int:
         most, chunk = self.memory.block_bytes, 1
         if not isinstance(self.data, np.ndarray):
-            share = int(thresholds.BLOCK_SHARE * self.size * self._itemsize)
+            share = int(_BLOCK_SHARE * self.size * self._itemsize)
             most = min(most, max(share, thresholds.PIECE_SIZE * FLOAT64_BYTES))
             chunk = 1 if self._needs_copy else self._chunks[0]
         return max(most // (self._sample_size * self._itemsize * chunk), 1) * chunk
@@ -146,7 +152,7 @@ class BlockReader(Reader):
             # A file's columns lie in one block, so they go in steps of their own.
             step = len(cuts)
             if reduction.columns and not self.in_memory:
-                step = max(math.ceil(thresholds.BLOCK_SHARE * step), 2 * free_threads())
+                step = max(math.ceil(step / _PROGRESS_STEPS), 2 * free_threads())
             for some in self._tracked(spans(0, len(cuts), step)):
                 merged = merge(merged, share_out(work, cuts[some], merge))
 
@@ -158,14 +164,14 @@ class BlockReader(Reader):
         rows = self._within_block(thresholds.PIECE_SIZE) // max(self._sample_size, reduction.width)
         if is_column_major(block):
             # A slab may be copied, so a large one is a small share of the data.
-            most = int(thresholds.BLOCK_SHARE * self.shape[0])
+            most = int(_BLOCK_SHARE * self.shape[0])
             if self._is_clean():
                 most = max(most, thresholds.MODEST_SIZE // thresholds.PIECE_SIZE * rows)
-            rows = max(rows, min(thresholds.COLUMN_MAJOR_ROWS, most))
+            rows = max(rows, min(_COLUMN_MAJOR_ROWS, most))
         return [(span,) for span in even_spans(len(block), rows, free_threads())]
 
     def _columns(self, block: np.ndarray) -> list[Index]:
-        size = thresholds.VIEW_TILE_SIZE if self._is_plain_array() else thresholds.PIECE_SIZE
+        size = _VIEW_TILE_SIZE if self._is_plain_array() else thresholds.PIECE_SIZE
         # Wide enough to outweigh merging an n x n result per tile.
         cuts = self._tiles(block, len(block), max(len(block) ** 2 // 2, size))
         return [(slice(0, len(block)), *tile) for tile in cuts]
@@ -244,7 +250,7 @@ class BlockReader(Reader):
     def _tiles_for(self, block: np.ndarray, part_map: AxisMap) -> list[Index]:
         size = thresholds.PIECE_SIZE
         if isinstance(part_map, DenseMap) and self._is_clean():
-            size = thresholds.VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
+            size = _VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
             if part_map.shape[0] <= thresholds.THIN_ROWS:
-                size = min(size, thresholds.VIEW_TILE_SIZE // 2)
+                size = min(size, _VIEW_TILE_SIZE // 2)
         return self._tiles(block, max(part_map.shape), size)

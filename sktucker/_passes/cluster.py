@@ -15,7 +15,6 @@ import dask.array as da
 import numpy as np
 from dask.delayed import delayed
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array
 from .._kernels.maps import AxisMap
 from .blocks import BlockReader, computed_reader
@@ -24,6 +23,14 @@ from .preparation import BadValueError, Preparation, naming_block, read_error
 from .reader import Reader
 from .reduction import Collector, Combine, Gather, Reduction, merge_outputs
 from .stores import copy_by_chunks
+
+_FAN_IN = 4  # A task merges this many results, so that the tree is shallow and no task holds many.
+# A chunk that spans more blocks is split or copied, and not computed for each.
+_MOST_RECOMPUTING = 4
+# A result up to this share of the data is quicker to work on here than on workers.
+_LOCAL_SHARE = 1 / 9
+# Computing so many chunks at once keeps the threads busy, and their results in the budget.
+_WAVE = 4
 
 
 def _has_workers() -> bool:
@@ -43,7 +50,7 @@ def _run_block(chunk: Callable[..., Any], block: np.ndarray, number: int, index:
 
 
 def _merge_tree(combines: Sequence[Combine], parts: list[Any]) -> Any:
-    merge, step = delayed(functools.partial(merge_outputs, combines)), thresholds.WORKING_COPIES
+    merge, step = delayed(functools.partial(merge_outputs, combines)), _FAN_IN
     while True:
         parts = [merge(*parts[at : at + step]) for at in range(0, len(parts), step)]
         if len(parts) == 1:
@@ -100,7 +107,7 @@ class DaskReader(Reader):
         self._given, self._copies = data, list[np.ndarray]()  # the list is shared with views
         tallest = max(data.chunks[0])
         # Without workers to keep them, chunks that span many blocks would be computed for each.
-        spans_many = tallest > thresholds.WORKING_COPIES * longest
+        spans_many = tallest > _MOST_RECOMPUTING * longest
         self._needs_copy = spans_many and not _has_workers()
         longest = longest if spans_many else tallest
         lengths = [
@@ -157,7 +164,7 @@ class DaskReader(Reader):
         )
 
     def _stays_with_workers(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
-        small = math.prod(shape) <= thresholds.SKETCH_SHARE * self.size
+        small = math.prod(shape) <= _LOCAL_SHARE * self.size
         return not (small and self.memory.holds(shape, dtype))
 
     def _run(self, reduction: Reduction) -> list[Any]:
@@ -177,7 +184,7 @@ class DaskReader(Reader):
         with self._naming_failed_reads():
             fits = all(self.memory.holds(shapes[slot], probe[slot].dtype) for slot in large)
             if not (fits or _has_workers()):
-                return self._collect(outputs, combines, wave=thresholds.WORKING_COPIES)
+                return self._collect(outputs, combines, wave=_WAVE)
             if not large:
                 return self._collect(outputs, combines, wave=len(outputs))
             outputs = list(dask.persist(*outputs))

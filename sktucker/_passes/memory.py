@@ -15,6 +15,10 @@ import sklearn
 from .. import _thresholds as thresholds
 from .cgroups import cgroup_limits
 
+WORKING_COPIES = 4  # Work on an array or a block holds about this many of its size at once.
+_LARGEST_BLOCK_BYTES = 2**27  # Larger blocks of a file read no faster.
+MOST_BYTES = 2**42  # Where the system does not tell its memory, it surely has no more.
+
 KIBIBYTE = 2**10
 MEBIBYTE = KIBIBYTE**2
 GIBIBYTE = KIBIBYTE * MEBIBYTE
@@ -28,7 +32,7 @@ def modest_bytes() -> int:
 
 def working_bytes(n_entries: int) -> int:
     """Estimate the memory that work on a float64 array of this size takes."""
-    return thresholds.WORKING_COPIES * FLOAT64_BYTES * n_entries
+    return WORKING_COPIES * FLOAT64_BYTES * n_entries
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -50,7 +54,7 @@ def require_memory(n_bytes: int, what: str, cure: str) -> None:
 
 
 def _most_memory() -> int:
-    limits = [thresholds.MOST_BYTES, _physical_memory()]
+    limits = [MOST_BYTES, _physical_memory()]
     with suppress(ImportError, AttributeError, ValueError):
         import resource
 
@@ -96,11 +100,11 @@ class WorkingMemory:
     @property
     def block_bytes(self) -> int:
         """The size of one block; the rest of the budget is for its results."""
-        return min(self.total_bytes // thresholds.WORKING_COPIES, thresholds.LARGEST_BLOCK_BYTES)
+        return min(self.total_bytes // WORKING_COPIES, _LARGEST_BLOCK_BYTES)
 
     def holds(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         """Tell whether an intermediate result may stay in memory."""
-        return math.prod(shape) * dtype.itemsize <= self.total_bytes // thresholds.WORKING_COPIES
+        return math.prod(shape) * dtype.itemsize <= self.total_bytes // WORKING_COPIES
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         """Return zeros in memory, or in a temporary file that goes when they do."""

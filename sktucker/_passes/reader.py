@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, concatenate, like, outside_autocast
 from .._kernels.maps import AxisMap
 from .._kernels.products import squared_norm
@@ -21,6 +20,8 @@ from .memory import WorkingMemory
 from .preparation import Index, Preparation, is_in_range, scale_for
 from .reduction import Gather, Reduction
 from .tiling import shifted
+
+_LARGEST_UNROUNDED = 2**20  # Up to this size, casting to float32 costs more time than it saves.
 
 Track: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
 """Yields the steps of a long pass, and may show how far it has come."""
@@ -121,7 +122,7 @@ class Reader(ABC):
     def rounded(self) -> Reader:
         """Return a view in float32, if that is faster and can hold the squares."""
         in_range = is_in_range(self.survey.squared_norm, np.empty(0, np.float32))
-        if not in_range or self.size <= thresholds.SMALL_SIZE:
+        if not in_range or self.size <= _LARGEST_UNROUNDED:
             return self
         view = copy.copy(self)
         view.preparation = replace(self.preparation, rounds=True)

@@ -16,6 +16,8 @@ from .._kernels.threads import share_out
 from .._kernels.transforms import hash_matrix
 from .tiling import even_spans, shifted, spans
 
+_LONGEST_PART = 2048  # A dense part of a map for more samples would no longer stay in cache.
+
 Part: TypeAlias = tuple[Any, slice, AxisMap, bool]
 """Rows of the result, samples that add to them, the map between, and whether no others do."""
 
@@ -29,7 +31,7 @@ def split_map(axis_map: AxisMap, rows: slice) -> Iterator[list[Part]]:
     for target, columns, segment in axis_map.segments():
         start, stop = max(columns.start, rows.start), min(columns.stop, rows.stop)
         whole = segment.needs_whole_axis and stop - start == segment.shape[1]
-        step = stop - start if whole else 2 * thresholds.SEGMENT_LENGTH
+        step = stop - start if whole else _LONGEST_PART
         cuts.append([(target, columns, segment, span) for span in spans(start, stop, step)])
     for batch in itertools.zip_longest(*cuts):
         yield [_part(*cut) for cut in batch if cut is not None]

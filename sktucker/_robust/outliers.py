@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like, like_each, to_numpy, zero_missing
 from .._kernels.products import flatten_samples, squared_norms
 from .._model.subspace import Subspace
+
+_MOST_ROUNDS = 15  # A sample's flags that have not settled by then only go back and forth.
 
 # Half of all normal values lie within this many standard deviations of their mean.
 _MEDIAN_DEVIATION = statistics.NormalDist().inv_cdf(0.75)
@@ -51,7 +52,7 @@ class RobustSubspace(Subspace):
         plain = Subspace(factors, self.core_shape, basis, True, self.prior)
         codes, hidden = plain.encode(values), np.zeros(values.shape, bool)
         rows = np.arange(len(values))
-        for _ in range(thresholds.MANY_STEPS):
+        for _ in range(_MOST_ROUNDS):
             residuals = abs(values[rows] - plain.decode(codes[rows]))
             own = robust_deviation(flatten_samples(residuals).T)
             levels = np.maximum(self.noise_levels, own.reshape(-1, *[1] * len(self.core_shape)))

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.ndimage
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import is_observed, rounding
 from .._kernels.products import expand
 from .._missing.solver import fit_array
@@ -18,6 +17,14 @@ from .._solvers.stopping import Stopping
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks
 from .outliers import observed_median, robust_deviation
+
+_MEDIAN_SAMPLES = 256  # So many samples tell each feature's median well enough.
+_LEAST_LEVEL = 10  # The noise counts as at least this many roundings of a typical value.
+_LOOSE_TOL = 1e-3  # A fit that only sets the next flags may stop this early.
+_MOST_ROUNDS = 15  # Flags that have not settled by then only go back and forth.
+# Once no more than this share of the flags change, the last fit sets the rest.
+_SETTLED_SHARE = 0.1
+_FEW_VARYING = 1 / 12  # If no more than this share of the entries vary, they may be the outliers.
 
 
 @dataclass(frozen=True)
@@ -37,15 +44,14 @@ def fit_robust(
     X: np.ndarray, ranks: Ranks | float, threshold: float, settings: Settings, center: bool
 ) -> RobustFit:
     """Fit an array that may hold NaN. An outlier lies `threshold` noise levels from the model."""
-    # So many samples tell each feature's median well enough.
-    some = np.sort(settings.rng.permutation(len(X))[: thresholds.LONG_AXIS])
+    some = np.sort(settings.rng.permutation(len(X))[:_MEDIAN_SAMPLES])
     typical = observed_median(X[some])
     varies = _telling_entries(X[some], typical)
     levels = _noise_levels(X[some] - typical, varies)
     # The residuals of exact data are only what the iteration and rounding leave.
     least = max(
         settings.stopping.error_tol * float(np.median(levels)),
-        thresholds.MARGIN * rounding(X) * float(np.median(abs(typical))),
+        _LEAST_LEVEL * rounding(X) * float(np.median(abs(typical))),
         float(np.finfo(X.dtype).tiny),
     )
     levels = np.maximum(levels, least)
@@ -66,13 +72,13 @@ def fit_robust(
         share = float(count / np.count_nonzero(is_observed(X)))
         return RobustFit(replace(model, error=error), is_far, levels, norm, share)
 
-    loose = Stopping(max(settings.stopping.tol, thresholds.LOOSE_TOL), settings.stopping.max_iter)
+    loose = Stopping(max(settings.stopping.tol, _LOOSE_TOL), settings.stopping.max_iter)
     found = fit_and_flag(None, loose)
-    for _ in range(thresholds.MANY_STEPS):
+    for _ in range(_MOST_ROUNDS):
         earlier, found = found, fit_and_flag(found, loose)
         changed = np.count_nonzero(found.is_outlier != earlier.is_outlier)
         has_same_ranks = found.model.core.shape == earlier.model.core.shape
-        if has_same_ranks and changed <= np.count_nonzero(found.is_outlier) / thresholds.MARGIN:
+        if has_same_ranks and changed <= _SETTLED_SHARE * np.count_nonzero(found.is_outlier):
             break
     return fit_and_flag(found, settings.stopping)
 
@@ -84,7 +90,7 @@ def _telling_entries(samples: np.ndarray, typical: np.ndarray) -> np.ndarray:
     apart from a scattered few, those few are the outliers.
     """
     varies = (samples != typical) & is_observed(samples)
-    if varies.mean() > thresholds.SMALL_SHARE:
+    if varies.mean() > _FEW_VARYING:
         return varies
     are_spikes = IncompleteTensor.of(np.where(varies, np.nan, 0.0)).holes.are_scattered
     return is_observed(samples) if are_spikes else varies

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like, to_numpy
 from .._kernels.products import Factors, cheapest_order, only, without
 from .._model.decomposition import Decomposition
@@ -32,6 +31,12 @@ from .hosvd import hosvd
 from .plan import Plan, Route, first_to_project
 from .stopping import Stopping
 from .wide_projection import by_hosvd, make_sketch
+
+# The corner is within the budget already, so a few loose sweeps will do.
+_STOPPING = Stopping(tol=1e-3, max_iter=15)
+_SPARE = 4  # A rank counts as found once its axis has this many columns beyond it.
+# A width grows to half again its rank and this many more, so that one round mostly does.
+_GROWTH_SPARE = 8
 
 Sizes = tuple[int, ...]
 """One rank or width for every axis."""
@@ -102,7 +107,7 @@ def fit_budget(
     ranks = truncating(core.shape, lower_ranks(core.shape, choice.ranks or core.shape))
     corner = [r and like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)]
     # HOOI never loses ground, so from the corner it stays within the budget.
-    inner = hooi(core, ranks, corner, Stopping(thresholds.LOOSE_TOL, thresholds.MANY_STEPS))
+    inner = hooi(core, ranks, corner, _STOPPING)
     return Decomposition(
         inner.core, choice.form.lifted(inner.factors), math.hypot(choice.error, inner.error)
     )
@@ -173,7 +178,7 @@ def _choose_in_passes(
         widths = truncating(X.shape, tuple(without(choice.widths, *reduced)))
         order, count = first_to_project(X.shape, widths, X.layout)
         reduced, form = order[:count], choice.form
-        if any(form.core.shape[axis] < choice.widths[axis] - thresholds.SPARE for axis in reduced):
+        if any(form.core.shape[axis] < choice.widths[axis] - _SPARE for axis in reduced):
             form = view.lifted(view.widely(choice.widths))
         pairs = zip(only(form.factors, *reduced), choice.widths, strict=True)
         bases = [None if factor is None else factor[:, :width] for factor, width in pairs]
@@ -198,13 +203,13 @@ def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:
         # Without a corner, any axis may be the one that lacks columns.
         needs = ranks or widths
         wanted = tuple(
-            min(rank + rank // 2 + 2 * thresholds.SPARE if ranks else 2 * rank, length)
+            min(rank + rank // 2 + _GROWTH_SPARE if ranks else 2 * rank, length)
             for rank, length in zip(needs, view.shape, strict=True)
         )
         lacking = [
             axis
             for axis, length in enumerate(view.shape)
-            if min(needs[axis] + thresholds.SPARE, length) > min(widths[axis], shape[axis])
+            if min(needs[axis] + _SPARE, length) > min(widths[axis], shape[axis])
         ]
         # The other axes must not go on growing to make up for a projection that was too narrow.
         is_too_narrow = any(axis in lacking and widths[axis] > shape[axis] for axis in reduced)

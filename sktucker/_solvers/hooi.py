@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like
 from .._kernels.products import Factors, along, expand, only, squared_norm, without
 from .._kernels.spectral import orthonormalize
@@ -20,6 +19,9 @@ from .._tensors.ranks import Ranks, compressed_axes, truncating
 from .hosvd import truncate_axes
 from .momentum import Momentum
 from .stopping import Progress, Stopping
+
+# If a sweep gains more times what its sample factor does, that says little of it.
+_MOST_FORECAST = 10
 
 Init: TypeAlias = "str | Factors"
 """The name of a start ("auto", "hosvd" or "random"), or the factors themselves."""
@@ -107,8 +109,7 @@ class _Forecast:
         if error is None or not (0 < earlier_gain < math.inf and progress.improves(error)):
             return False
         whole_over_half = (errors[-2] - errors[-1]) / earlier_gain
-        # If the feature factors gain far more, the sample factor says little about them.
-        return whole_over_half <= thresholds.MARGIN and progress.is_settled(
+        return whole_over_half <= _MOST_FORECAST and progress.is_settled(
             2 * whole_over_half * self._sample_gain, error
         )
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .. import _thresholds as thresholds
+_LAG = 3  # After k steps, momentum has weight k / (k + this), as Nesterov's method has.
 
 
 def nesterov_weight(streak: int) -> float:
     """Return how far to go beyond a step, as a share of it, after this many steps with gains."""
-    return streak / (streak + thresholds.MOMENTUM_LAG)
+    return streak / (streak + _LAG)
 
 
 class Momentum:

@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import rounding
 from .._kernels.products import Factors, only, squared_norm, without
 from .._kernels.spectral import orthonormalize, recast
@@ -23,6 +22,12 @@ from .hosvd import hosvd
 from .plan import Goal, Plan, Route, make_plan
 from .stopping import Progress, Stopping
 from .wide_projection import project_widely, wide_sweep
+
+_CLOSE_EXCESS = 0.012  # dr="auto" may leave this share of the squared error, to end within 1%.
+_START_EXCESS = 0.05  # A start may leave more, since the sweeps that follow remove a small excess.
+# The fit of a wide core need only be well within those excesses.
+_INNER_STOPPING = Stopping(tol=1e-4, max_iter=15)
+_TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
 
 Gains: TypeAlias = tuple[float, float]
 """What the last two pieces of work took off the squared error, the earlier one first."""
@@ -95,7 +100,7 @@ def fit_core(
         progress.record(direct.error)
         return replace(direct, history=(direct.error,))
     result = hooi(core, ranks, hosvd_start(core, ranks), stopping)
-    clearly_lower = result.error * (1 - thresholds.MARGIN * rounding(core.template))
+    clearly_lower = result.error * (1 - _TIE * rounding(core.template))
     if both_starts or direct.error < clearly_lower:
         rival = hooi(core, ranks, direct.factors, stopping, direct.error)
         return rival if rival.error < clearly_lower else result
@@ -112,7 +117,7 @@ def missed_something(gains: Gains, error: float, goal: Goal) -> bool:
     if last <= 0:
         return False
     still_to_gain = last * max(last / max(earlier - last, last / 2), 1)
-    allowed = thresholds.CLOSE_EXCESS if goal is Goal.CLOSE else thresholds.START_EXCESS
+    allowed = _CLOSE_EXCESS if goal is Goal.CLOSE else _START_EXCESS
     # A share of the squared error is half as large a share of the error, which leaves a margin.
     return still_to_gain > allowed * error**2
 
@@ -146,8 +151,9 @@ def fit_within(X: Tensor, form: TuckerForm, plan: Plan) -> tuple[Decomposition, 
 
     Those are what the stronger half of the spare columns gained, and what the weaker half added.
     """
-    stopping = Stopping(thresholds.ROUGH_TOL**2, thresholds.MANY_STEPS)
-    inner = fit_core(form.core, plan.ranks, stopping, both_starts=plan.goal is Goal.CONVERGED)
+    inner = fit_core(
+        form.core, plan.ranks, _INNER_STOPPING, both_starts=plan.goal is Goal.CONVERGED
+    )
     factors = form.lifted(inner.factors)
     model = Decomposition(inner.core, factors, X.projection_error(inner.core, factors))
 

@@ -11,6 +11,25 @@ from .. import _thresholds as thresholds
 from .._kernels.products import cheapest_order, without
 from .._tensors import Layout
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
+from ..embeddings._base import SEGMENT_LENGTH
+
+SMALL_SIZE = 2**20  # Up to this many entries, exact work on a whole tensor takes only milliseconds.
+_BIG_SIZE = 2**23  # Above this, reading a tensor takes longer than its eigenproblems do.
+_LARGE_PROJECTION = 0.3  # A projection above this share of the data saves too little to be made.
+_SMALL_PROJECTION = 1 / 12  # One up to this share is cheap to keep and to work on.
+_SKETCH_SHARE = 1 / 9  # A sketch must keep at most this share of its axis to beat an HOSVD.
+_BIG_SKETCH_SHARE = 0.3  # On a big tensor an HOSVD is dearer, so a larger sketch still pays.
+_FULL_ROWS = 48  # More rows cost more than the spare columns that would do as much good.
+_ROWS_BEYOND_RANK = 24  # At a high rank, a full sketch needs this many rows more than the rank.
+_ROUGH_ROWS = 24  # A start needs fewer, since sweeps follow.
+_ROWS_PER_COLUMN = 32  # With so many rows, a sketch finds its own axis's factor in one step.
+_MANY_FIBRES = 100  # With so many per unit of an axis's length, the noise of a sketch averages out.
+_SPARE = 4  # With this many columns beyond the rank, near-equal components can be told apart.
+_SLICES_PER_SPARE = 4  # A short axis gets fewer spare columns, or it would hardly shrink.
+_MOST_SPARE = 12  # More than this slow the second pass by more than they lower the error.
+_MOST_ROUGH_SPARE = 6  # A start gains less from them.
+_REFINING_SPARE = 8  # After a failed check, twice the usual number finds what was missed.
+_FIRST_WIDTH = 32  # Most shares need lower ranks than this, so their first projection is the last.
 
 
 class Goal(enum.Enum):
@@ -69,7 +88,7 @@ class Plan:
     @property
     def refining_widths(self) -> Ranks:
         """The widths of the sweeps that follow a failed check."""
-        return _widths(self.shape, self.ranks, 2 * thresholds.SPARE)
+        return _widths(self.shape, self.ranks, _REFINING_SPARE)
 
     def __str__(self) -> str:
         steps = [f"aim at {self.goal.value}", f"take the {self.route.value!r} route"]
@@ -127,12 +146,12 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     ranks, size = truncating(shape, ranks), math.prod(shape)
     widths = _widths(shape, ranks)
     is_matrix = len(shape) == 2 or len(compressed_axes(ranks)) <= 1
-    is_small = size <= thresholds.SMALL_SIZE
+    is_small = size <= SMALL_SIZE
     if is_small:
         # The order in memory makes no difference to the time, so it must make none to the model.
         layout = replace(layout, contiguous_axis=len(shape) - 1)
     stays_sparse = layout.is_sparse and not is_small
-    hardly_shrinks = math.prod(core_shape(shape, widths)) > thresholds.LARGE_SHARE * size
+    hardly_shrinks = math.prod(core_shape(shape, widths)) > _LARGE_PROJECTION * size
 
     plan = Plan(goal, Route.HOSVD, shape, ranks, widths)
     sketched = _by_power_step(plan) or _by_sketch(plan, layout)
@@ -151,7 +170,7 @@ def _widths(shape: tuple[int, ...], ranks: Ranks, most: int = 0) -> Ranks:
     """Add the spare columns: one for every four slices, up to `most`, but at least four."""
 
     def width(rank: int, length: int) -> int:
-        spare = max(min(length // thresholds.SPARE, most), thresholds.SPARE)
+        spare = max(min(length // _SLICES_PER_SPARE, most), _SPARE)
         return min(rank + spare, length)
 
     widths = tuple(rank and width(rank, length) for rank, length in zip(ranks, shape, strict=True))
@@ -160,11 +179,11 @@ def _widths(shape: tuple[int, ...], ranks: Ranks, most: int = 0) -> Ranks:
 
 def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal) -> Plan:
     """Plan the search for the ranks that keep a share of the squared norm."""
-    widths = tuple(min(thresholds.SHORT_AXIS // 2, length) for length in shape)
+    widths = tuple(min(_FIRST_WIDTH, length) for length in shape)
     plan = Plan(goal, Route.SKETCH, shape, (None,) * len(shape), widths, share=share)
     if len(shape) == 2:
         return replace(plan, route=Route.SVD)
-    if math.prod(shape) <= thresholds.SMALL_SIZE:
+    if math.prod(shape) <= SMALL_SIZE:
         return replace(plan, route=Route.WHOLE)
     if layout.is_sparse:
         return replace(plan, route=Route.SPARSE)
@@ -179,9 +198,9 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
 def _by_power_step(plan: Plan) -> Plan | None:
     """Plan for samples that are many and small, or return `None` if they are not."""
     n_samples, sample_size = plan.shape[0], math.prod(plan.shape[1:])
-    width = _highest(plan.ranks) + thresholds.SPARE
-    rows = thresholds.ROWS_PER_COLUMN * width
-    are_many = rows <= thresholds.SKETCH_SHARE * n_samples
+    width = _highest(plan.ranks) + _SPARE
+    rows = _ROWS_PER_COLUMN * width
+    are_many = rows <= _SKETCH_SHARE * n_samples
     are_small = width * sample_size <= thresholds.CACHED_SIZE
     if plan.ranks[0] is None or not (are_many and are_small):
         return None
@@ -200,9 +219,9 @@ def _by_sketch(plan: Plan, layout: Layout) -> Plan | None:
     axis = _sketch_axis(shape, layout)
     if not compressed_axes(without(plan.widths, axis)):
         return None  # A sketch tells only about the other axes' factors.
-    is_big = size > thresholds.BIG_SIZE
+    is_big = size > _BIG_SIZE
     # Below the big size, a sequential HOSVD is so quick that only a small full sketch beats it.
-    most = (thresholds.LARGE_SHARE if is_big else thresholds.SKETCH_SHARE) * shape[axis]
+    most = (_BIG_SKETCH_SHARE if is_big else _SKETCH_SHARE) * shape[axis]
     rows = _full_rows(plan, axis)
     is_good = plan.goal is Goal.GOOD_START and is_big and rows <= most
     is_rough = plan.goal in (Goal.START, Goal.GOOD_START) and not is_good
@@ -213,9 +232,9 @@ def _by_sketch(plan: Plan, layout: Layout) -> Plan | None:
 
     longest_other = max(n for other, n in enumerate(shape) if other != axis)
     n_fibres = size // shape[axis] * rows // longest_other
-    is_noisy = n_fibres < thresholds.MANY_FIBRES * longest_other
+    is_noisy = n_fibres < _MANY_FIBRES * longest_other
     # Noise blurs the factors, and more spare columns make up for that.
-    most_spare = thresholds.MOST_SPARE // 2 if is_rough else thresholds.MOST_SPARE
+    most_spare = _MOST_ROUGH_SPARE if is_rough else _MOST_SPARE
     widths = _widths(shape, plan.ranks, most_spare if is_noisy else 0)
     if not compressed_axes(without(widths, axis)):
         widths = plan.widths  # With more spare columns, no other axis would shrink.
@@ -245,7 +264,7 @@ def first_to_project(
     sizes = {axis: widths[axis] or 0 for axis in compressed_axes(widths)}
     order = _samples_last(cheapest_order(shape, sizes, layout.contiguous_axis), layout)
     count, kept_share = 0, 1.0
-    while count < len(order) and kept_share > thresholds.SMALL_SHARE:
+    while count < len(order) and kept_share > _SMALL_PROJECTION:
         kept_share *= sizes[order[count]] / shape[order[count]]
         count += 1
     return order, count
@@ -258,9 +277,9 @@ def _sketch_axis(shape: tuple[int, ...], layout: Layout) -> int:
 
 def _full_rows(plan: Plan, axis: int) -> int:
     """Return the rows of a full sketch."""
-    rows = max(thresholds.SKETCH_ROWS, _highest(plan.ranks) + thresholds.SKETCH_ROWS // 2)
+    rows = max(_FULL_ROWS, _highest(plan.ranks) + _ROWS_BEYOND_RANK)
     rows -= rows % thresholds.THIN_ROWS
-    return max(rows, plan.shape[axis] // thresholds.SEGMENT_LENGTH * thresholds.THIN_ROWS)
+    return max(rows, plan.shape[axis] // SEGMENT_LENGTH * thresholds.THIN_ROWS)
 
 
 def _rough_rows(plan: Plan, axis: int) -> int:
@@ -269,7 +288,7 @@ def _rough_rows(plan: Plan, axis: int) -> int:
     # Each factor needs about twice as many fibres to learn from as it has columns.
     others = [n for other, n in enumerate(core_shape(plan.shape, plan.widths)) if other != axis]
     needed = math.ceil(2 * max(others) ** 2 / math.prod(others))
-    rows = max(min(thresholds.SKETCH_ROWS // 2, half - half % thresholds.THIN_ROWS), needed)
+    rows = max(min(_ROUGH_ROWS, half - half % thresholds.THIN_ROWS), needed)
     return rows + -rows % thresholds.THIN_ROWS
 
 

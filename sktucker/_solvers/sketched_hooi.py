@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, as_float, like, move_axis
 from .._kernels.maps import AxisMap, DenseMap, Maps
 from .._kernels.products import Factors, along, cancels, only, unfold
@@ -27,6 +26,9 @@ from .pipeline import Settings, fit
 from .plan import Goal
 from .sketched_once import hooi_on_one_sketch
 from .stopping import Progress, Stopping
+
+# Sweeps that keep more of the data have little noise, and repay a good start.
+_QUIET_SHARE = 1 / 12
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def algorithm_1(
     maps = next(draws)  # A faulty embedding is refused here, before the data is read.
     stopping = settings.stopping.on_sketch(embeddings.share)
     # Sweeps with little noise would go on for long from a rough start. Noisy ones end at once.
-    goal = Goal.GOOD_START if embeddings.share > thresholds.SMALL_SHARE else Goal.START
+    goal = Goal.GOOD_START if embeddings.share > _QUIET_SHARE else Goal.START
     model = _start(X, ranks, goal, replace(settings, stopping=stopping))
     best = model if exact_core else None  # RE must return a core from a sketch.
     progress = Progress(X, stopping, start_error=model.error if exact_core else math.inf)

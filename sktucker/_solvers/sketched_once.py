@@ -6,7 +6,6 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, rounding
 from .._kernels.maps import AxisMap, Maps, transpose_of
 from .._kernels.products import Factors, only, without
@@ -20,6 +19,9 @@ from .hooi import plain_start
 from .pipeline import Settings, fit, start_factors
 from .plan import Goal
 from .stopping import Progress, Stopping
+
+_START_TOL = 0.01  # A start may leave this share of the squared error, since the sweeps remove it.
+_BLIND = 10  # A fair sketch never shows a squared error this many times lower than the true one.
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ def _start(X: Tensor, sketches: dict[int, _Sketch], ranks: Ranks, settings: Sett
         if lower_ranks(tensor.shape, within) == within:
             return without(start_factors(tensor, within, settings), 0)
     factors: list[Array | None] = [None] * len(ranks)
-    rough = Accuracy(thresholds.ROUGH_TOL, is_rough=True)
+    rough = Accuracy(_START_TOL, is_rough=True)
     for axis, sketch in sketches.items():
         factors[axis] = sketch.tensor.leading_vectors(axis, ranks[axis] or 0, None, rough).vectors
     return factors
@@ -160,7 +162,7 @@ def _sketch_was_blind(X: Tensor, ranks: Ranks, maps: Maps, seen: float, error: f
     pairs = zip(maps, ranks, strict=True)
     has_spare_rows = all(A is None or A.shape[0] > (rank or 0) for A, rank in pairs)
     unseen = error**2 - rounding(X.template) * X.squared_norm
-    return has_spare_rows and unseen > thresholds.MARGIN * seen**2
+    return has_spare_rows and unseen > _BLIND * seen**2
 
 
 def _solve_core(sketch: _Sketch, maps: Maps, factors: Factors) -> Array:

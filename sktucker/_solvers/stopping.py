@@ -6,10 +6,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import rounding
 from .._model.decomposition import Decomposition
 from .._tensors import Accuracy, Tensor
+
+# The error is often a tenth of the norm, and `tol` then asks the same of both.
+_ERROR_TOL_RATIO = 10
+# A search may be this much rougher than the sweeps, since the next continues it.
+_SEARCH_TOL_RATIO = 10
+# Whatever `tol` is, a search leaves at most this share of the squared error.
+_ROUGHEST_SEARCH = 0.01
+# This weighs a sketch's noise against `tol`; the randomized estimator documents it.
+_SKETCH_NOISE = 10
+# A second sketched sweep gains at least this share of what the first did.
+_SECOND_SWEEP_SHARE = 0.1
+_SECOND_SWEEP_COST = 100  # It costs half of an exact fit, so it must gain this many times `tol`.
+_MOST_TERMS = 10  # Gains that hardly shrink are trusted to go on for only this many sweeps.
 
 
 @dataclass(frozen=True)
@@ -31,7 +43,7 @@ class Stopping:
 
         `tol` itself is a share of the norm of the data, which an offset can make huge.
         """
-        return thresholds.MARGIN * self.tol
+        return _ERROR_TOL_RATIO * self.tol
 
     def say(self, message: str) -> None:
         """Report a line, if anyone listens."""
@@ -40,13 +52,11 @@ class Stopping:
 
     def accuracy(self, X: Tensor) -> Accuracy:
         """Return how far to take a search for vectors, which the next sweep will continue."""
-        return Accuracy(
-            min(thresholds.MARGIN * self.error_tol, thresholds.ROUGH_TOL), X.squared_norm
-        )
+        return Accuracy(min(_SEARCH_TOL_RATIO * self.error_tol, _ROUGHEST_SEARCH), X.squared_norm)
 
     def on_sketch(self, share: float) -> Stopping:
         """Widen `tol` for a sketch of this share of the data, whose noise hides gains."""
-        return replace(self, tol=self.tol * (1 + thresholds.MARGIN * (1 / share - 1)))
+        return replace(self, tol=self.tol * (1 + _SKETCH_NOISE * (1 / share - 1)))
 
 
 class Progress:
@@ -87,13 +97,9 @@ class Progress:
         self.converged |= self.is_settled(gain, min(self.errors) - gain)
 
     def skip_second_sweep(self, given: Stopping, expected_gain: float = 0.0) -> None:
-        """Stop after one sketched sweep from a good start, unless a second promises much.
-
-        It would gain at least a small part of what the first did. It costs about half of an exact
-        fit, so it must gain a hundred times what the `given` limits ask.
-        """
-        gain = max(expected_gain, (self.start_error - self.errors[0]) / thresholds.MARGIN)
-        wider = replace(given, tol=max(self.stopping.tol, thresholds.MARGIN**2 * given.tol))
+        """Stop after one sketched sweep from a good start, unless a second promises much."""
+        gain = max(expected_gain, _SECOND_SWEEP_SHARE * (self.start_error - self.errors[0]))
+        wider = replace(given, tol=max(self.stopping.tol, _SECOND_SWEEP_COST * given.tol))
         self.converged |= self.is_settled(gain, min(self.errors) - gain, wider)
 
     def is_settled(self, gain: float, error: float, limits: Stopping | None = None) -> bool:
@@ -115,4 +121,4 @@ class Progress:
         if gain <= 0 or len(self.errors) < 2:
             return gain
         slowdown = self.errors[-2] - self.errors[-1] - gain
-        return gain * max(gain / max(slowdown, gain / thresholds.MARGIN), 1)
+        return gain * max(gain / max(slowdown, gain / _MOST_TERMS), 1)

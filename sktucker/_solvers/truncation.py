@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from .. import _thresholds as thresholds
 from .._kernels.products import project, squared_norm
 from .._model.decomposition import Decomposition
 from .._tensors import DenseTensor, TuckerForm
@@ -13,6 +12,10 @@ from .budget import smallest_corner
 from .pipeline import fit_core
 from .stopping import Stopping
 
+# No sweep over the data follows, so this core is fitted more closely than a wide one.
+_STOPPING = Stopping(tol=1e-6, max_iter=1000)
+_MOST_TRIES = 5  # Each try halves the budget, and after so many the model hardly shrinks at all.
+
 
 def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
     """Return the best model of the core, with its true error on the data.
@@ -20,9 +23,7 @@ def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
     The data's part outside the old factors stays lost, and is orthogonal to all else.
     """
     form = TuckerForm(DenseTensor.of(model.core), model.factors)
-    # No sweep over the data follows, so this core is fitted more closely than a wide one.
-    stopping = Stopping(thresholds.LOOSE_TOL**2, thresholds.MOST_STEPS)
-    inner = fit_core(form.core, ranks, stopping)
+    inner = fit_core(form.core, ranks, _STOPPING)
     factors = form.lifted(inner.factors)
     if model.projection is None:
         return Decomposition(inner.core, factors, math.hypot(model.error, inner.error))
@@ -38,7 +39,7 @@ def truncate_within(model: Decomposition, budget: Budget) -> Decomposition:
     lengths = tuple(None if factor is None else length for length, factor in pairs)
     spare = max(budget.allowed - model.error**2, 0.0)
     # Only a core from a sketch can lose more of the data than of itself, and need a second try.
-    for halvings in range(thresholds.FEW_STEPS + 1 if compressed_axes(lengths) else 0):
+    for halvings in range(_MOST_TRIES if compressed_axes(lengths) else 0):
         ranks = smallest_corner(model.core, lengths, spare / 2**halvings)
         assert ranks is not None
         result = truncate(model, lower_ranks(model.core.shape, ranks))

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like
 from .._kernels.products import Factors, along, expand, only, without
 from .._kernels.spectral import orthonormalize, recast
@@ -19,6 +18,11 @@ from ..embeddings._base import Embedding, draw_thin_map
 from .hooi import plain_start, sweep
 from .hosvd import truncate_axes
 from .plan import Plan, Route
+
+# A search may leave this share of the squared error, as spare columns make up for it.
+_ROUGH_TOL = 0.01
+# An HOSVD that captures this share of sparse data has missed no broad pattern.
+_ENOUGH_CAPTURED = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ def wide_sweep(X: Tensor, widths: Ranks, start: Factors) -> TuckerForm:
 
 def _rough(data_squared_norm: float = 0.0) -> Accuracy:
     """Let a search for vectors stop early, since spare columns make up for what it leaves."""
-    return Accuracy(thresholds.ROUGH_TOL, data_squared_norm, is_rough=True)
+    return Accuracy(_ROUGH_TOL, data_squared_norm, is_rough=True)
 
 
 def by_hosvd(X: Tensor, widths: Ranks, order: tuple[int, ...] = ()) -> TuckerForm:
@@ -161,7 +165,7 @@ def _by_sparse_sweeps(X: Tensor, plan: Plan, rng: np.random.Generator) -> Tucker
         order.pop()  # A sweep begins with the sample factor, and needs no start for it.
     start = truncate_axes(X, plan.ranks, _rough(X.squared_norm), order=order)[0]
     first = wide_sweep(X, plan.widths, without(start, 0))
-    if first.squared_norm > X.squared_norm / thresholds.MARGIN:  # An HOSVD does not miss so much.
+    if first.squared_norm > _ENOUGH_CAPTURED * X.squared_norm:
         return first
     pairs = zip(X.shape, without(plan.widths, 0), strict=True)
     positive = [width and rng.random((length, width)) for length, width in pairs]

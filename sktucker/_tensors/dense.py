@@ -37,6 +37,10 @@ from .ranks import Budget, compressed_axes
 from .unfoldings import DenseUnfolding, rows_times
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
+_STORED_SHARE = 0.2  # A product above this share of the data is computed again instead of kept.
+_LARGEST_COPY = 2**25  # No larger array is unfolded into a copy just to save time.
+_SHORT_AXIS = 64  # Up to this length, a Gram matrix costs next to nothing, however few the fibres.
+
 Self = TypeVar("Self", bound="DenseTensor")
 
 
@@ -116,14 +120,14 @@ class DenseTensor(Tensor):
     def leading_vectors(
         self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
     ) -> Spectrum:
-        most = max(thresholds.STORED_SHARE * self._reader.size, thresholds.MODEST_SIZE)
+        most = max(_STORED_SHARE * self._reader.size, thresholds.MODEST_SIZE)
         if axis == 0 or (self._uses != 1 and self.size <= most):
             self._store()
         length = self.shape[axis]
-        few_columns = length > max(self.size // length, thresholds.SHORT_AXIS)
+        few_columns = length > max(self.size // length, _SHORT_AXIS)
         if axis == 0:
             spectrum = row_spectrum(self._reader, rank, start, accuracy)
-        elif few_columns and self.size <= thresholds.LARGEST_COPY:
+        elif few_columns and self.size <= _LARGEST_COPY:
             rows = computed_reader(fibres(self.to_array(), axis))
             spectrum = row_spectrum(rows, rank, start, accuracy)
         else:
@@ -132,7 +136,7 @@ class DenseTensor(Tensor):
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:
         """Return the whole spectrum along a feature axis, precise in its first `rank`."""
-        if self.shape[axis] ** 2 > max(self.size, thresholds.SHORT_AXIS**2):
+        if self.shape[axis] ** 2 > max(self.size, _SHORT_AXIS**2):
             # With few fibres, their SVD is smaller than a Gram matrix.
             return root_spectrum(fibres(self.to_array(), axis).T)
         return whole_spectrum(self._unfolding(axis), lambda spectrum: spectrum.leading(rank))

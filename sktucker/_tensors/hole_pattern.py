@@ -11,8 +11,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .. import _thresholds as thresholds
 from .ranks import Ranks, core_shape
+
+_CHANCE_DEVIATIONS = 6  # Holes that fall at random never stray so many standard deviations.
+# Holes lie in runs if one takes this share off its neighbour's chance to be seen.
+_RUN_EXCESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,10 @@ class Holes:
         n_samples, size = self.shape[0], math.prod(self.shape)
         share = 1 - self.per_feature.sum() / size
         # By chance, the neighbour of a hole is a hole as often as any entry is.
-        most_often = share + (1 - share) / thresholds.MARGIN
+        most_often = share + (1 - share) * _RUN_EXCESS
         in_runs = self.neighbours[0] > self.neighbours[1] * share * most_often
         deviation = math.sqrt(n_samples * share * (1 - share))
-        most = n_samples * share + thresholds.CHANCE_DEVIATIONS * deviation + 1
+        most = n_samples * share + _CHANCE_DEVIATIONS * deviation + 1
         return not in_runs.any() and 0 < self.per_feature.min() >= n_samples - most
 
     def empty_slices(self) -> Iterator[str]:

@@ -10,7 +10,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import (
     Array,
     as_float,
@@ -35,6 +34,8 @@ from .._passes import Gather, Reduction, open_reader
 from .._passes.reduction import Combine
 from .dense import DenseTensor
 from .hole_pattern import Holes
+
+_TEMPORARIES = 4  # Refilling a piece makes this many arrays of its size, which must stay in cache.
 
 Model: TypeAlias = tuple[Array, Factors, Array | None]
 """A core, its factors, and a sample to add to each of theirs; either part may be `None`."""
@@ -138,8 +139,7 @@ class IncompleteTensor(DenseTensor):
             residual += values
             return residual, squared_error
 
-        # The temporaries of a piece must stay in cache together.
-        width = thresholds.WORKING_COPIES * math.prod(self.shape[1:])
+        width = _TEMPORARIES * math.prod(self.shape[1:])
         filled, total = self._reader.run(
             Reduction(refill, [Gather.STORE, operator.add], width=width)
         )

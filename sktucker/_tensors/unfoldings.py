@@ -8,13 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, as_float, precision
 from .._kernels.maps import DenseMap
 from .._kernels.products import fibres, flatten_samples, gram, squared_norm
 from .._kernels.spectral import Spectrum, gram_spectrum, root_spectrum, triangular_root
 from .._passes import Gather, Reader, Reduction
 from .._passes.preparation import Index
+
+_SMALL_GRAM = 512  # A Gram matrix of up to this length fits under any memory budget.
+_LONGEST_GRAM = 4096  # Beyond this length, decomposing one takes longer than any search does.
+_SENT_SHARE = 1 / 9  # Workers send a Gram matrix only if it is at most this share of the data.
+_GRAMS_AT_ONCE = 4  # A pass sums the Gram matrices of its pieces, so about this many exist at once.
 
 
 class Unfolding(ABC):
@@ -81,15 +85,14 @@ class DenseUnfolding(Unfolding):
     @property
     def can_form_gram(self) -> bool:
         reader, length = self.reader, self.length
-        if length <= 2 * thresholds.LONG_AXIS:
-            return True  # So small a matrix fits under any memory budget.
-        if length > thresholds.LONGEST_GRAM:
+        if length <= _SMALL_GRAM:
+            return True
+        if length > _LONGEST_GRAM:
             return False
         if reader.in_memory:
             return True
-        worth_sending = reader.is_local or length**2 <= thresholds.SKETCH_SHARE * reader.size
-        # A pass sums Gram matrices, so several exist at once.
-        fits = reader.memory.holds((thresholds.WORKING_COPIES, length, length), self.template.dtype)
+        worth_sending = reader.is_local or length**2 <= _SENT_SHARE * reader.size
+        fits = reader.memory.holds((_GRAMS_AT_ONCE, length, length), self.template.dtype)
         return worth_sending and fits
 
     @property

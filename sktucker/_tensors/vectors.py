@@ -11,6 +11,7 @@ from .. import _thresholds as thresholds
 from .._kernels.backend import Array, backend_of, like
 from .._kernels.products import flatten_samples
 from .._kernels.spectral import (
+    KRYLOV_BLOCKS,
     Spectrum,
     complete,
     gram_spectrum,
@@ -21,10 +22,16 @@ from .._kernels.spectral import (
     power_spectrum,
 )
 from .._passes import Reader
-from .._passes.memory import require_memory
+from .._passes.memory import WORKING_COPIES, require_memory
 from .base import EXACT, Accuracy
 from .ranks import Budget
 from .unfoldings import DenseUnfolding, Unfolding, columns_times, rows_times
+
+_SHORT_AXIS = 128  # Up to this length, decomposing a Gram matrix costs less than any search.
+_DEAR_GRAM = 256  # From this length, forming a Gram matrix can cost more than a search's products.
+_GRAM_COST = 12  # At this length per unit of rank, it costs as much as they do.
+_RANDOM_COLUMNS = 2  # So many random columns keep a warm start from hiding a strong direction.
+_EXACT_SPARE = 8  # A search that must go all the way is quickest with twice the rank and this many.
 
 
 def row_spectrum(
@@ -76,7 +83,7 @@ def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
 def _require_columns(unfolding: Unfolding, n_columns: int, what: str, cure: str) -> None:
     """Refuse work on more vectors of this length than memory can hold."""
     n_bytes = unfolding.length * n_columns * unfolding.template.dtype.itemsize
-    require_memory(thresholds.WORKING_COPIES * n_bytes, what, f"{cure}, or work on X in parts.")
+    require_memory(WORKING_COPIES * n_bytes, what, f"{cure}, or work on X in parts.")
 
 
 def whole_spectrum(unfolding: Unfolding, needed: Callable[[Spectrum], Spectrum]) -> Spectrum:
@@ -91,8 +98,8 @@ def _searches(unfolding: Unfolding, rank: int | Budget, accuracy: Accuracy) -> b
     if isinstance(rank, Budget):
         return False
     # A search keeps a block of vectors for each of a few steps, and they must fit in the axis.
-    basis_width = (thresholds.FEW_STEPS + 1) * (rank + thresholds.SPARE // 2)
-    long = unfolding.length > max(2 * thresholds.SHORT_AXIS, basis_width)
+    basis_width = (KRYLOV_BLOCKS + 1) * (rank + _RANDOM_COLUMNS)
+    long = unfolding.length > max(_SHORT_AXIS, basis_width)
     return long and (accuracy.tol > 0 or not unfolding.can_form_gram)
 
 
@@ -100,17 +107,15 @@ def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accu
     if not accuracy.tol and (found := unfolding.exact_search(rank)) is not None:
         return found
     length = unfolding.length
-    dear_gram = length > max(thresholds.GRAM_COST * rank, thresholds.LONG_AXIS)
+    dear_gram = length > max(_GRAM_COST * rank, _DEAR_GRAM)
     if not unfolding.can_form_gram or (unfolding.has_cheap_products and dear_gram):
         total, gram_times = unfolding.energy(), unfolding.gram_times
     else:
         gram = unfolding.gram()
         total, gram_times = float(backend_of(gram).trace(gram)), gram.__matmul__
-    # A few random columns keep a warm start from hiding a strong direction. More of them speed up
-    # a search that must go all the way.
-    width = rank + thresholds.SPARE // 2
+    width = rank + _RANDOM_COLUMNS
     if not accuracy.tol:
-        width = min(2 * (rank + thresholds.SPARE), length // thresholds.FEW_STEPS)
+        width = min(2 * rank + _EXACT_SPARE, length // KRYLOV_BLOCKS)
         what = f"Finding {rank} components of an axis of length {length}"
         # Even a search of one step works on two blocks.
         _require_columns(unfolding, 2 * width, what, "Lower the rank, allow a larger error")

@@ -14,13 +14,15 @@ from .._kernels.maps import CountSketch
 from .._kernels.products import Factors, expand, flatten_samples, project, without
 from .sketch import TensorSketch
 
+_LARGE_SAMPLE = 2**20  # Up to this many entries, expanding a sample takes only milliseconds.
+_FREQUENCY_COST = 1 / 12  # A product of spectra costs this share of what an entry of a sample does.
+_BAND_SIZE = 2**20  # The frequencies go in bands of so many products, which bounds the memory.
+
 
 def core_operators(sketch: TensorSketch, ranks: Sequence[int]) -> Callable[[Factors], Design]:
     """Return what makes the operator of some factors, by the cheaper way."""
     sample_size = math.prod(len(hashing.buckets) for hashing in sketch.hashes[1:])
-    if sample_size > max(
-        thresholds.SMALL_SIZE, thresholds.SMALL_SHARE * sketch.size * math.prod(ranks[1:])
-    ):
+    if sample_size > max(_LARGE_SAMPLE, _FREQUENCY_COST * sketch.size * math.prod(ranks[1:])):
         return functools.partial(FrequencyOperator, sketch)
     return functools.partial(CoreOperator, sketch, sketch.joint(skip=0))
 
@@ -35,7 +37,7 @@ class FrequencyOperator:
         self._size, self._fft = sketch.size, fft_of(factors[0])
         self._spectra = [sketch.spectra(axis, factor) for axis, factor in enumerate(factors)]
         self._shape = tuple(factor.shape[1] for factor in factors)
-        step = math.ceil(thresholds.SMALL_SIZE / math.prod(self._shape[1:]))
+        step = math.ceil(_BAND_SIZE / math.prod(self._shape[1:]))
         self._bands = [slice(at, at + step) for at in range(0, sketch.size // 2 + 1, step)]
 
     def _features(self, band: slice) -> Array:

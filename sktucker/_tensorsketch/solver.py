@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like
 from .._kernels.least_squares import conjugate_gradients
 from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold
@@ -22,6 +21,9 @@ from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
 from .design import Design, core_operators
 from .sketch import TensorSketch
 from .sketching import take_sketches
+
+_SOLVE_TOL = 0.01  # A rough solve will do: each starts from the last core, so their gains compound.
+_MOST_STEPS = 1000  # No such solve takes this many; the limit only rules out a hang.
 
 
 def fit_tensorsketch(
@@ -142,10 +144,7 @@ def _correction(design: Design, residual: Array) -> Array:
     def normal(row: Array) -> Array:
         return design.adjoint(design.forward(row.reshape(target.shape))).reshape(1, -1)
 
-    # A rough solve will do: each starts from the last core, so their gains compound.
-    solved = conjugate_gradients(
-        normal, target.reshape(1, -1), thresholds.ROUGH_TOL, thresholds.MOST_STEPS
-    )
+    solved = conjugate_gradients(normal, target.reshape(1, -1), _SOLVE_TOL, _MOST_STEPS)
     return solved.reshape(target.shape)
 
 

@@ -7,13 +7,14 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .. import _thresholds as thresholds
 from .._estimators.parameters import check_number, check_rank, check_shape, make_rng
 from .._kernels.products import expand, squared_norm
 from .._kernels.spectral import orthonormalize
 from .._kernels.transforms import scale_axis
 from .._tensors.ranks import core_shape
 from .._types import RandomStateLike, RankLike, ShapeLike
+
+_NOISE_SLABS = 16  # Noise is added in this many slabs, so that it is never held whole.
 
 
 def make_tucker(
@@ -75,6 +76,6 @@ def make_tucker(
     core *= math.sqrt(math.prod(lengths) / squared_norm(core))
     tensor = np.ascontiguousarray(expand(core, factors))
     if noise:
-        for slab in np.array_split(tensor, min(len(tensor), round(1 / thresholds.BLOCK_SHARE))):
+        for slab in np.array_split(tensor, min(len(tensor), _NOISE_SLABS)):
             slab += rng.normal(scale=noise, size=slab.shape)
     return tensor.astype(dtype, copy=False)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.maps import AxisMap, Maps
 from .._kernels.products import Factors
 from .._kernels.spectral import thin_svd
@@ -16,6 +15,8 @@ from .._kernels.transforms import random_signs
 from .._tensors.ranks import Ranks, compressed_axes, core_shape
 from ._base import Embedding, draw_map
 from ._srht import draw_rows, is_mixable
+
+_CANCELLED = 1e-3  # An embedding keeps lengths near 1, so it has cancelled what it shrinks to this.
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def hides_a_direction(maps: Maps, factors: Factors) -> bool:
     Hash collisions do this to sparse factors, and RE's core is then undetermined.
     """
     return any(
-        float(thin_svd(axis_map.apply(factor, 0))[1][-1]) < thresholds.LOOSE_TOL
+        float(thin_svd(axis_map.apply(factor, 0))[1][-1]) < _CANCELLED
         for axis_map, factor in zip(maps, factors, strict=True)
         if axis_map is not None and axis_map.shape[0] >= factor.shape[1]
     )

@@ -11,11 +11,14 @@ import numpy as np
 import scipy.sparse
 from sklearn.base import BaseEstimator
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import to_numpy
 from .._kernels.maps import AxisMap, BlockDiagonalMap, DenseMap
 from .._kernels.transforms import random_signs
 from .._public import exported_from
+
+SEGMENT_LENGTH = 1024  # A long axis is embedded in parts this long, so that the cost stays linear.
+_FEWEST_SEGMENT_ROWS = 256  # With fewer rows, a segment could not tell its strong slices apart.
+_MIXED_DRAWS = 3  # In a mix of this many draws, two slices hardly ever land in the same rows.
 
 
 @exported_from("sktucker.embeddings")
@@ -83,12 +86,11 @@ def draw_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> 
     Segments keep E[A'A] = I, keep the cost linear in n, and let a file be sketched
     as it streams by.
     """
-    units = n // thresholds.SEGMENT_LENGTH
-    # With fewer rows, a segment could not tell its strong slices apart.
-    count = min(units, m // thresholds.LONG_AXIS)
+    units = n // SEGMENT_LENGTH
+    count = min(units, m // _FEWEST_SEGMENT_ROWS)
     if count <= 1:
         return embedding._draw_map(n, m, rng)
-    edges = [units * part // count * thresholds.SEGMENT_LENGTH for part in range(count)] + [n]
+    edges = [units * part // count * SEGMENT_LENGTH for part in range(count)] + [n]
     return BlockDiagonalMap(
         [
             embedding._draw_map(stop - start, m * stop // n - m * start // n, rng)
@@ -108,7 +110,7 @@ def draw_thin_map(
     """
     count, signs = m // segment_rows, random_signs(n, rng)
     length = math.ceil(n / count)
-    draws = [embedding._draw_map(length, segment_rows, rng) for _ in range(thresholds.MIXED_DRAWS)]
+    draws = [embedding._draw_map(length, segment_rows, rng) for _ in range(_MIXED_DRAWS)]
     block = np.sum([draw.transposed().T * rng.standard_normal(length) for draw in draws], axis=0)
     # With unit columns every slice keeps its norm, so none can hide.
     is_empty = ~block.any(axis=0)

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._archive.labels import restored
 from .._cv.estimator import TuckerCV
 from .._estimators.hooi import TuckerHOOI
@@ -25,6 +24,9 @@ from .._nonnegative.estimator import NonNegativeTucker
 from .._robust.estimator import RobustTucker
 from .._tensors.ranks import compressed_axes
 from .._tensorsketch.estimator import TensorSketchTucker
+
+_UNIT_TOL = 1e-3  # A column further from unit norm is damaged, even in float32.
+_VALUES_TOL = 0.01  # So is a singular value that is off by this share of the largest.
 
 _SHARED = (
     "factors_", "rank_", "mean_", "compression_ratio_",
@@ -205,7 +207,7 @@ def _check_non_negative(model: Any) -> None:
     for name, array, _ in _arrays(model):
         _require(array.min() >= 0, f"{name} has negative entries")
     for axis in compressed_axes(model.rank_):
-        is_unit = np.allclose(squared_norms(model.factors_[axis].T), 1, atol=thresholds.LOOSE_TOL)
+        is_unit = np.allclose(squared_norms(model.factors_[axis].T), 1, atol=_UNIT_TOL)
         _require(is_unit, f"the columns of factors_[{axis}] are not of unit norm")
 
 
@@ -216,7 +218,5 @@ def _check_core(model: Any) -> None:
     for axis, values in enumerate(getattr(model, "singular_values_", [])):
         if values is not None:
             norms = np.sqrt(squared_norms(fibres(model.core_ / scale, axis)))
-            agrees = np.allclose(
-                values / scale, norms, rtol=0, atol=thresholds.ROUGH_TOL * norms[0]
-            )
+            agrees = np.allclose(values / scale, norms, rtol=0, atol=_VALUES_TOL * norms[0])
             _require(agrees, f"singular_values_[{axis}] disagrees with core_")

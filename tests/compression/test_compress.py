@@ -454,7 +454,7 @@ def test_slabs_with_parts_holes_and_labels(path, monkeypatch, kind):
     data[5:9, 3:6] = np.nan
     compress(data, path, error=0.005)
     in_one = decompress(path)
-    monkeypatch.setattr("sktucker._thresholds.SMALL_SIZE", 5000)
+    monkeypatch.setattr("sktucker._compression.quantized._SLAB_SIZE", 5000)
     monkeypatch.setattr("sktucker._thresholds.PIECE_SIZE", 2000)
     labelled = xr.DataArray(data, {"t": np.arange(50) / 2}, ("t", "y", "x"))
     model = compress(labelled, path, error=0.005)

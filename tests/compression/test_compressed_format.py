@@ -139,7 +139,7 @@ def test_the_frozen_files_of_version_3():
 @pytest.mark.parametrize("slab_size", [2**20, 700])
 @pytest.mark.parametrize("axis", range(3))
 def test_the_manuals_reader_reads_new_files(path, monkeypatch, slab_size, axis):
-    monkeypatch.setattr("sktucker._thresholds.SMALL_SIZE", slab_size)
+    monkeypatch.setattr("sktucker._compression.quantized._SLAB_SIZE", slab_size)
     data = np.cumsum(noisy(), 1)
     data[..., ::3] = 0
     compress(np.moveaxis(data, 2, axis), path, error=1e-4)

@@ -78,7 +78,7 @@ def test_folds_follow_random_state():
 
 
 def test_thinned_validation_samples_keep_classes_that_take_turns(monkeypatch):
-    monkeypatch.setattr("sktucker._thresholds.LARGEST_COPY", 1)
+    monkeypatch.setattr("sktucker._cv.folds._MOST_HELD_OUT", 1)
     assert TuckerCV(10, cv=KFold(3)).fit(classes([60] * 3, turns=True)).rank_ == (6, 6)
 
 

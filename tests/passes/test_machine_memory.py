@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from sktucker._passes import memory
-from sktucker._thresholds import MOST_BYTES
+from sktucker._passes.memory import MOST_BYTES
 
 TOTAL = 3 * 2**32
 

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ... import _thresholds as thresholds
+_SAME_LABEL_SHARE = 1e-3  # No one means a shift of a grid by this share of its spacing.
+_ROUNDED_LABEL_SHARE = 0.02  # Rounding excuses up to this share, and so never a whole cell.
 
 Match: TypeAlias = np.ndarray
 """A number for each wanted label, over one for each given label; the same labels share theirs."""
@@ -112,9 +113,7 @@ def _nearest(wanted: np.ndarray, given: np.ndarray, spacing: float) -> Match | N
             steps = np.diff(grid, prepend=-np.inf, append=np.inf)
             gaps = np.maximum(np.minimum(steps[:-1], steps[1:]), spacing)
             gaps[np.isinf(gaps)] = spacing
-            tolerance = np.clip(
-                tolerance, thresholds.SAME_LABEL_SHARE * gaps, thresholds.ROUNDED_LABEL_SHARE * gaps
-            )
+            tolerance = np.clip(tolerance, _SAME_LABEL_SHARE * gaps, _ROUNDED_LABEL_SHARE * gaps)
         nearest = pd.Index(grid).get_indexer(given[is_finite], method="nearest")
         if (abs(grid[nearest] - given[is_finite]) > tolerance[nearest]).any():
             return None

@@ -20,6 +20,12 @@ from ... import _thresholds as thresholds
 from ..._kernels.threads import share_out
 from .entries import Entries, run_starts
 
+_BRANCH_SIZE = 2**16  # With fewer nonzeros in one job, the calls take longer than the products.
+_SMALLEST_BRANCH = 256  # However wide the products, fewer nonzeros would leave nothing but calls.
+# A branch has at most this many top rows per nonzero, as they are the widest.
+_TOP_ROW_SHARE = 1 / 16
+_PADDING_GROWTH = 1.3  # Fibres within this factor in length are padded to make one product.
+
 
 @dataclass(frozen=True)
 class _Level:
@@ -34,7 +40,7 @@ class _Level:
     def of(axis: int, positions: np.ndarray, starts: np.ndarray) -> _Level:
         """Group nodes whose children start at `starts`; padding is one past the last child."""
         counts = np.diff(starts, append=len(positions))
-        kinds = np.ceil(np.log(counts) / math.log(thresholds.PADDING_GROWTH)).astype(np.intp)
+        kinds = np.ceil(np.log(counts) / math.log(_PADDING_GROWTH)).astype(np.intp)
         groups = []
         for kind in np.flatnonzero(np.bincount(kinds)):
             nodes = np.flatnonzero(kinds == kind)
@@ -116,9 +122,9 @@ class Forest:
         If several axes are kept, no fibre along the last of them is split between branches.
         """
         # Sizes are rounded down to even powers of two, so that similar widths share a tree.
-        wanted = max(thresholds.MODEST_SIZE // width, thresholds.LONG_AXIS)
+        wanted = max(thresholds.MODEST_SIZE // width, _SMALLEST_BRANCH)
         fitting = 2 ** (int(math.log2(wanted)) // 2 * 2)
-        key = tuple(kept), tuple(mapped), (size := min(fitting, thresholds.BRANCH_SIZE))
+        key = tuple(kept), tuple(mapped), (size := min(fitting, _BRANCH_SIZE))
         tree = self._trees.pop(key, None)
         if tree is None:
             if len(self._trees) >= len(self.entries.shape):  # a sweep needs no more
@@ -137,8 +143,8 @@ class Forest:
         cuts = np.linspace(0, length, count + (count % 2 if count > 1 else 0), False, dtype=int)
         if len(kept) > 1:
             cuts = starts[np.searchsorted(starts, cuts, "right") - 1]
-        else:  # the top rows are the widest, so a branch has few of them
-            cuts = np.append(cuts, starts[:: max(int(thresholds.BLOCK_SHARE * size), 1)])
+        else:
+            cuts = np.append(cuts, starts[:: max(int(_TOP_ROW_SHARE * size), 1)])
 
         def grow(edges: tuple[int, int]) -> list[Branch]:
             some = order[slice(*edges)]

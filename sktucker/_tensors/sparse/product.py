@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ... import _thresholds as thresholds
 from ..._kernels.maps import CountSketch, Maps, as_hash
 from ..._kernels.products import squared_norm
 from ..._kernels.threads import share_out
 from ..._passes.memory import require_memory, working_bytes
 from .fibres import Branch, Forest
+
+_DENSE_GRAM = 16  # With up to this many entries per nonzero, BLAS forms a Gram matrix faster.
 
 _Addend = tuple[Any, np.ndarray]
 """An index without repeats, and what to add there."""
@@ -154,9 +155,9 @@ class Product:
 
         def part(branch: Branch) -> _Addend:
             fibres, used = self._fibres(branch), np.searchsorted(rows, branch.fibres[1])
-            if math.prod(fibres.shape) > 2 * thresholds.DENSE_PRODUCT * fibres.nnz:
+            if math.prod(fibres.shape) > _DENSE_GRAM * fibres.nnz:
                 return np.ix_(used, used), (fibres.T @ fibres).toarray()
-            fibres = fibres.toarray()  # this branch is so full that BLAS is faster
+            fibres = fibres.toarray()
             return np.ix_(used, used), fibres.T @ fibres
 
         return _add_up(part, self._tree_across(axis), np.zeros((len(rows),) * 2))

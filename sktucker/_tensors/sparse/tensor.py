@@ -28,6 +28,10 @@ from .offset import Offset, subtract_mean
 from .product import Product
 from .unfolding import SparseUnfolding, spread
 
+_DENSE_PRODUCT = 8  # A product with up to this many entries per nonzero is faster when dense.
+# A product over the nonzeros costs as much as visiting this many entries for each.
+_DENSE_PASS = 100
+
 
 @dataclass(frozen=True, eq=False)
 class SparseTensor(Tensor):
@@ -189,7 +193,7 @@ class SparseTensor(Tensor):
     @property
     def affords_dense_pass(self) -> bool:
         """Whether visiting every entry, the zeros too, costs little more than a product."""
-        return self.size <= max(thresholds.MODEST_SIZE, thresholds.DENSE_PASS * self._count)
+        return self.size <= max(thresholds.MODEST_SIZE, _DENSE_PASS * self._count)
 
     def dense_samples(self, in_callers_units: bool = False) -> Reader:
         """Return a reader that fills in the zeros of one block of samples at a time."""
@@ -215,7 +219,7 @@ class SparseTensor(Tensor):
 
     @property
     def _is_small(self) -> bool:
-        most = max(thresholds.PIECE_SIZE, thresholds.DENSE_PRODUCT * self._count)
+        most = max(thresholds.PIECE_SIZE, _DENSE_PRODUCT * self._count)
         return self.is_multiplied and self.size <= most
 
     @functools.cached_property
@@ -260,7 +264,7 @@ class SparseTensor(Tensor):
         """Read the unfolding along the only free axis; a tall one is computed in each pass."""
         shape, dtype = (len(used), self.size // self.shape[axis]), np.dtype(np.float64)
         rows = LazyRows(lambda at: self._slices(axis, used[at]).reshape(-1, shape[1]), shape, dtype)
-        is_modest = math.prod(shape) <= thresholds.DENSE_PRODUCT * self._count
+        is_modest = math.prod(shape) <= _DENSE_PRODUCT * self._count
         if store and (is_modest or shape[0] <= shape[1] or WorkingMemory().holds(shape, dtype)):
             # Long rows are read by columns, which cannot be computed apart.
             cure = "Lower the ranks; a share can need most of every axis."

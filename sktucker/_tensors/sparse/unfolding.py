@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import _thresholds as thresholds
 from ..._kernels.lanczos import lanczos_spectrum
 from ..._kernels.maps import transpose_of
 from ..._kernels.products import along, unfold
@@ -16,6 +15,8 @@ from ..._passes.memory import require_memory, working_bytes
 from ..unfoldings import Unfolding
 from .offset import Offset
 from .product import Product
+
+_LONGEST_GRAM = 512  # Beyond this length, a search over the nonzeros beats forming a Gram matrix.
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class SparseUnfolding(Unfolding):
 
     @property
     def can_form_gram(self) -> bool:
-        return self.length <= 2 * thresholds.LONG_AXIS
+        return self.length <= _LONGEST_GRAM
 
     def energy(self) -> float:
         return self.total
