@@ -142,4 +142,6 @@ def decompress(
     if is_labelled(part):
         encoding = (content.encoding or {}).items()
         part.encoding = {key: v[()] if isinstance(v, np.ndarray) else v for key, v in encoding}
+        if "dtype" in part.encoding:
+            part.encoding["dtype"] = np.dtype(part.encoding["dtype"])
     return part

@@ -22,7 +22,7 @@ from .._passes.memory import require_memory, working_bytes
 from .._tensors.ranks import Ranks, core_shape, lower_ranks
 from .exact import exact_array, is_long_double
 from .expansion import Conversion, expand_part
-from .hole_masks import check_holes, unpack_holes
+from .hole_masks import check_holes, check_other_markers, unpack_holes, unpack_other_markers
 from .quantized import unpack_model
 
 DTYPES = (
@@ -30,7 +30,7 @@ DTYPES = (
     "float16", "float32", "float64", "longdouble",
 )  # fmt: skip
 _ADDED_IN_3 = (
-    "bounds", "n_reflections", "fill_value", "markers", "marker_holes", "avoided", "encoding",
+    "bounds", "n_reflections", "fill_value", "marker", "other_markers", "avoided", "encoding",
 )  # fmt: skip
 _NUMBERS = ("offset", "unit", "step", "factor_step", "error", "norm")
 
@@ -62,10 +62,10 @@ class Compressed:
     """For each axis without a rank, the size of its rotation, if it has one."""
     fill_value: Any = None
     """That of a masked array, as an array without axes, unless it is NumPy's default."""
-    markers: np.ndarray | None = None
-    """The values at the holes of an array without a mask. The first is at any other hole."""
-    marker_holes: list[bytes] | None = None
-    """Where each of the other markers is."""
+    marker: np.ndarray | None = None
+    """The usual value at the holes of an array without a mask."""
+    other_markers: list[bytes] | None = None
+    """The places of the holes that have other values, and those values."""
     avoided: tuple[float, ...] | None = None
     """The markers within `bounds`, which only a hole may come back as."""
     encoding: dict[str, Any] | None = None
@@ -115,7 +115,7 @@ class Compressed:
             and (
                 file.holes is None
                 or file.is_masked
-                or file.markers is not None
+                or file.marker is not None
                 or np.dtype(file.dtype).kind == "f"
             ),
             "bounds": file.bounds is None
@@ -125,10 +125,10 @@ class Compressed:
                 _are_numbers(file.avoided)
                 and all(file.bounds and file.bounds[0] < v < file.bounds[1] for v in file.avoided)
             ),
-            "fill_value": file.fill_value is None or file._holds(file.fill_value, ()),
-            "markers": not file.marker_holes
-            if file.markers is None
-            else file._holds(file.markers, (1 + len(file.marker_holes or ()),)),
+            "fill_value": file.fill_value is None or file._is_value(file.fill_value),
+            "marker": file.other_markers is None
+            if file.marker is None
+            else file._is_value(file.marker),
             "encoding": file.encoding is None or type(file.encoding) is dict,
             "name": file.name is None or type(file.name) is str,
         }.items():
@@ -136,10 +136,10 @@ class Compressed:
                 raise ValueError(f"its header has invalid {problem}")
         return file
 
-    def _holds(self, array: Any, shape: tuple[int, ...]) -> bool:
-        """Tell whether something is an array of this shape, with values of the file's dtype."""
+    def _is_value(self, array: Any) -> bool:
+        """Tell whether something is an array without axes, of the file's dtype."""
         dtype = stored_dtype(np.dtype(self.dtype))
-        return isinstance(array, np.ndarray) and (array.shape, array.dtype) == (shape, dtype)
+        return isinstance(array, np.ndarray) and (array.shape, array.dtype) == ((), dtype)
 
     @property
     def tensor_shape(self) -> tuple[int, ...]:
@@ -155,9 +155,10 @@ class Compressed:
 
     def decoded(self) -> Compressed:
         """Decode the values, and check the holes, so that all damage shows here."""
-        for holes in (self.holes, *(self.marker_holes or ())):
-            if holes is not None:
-                check_holes(holes, self.tensor_shape)
+        if self.holes is not None:
+            check_holes(self.holes, self.tensor_shape)
+        if self.marker is not None and self.other_markers is not None:
+            check_other_markers(self.other_markers, self.tensor_shape, self.marker.itemsize)
         # SciPy's BLAS and NumPy's would each keep idle threads spinning against the other.
         with own_threads():
             return replace(self, parts=self._decode())
@@ -200,10 +201,13 @@ class Compressed:
         is_hole: Any = np.ma.nomask
         if self.holes is not None:
             is_hole = unpack_holes(self.holes, self.tensor_shape, index)
-            if self.markers is not None:
-                values[is_hole] = self.markers[0]
-                for marker, holes in zip(self.markers[1:], self.marker_holes or (), strict=True):
-                    values[unpack_holes(holes, self.tensor_shape, index)] = marker
+            if self.marker is not None and self.other_markers is not None:
+                found = unpack_other_markers(
+                    self.other_markers, self.tensor_shape, self.marker, index
+                )
+                np.copyto(values, found, where=is_hole)
+            elif self.marker is not None:
+                values[is_hole] = self.marker
             elif values.dtype.kind == "f":
                 values[is_hole] = np.nan
             elif self.fill_value is not None:
@@ -255,8 +259,8 @@ def _with_streams(parts: dict[str, Any], convert: Callable[[Any], Any]) -> dict[
     streams = {
         name: convert(parts[name]) for name in ("values", "holes") if parts[name] is not None
     }
-    if parts.get("marker_holes") is not None:
-        streams["marker_holes"] = [convert(each) for each in parts["marker_holes"]]
+    if parts.get("other_markers") is not None:
+        streams["other_markers"] = [convert(each) for each in parts["other_markers"]]
     return streams
 
 

@@ -24,7 +24,7 @@ from .._tensors import IncompleteTensor, Tensor
 from .._tensors.ranks import Budget, lower_ranks, ranks_of
 from .compressed import Compressed, dtype_name
 from .exact import exact_bytes
-from .header import header_of
+from .header import avoided_values, header_of
 from .noise_floor import NoiseBudget
 from .overview import Overview, warn_of_undeclared_fill
 from .own_values import read_samples
@@ -63,12 +63,9 @@ def smallest_file(
         low, high = math.nextafter(low, math.inf), math.nextafter(high, -math.inf)
     reach = _REACH * rounding(X.template) * size
     if low <= high and (allowed > reach or not (norm or is_rounded)):
-        if is_relative and norm:
-            spread = norm / math.sqrt(X.n_observed) * X.scale
-            warn_of_undeclared_fill(source.reader, overview, spread, request)
         grain = 0.0 if source.dtype.kind == "f" else 1 / X.scale
         allowance = Allowance(min(allowed, 2 * norm), grain, X.n_observed)
-        avoided = tuple(sorted({float(each) for each in source.markers if low < each < high}))
+        avoided = avoided_values(source, header, low, high)
         clipped = replace(header, bounds=(low, high), avoided=avoided or None)
         found = _lossy(source, _filled(X), clipped, allowance, say)
     if found is None:
@@ -76,10 +73,14 @@ def smallest_file(
         require_memory(working_bytes(X.size), what, "Allow a larger error.")
         return _exact(source, header)
     # Data with few distinct values, such as counts, can take fewer bytes as it is.
-    if is_rounded or not source.reader.in_memory or 2 * len(found.values) < _exact_size(source):
-        return found
-    exact = _exact(source, header)
-    return exact if len(exact.values) <= len(found.values) else found
+    if source.reader.in_memory and not is_rounded and _exact_size(source) <= 2 * len(found.values):
+        exact = _exact(source, header)
+        if len(exact.values) <= len(found.values):
+            return exact
+    if is_relative and norm:
+        spread = norm / math.sqrt(X.n_observed) * X.scale
+        warn_of_undeclared_fill(source.reader, overview, spread, request)
+    return found
 
 
 def _exact(source: Source, header: Compressed) -> Compressed:

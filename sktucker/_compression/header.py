@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._passes import Reduction
 from .compressed import Compressed, dtype_name, stored_dtype
-from .hole_masks import hole_bits, markers_of, pack_holes
+from .hole_masks import commonest_at_holes, hole_bits, pack_holes, pack_other_markers
 from .own_values import read_around, read_samples
 from .source import Source
 
@@ -25,9 +26,10 @@ def header_of(source: Source, offset: float, unit: float, norm: float) -> Compre
         within = np.unravel_index(np.unpackbits(bits[first]).argmax(), header.tensor_shape[1:])
         place = (first, *map(int, within))
         if source.marks_holes:
-            blocks = source.reader.blocks()
-            markers, places = markers_of(lambda: (read_samples(source.data, at) for at in blocks))
-            return replace(header, markers=markers.astype(dtype), marker_holes=places or None)
+            marker = commonest_at_holes(read_samples(source.data, slice(first, first + 1)))
+            blocks = (read_samples(source.data, rows) for rows in source.reader.blocks())
+            others = pack_other_markers(blocks, marker, dtype)
+            return replace(header, marker=marker.astype(dtype), other_markers=others)
     elif not source.is_masked:
         return header
     # A file or a Dask array may show its mask and its fill value only where it has a hole.
@@ -37,3 +39,19 @@ def header_of(source: Source, offset: float, unit: float, norm: float) -> Compre
     fill = np.array(np.ma.MaskedArray(sample).fill_value)
     is_default = fill.item() == np.ma.default_fill_value(sample.dtype)
     return replace(header, is_masked=True, fill_value=None if is_default else fill.astype(dtype))
+
+
+def avoided_values(
+    source: Source, header: Compressed, low: float, high: float
+) -> tuple[float, ...]:
+    """List the values in a range that stand for holes alone, which no other entry may take."""
+    fills = [*source.markers, *([] if header.fill_value is None else [header.fill_value])]
+    within = sorted({float(each) for each in fills if low < each < high})
+    if not within:
+        return ()
+    # The fill value of a masked array may be a value of its data too.
+    scaled = np.array(within) / source.reader.scale
+    are_held = Reduction.of(
+        lambda piece: np.array([(piece == v).any() for v in scaled]), np.logical_or
+    )
+    return tuple(np.compress(~source.reader.run(are_held)[0], within).tolist())

@@ -1,10 +1,13 @@
-"""Store where the holes of an array are, at one bit for each entry before deflating."""
+"""Store where the holes of an array are, at one bit for each entry before deflating.
+
+In an array without a mask, the values at the holes are stored too.
+"""
 
 from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +16,8 @@ from .. import _thresholds as thresholds
 from .._kernels.products import flatten_samples
 from .._model.slicing import split_index
 from .._passes import Gather, Reader, Reduction
+from .._passes.tiling import spans
 from .entropy import Stream, bytes_for
-
-_MOST_MARKERS = 16  # Each takes a mask of its own, and no product has more codes for its holes.
 
 
 def hole_bits(data: Reader) -> np.ndarray:
@@ -30,24 +32,24 @@ def pack_holes(bits: np.ndarray) -> bytes:
     return zlib.compress(changes.tobytes())
 
 
-def markers_of(read_blocks: Callable[[], Iterable[np.ndarray]]) -> tuple[np.ndarray, list[bytes]]:
-    """Return the values found at holes, commonest first, and the places of all but the first."""
-    found, counts = [], []
-    for block in read_blocks():
-        values, how_many = np.unique(np.asarray(block)[_is_hole(block)], return_counts=True)
-        commonest = np.argsort(-how_many, kind="stable")[:_MOST_MARKERS]
-        found.append(values[commonest])
-        counts.append(how_many[commonest])
-    values, places = np.unique(np.concatenate(found), return_inverse=True)
-    order = np.argsort(-np.bincount(places, np.concatenate(counts)), kind="stable")
-    markers = values[order[:_MOST_MARKERS]]
-    bits: list[list[np.ndarray]] = [[] for _ in markers[1:]]
-    for block in read_blocks() if bits else ():
+def commonest_at_holes(block: np.ndarray) -> np.ndarray:
+    """Return the value that most of a block's holes have."""
+    values, counts = np.unique(np.asarray(block)[_is_hole(block)], return_counts=True)
+    return np.array(values[counts.argmax()])
+
+
+def pack_other_markers(
+    blocks: Iterable[np.ndarray], marker: np.ndarray, dtype: np.dtype
+) -> list[bytes] | None:
+    """Deflate the places of the holes that have another value, if any, and those values."""
+    bits, parts, deflater = [], [], zlib.compressobj()
+    for block in blocks:
         values = np.asarray(block)
-        for rows, marker in zip(bits, markers[1:], strict=True):
-            is_marker = values == marker if marker == marker else values != values
-            rows.append(_bits(is_marker & _is_hole(block)))
-    return markers, [pack_holes(np.concatenate(rows)) for rows in bits]
+        is_other = _is_hole(block) & (values != marker if marker == marker else values == values)
+        bits.append(_bits(is_other))
+        parts.append(deflater.compress(values[is_other].astype(dtype.newbyteorder("<")).tobytes()))
+    rows = np.concatenate(bits)
+    return [pack_holes(rows), b"".join([*parts, deflater.flush()])] if rows.any() else None
 
 
 def _is_hole(block: np.ndarray) -> np.ndarray:
@@ -60,26 +62,66 @@ def _bits(marks: np.ndarray) -> np.ndarray:
 
 def unpack_holes(packed: bytes, shape: tuple[int, ...], index: Any) -> np.ndarray:
     """Return `is_hole[index]`, holding only a few other samples at a time."""
-    (samples, *others), remapped = split_index(index, list(shape))
-    size = math.prod(shape[1:])
-    stream, last = Stream(packed), np.packbits(np.zeros(size, bool))
-    is_hole = np.empty((len(samples), *map(len, others)), bool)
-    step, stop = max(thresholds.MODEST_SIZE // size, 1), int(samples.max(initial=-1)) + 1
-    for start in range(0, stop, step):
-        changes = stream.read(min(step, stop - start) * len(last)).reshape(-1, len(last))
-        rows = np.bitwise_xor.accumulate(changes) ^ last
-        last, is_here = rows[-1], (start <= samples) & (samples < start + step)
-        here = np.unpackbits(rows[samples[is_here] - start], 1, size).reshape(-1, *shape[1:])
-        for axis, positions in enumerate(others, 1):
-            here = here.take(positions, axis)
-        is_hole[is_here] = here
-    return is_hole[remapped]
+    return _part_of(_hole_blocks(packed, shape), shape, np.dtype(bool), index)
+
+
+def unpack_other_markers(
+    packed: list[bytes], shape: tuple[int, ...], marker: np.ndarray, index: Any
+) -> np.ndarray:
+    """Return a part of an array with the other markers in their places, and `marker` elsewhere."""
+    stream, little = Stream(packed[1]), marker.dtype.newbyteorder("<")
+
+    def blocks() -> Iterator[np.ndarray]:
+        for is_other in _hole_blocks(packed[0], shape):
+            block = np.full(is_other.shape, marker)
+            block[is_other] = stream.read(int(is_other.sum()) * little.itemsize).view(little)
+            yield block
+
+    return _part_of(blocks(), shape, marker.dtype, index)
 
 
 def check_holes(packed: bytes, shape: tuple[int, ...]) -> None:
     """Raise ValueError unless there is exactly one row of bits for each sample."""
-    stream, left = Stream(packed), shape[0] * bytes_for(math.prod(shape[1:]))
-    stream.require(left)
-    while left:
-        left -= len(stream.read(min(left, thresholds.MODEST_SIZE)))
+    _check_length(packed, shape[0] * bytes_for(math.prod(shape[1:])))
+
+
+def check_other_markers(packed: list[bytes], shape: tuple[int, ...], itemsize: int) -> None:
+    """Raise ValueError unless there is exactly one value for each of their places."""
+    places, values = packed
+    check_holes(places, shape)
+    _check_length(values, itemsize * sum(int(b.sum()) for b in _hole_blocks(places, shape)))
+
+
+def _check_length(packed: bytes, n_bytes: int) -> None:
+    stream = Stream(packed)
+    stream.require(n_bytes)
+    while n_bytes:
+        n_bytes -= len(stream.read(min(n_bytes, thresholds.MODEST_SIZE)))
     stream.close()
+
+
+def _hole_blocks(packed: bytes, shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """Yield `is_hole` for a few samples at a time."""
+    size = math.prod(shape[1:])
+    stream, last = Stream(packed), np.packbits(np.zeros(size, bool))
+    for samples in spans(0, shape[0], max(thresholds.PIECE_SIZE // size, 1)):
+        changes = stream.read((samples.stop - samples.start) * len(last)).reshape(-1, len(last))
+        rows = np.bitwise_xor.accumulate(changes) ^ last
+        last = rows[-1]
+        yield np.unpackbits(rows, 1, size).view(bool).reshape(-1, *shape[1:])
+
+
+def _part_of(
+    blocks: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.dtype, index: Any
+) -> np.ndarray:
+    """Index an array whose samples come in blocks, and read no further than is needed."""
+    (samples, *others), remapped = split_index(index, list(shape))
+    part, start = np.empty((len(samples), *map(len, others)), dtype), 0
+    while start <= samples.max(initial=-1):
+        block = next(blocks)
+        is_here = (start <= samples) & (samples < start + len(block))
+        here = block[samples[is_here] - start]
+        for axis, positions in enumerate(others, 1):
+            here = here.take(positions, axis)
+        part[is_here], start = here, start + len(block)
+    return part[remapped]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +18,7 @@ from .sampling import stride_for
 
 _SAMPLE_SIZE = 2**14  # So many entries show the range of all but the rarest values.
 _MOST_FILLS = 4  # A product has at most a few codes at each end, as for cloud, water and no data.
-_FAR = 3  # A fill lies this many times the range of the other values away from them.
+_FAR = 10  # A fill lies this many standard deviations of the other values beyond their range.
 _FEWEST_OTHERS = 30  # Among fewer entries, such a gap can open by chance.
 _RUINOUS = 10  # A fill that widens the spread this much costs the other values a whole digit.
 
@@ -60,17 +62,15 @@ class Overview:
 def warn_of_undeclared_fill(data: Reader, overview: Overview, spread: float, error: float) -> None:
     """Warn if a few extreme values make up the standard deviation that `error` is a share of."""
     levels = np.unique([*overview.some, overview.low, overview.high])
-    for low, high in _ranges_clear_of_extremes(levels):
+    for low, high in _ranges_clear_of_extremes(levels, overview.some, spread):
         # The sample may have missed much, so a suspicion gets a pass of its own.
-        if _spread_of(overview.some, low, high) * _RUINOUS >= spread:
-            continue
         below, above = levels[levels < low], levels[levels > high]
         count, n_others, low, high, rest = _between(
             data, below.max(initial=-math.inf), above.min(initial=math.inf), low
         )
         gaps = [*(low - below), *(above - high)]
         is_ruinous = rest * _RUINOUS < spread if count > len(gaps) else rest < error * spread
-        if is_ruinous and n_others >= _FEWEST_OTHERS and min(gaps) > _FAR * (high - low):
+        if is_ruinous and n_others >= _FEWEST_OTHERS and min(gaps) > _FAR * rest:
             fills = ", ".join(f"{value:.9g}" for value in (*below, *above))
             warn(
                 f"X has {count} entries equal to {fills}, far outside all others, which lie from "
@@ -82,17 +82,20 @@ def warn_of_undeclared_fill(data: Reader, overview: Overview, spread: float, err
             return
 
 
-def _ranges_clear_of_extremes(levels: np.ndarray) -> list[tuple[float, float]]:
-    """List the ranges of sorted values that leave out a few far ones, the narrowest first."""
-    ranges, last = [], len(levels) - 1
-    for first in range(_MOST_FILLS, -1, -1):
-        for end in range(max(last - _MOST_FILLS, first + 1), last + 1):
-            low, high = float(levels[first]), float(levels[end])
-            gaps = [low - float(levels[first - 1])] if first else []
-            gaps += [float(levels[end + 1]) - high] if end < last else []
-            if gaps and min(gaps) > _FAR * (high - low):
-                ranges.append((low, high))
-    return ranges
+def _ranges_clear_of_extremes(
+    levels: np.ndarray, some: np.ndarray, spread: float
+) -> Iterator[tuple[float, float]]:
+    """Yield the ranges of the sorted levels that leave out a few far ones, the widest first."""
+    last = len(levels) - 1
+    for first, beyond in sorted(itertools.product(range(_MOST_FILLS + 1), repeat=2), key=sum)[1:]:
+        if (end := last - beyond) <= first:
+            continue
+        low, high = float(levels[first]), float(levels[end])
+        gaps = [low - float(levels[first - 1])] if first else []
+        gaps += [float(levels[end + 1]) - high] if beyond else []
+        rest = _spread_of(some, low, high)
+        if min(gaps) > _FAR * rest and rest * _RUINOUS < spread:
+            yield low, high
 
 
 def _spread_of(values: np.ndarray, low: float, high: float) -> float:

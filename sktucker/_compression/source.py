@@ -17,13 +17,13 @@ from .compressed import as_tensor_shape
 from .exact import is_long_double
 from .own_values import LARGEST_EXACT, own_values, read_samples
 
-# In xarray's `encoding`, these attributes of the CF conventions name other variables.
-_LINKS = (
+# In xarray's `encoding`, these CF attributes are text. Most name other variables.
+_TEXTS = (
     "grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "geometry",
-    "ancillary_variables",
+    "ancillary_variables", "_Unsigned",
 )  # fmt: skip
 _MARKERS = ("_FillValue", "missing_value")
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_PACKING = ("scale_factor", "add_offset")
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Source:
         first = data._meta if is_dask_array(data) else read_samples(data, slice(0, 1))
         fills, encoding = declared_fills(X), _encoding_of(X)
         markers = [*fills.values] if fills else []
-        markers += [each for key in _MARKERS for each in np.ravel(encoding.get(key, []))]
+        if not encoding.keys() & set(_PACKING):  # Packed markers are not in the units of the data.
+            markers += [each for key in _MARKERS for each in np.ravel(encoding.get(key, []))]
         return Source(
             data,
             reader,
@@ -79,16 +80,14 @@ class Source:
 
 
 def _encoding_of(X: Any) -> dict[str, Any]:
-    """Copy what xarray's reader has moved out of the attributes, and its writer puts back.
-
-    Packing is left out, with the markers in its units: it would add to the promised error.
-    """
+    """Copy what xarray's reader has moved out of the attributes, and its writer puts back."""
     given = getattr(X, "encoding", {}) if is_labelled(X) else {}
-    encoding: dict[str, Any] = {
-        key: given[key] for key in _LINKS if isinstance(given.get(key), str)
-    }
-    for key in () if given.keys() & set(_PACKING) else _MARKERS:
-        marker = np.array(given.get(key))
-        if marker.dtype.kind in "iuf" and not np.isnan(marker).any():
-            encoding[key] = marker
+    encoding = {key: given[key] for key in _TEXTS if isinstance(given.get(key), str)}
+    for key in (*_MARKERS, *_PACKING):
+        number = np.array(given.get(key))
+        if number.dtype.kind in "iuf" and not np.isnan(number).any():
+            encoding[key] = number
+    # The markers and any valid range are in the units of this dtype.
+    if encoding.keys() & {*_PACKING, "_Unsigned"} and "dtype" in given:
+        encoding["dtype"] = np.dtype(given["dtype"]).name
     return encoding

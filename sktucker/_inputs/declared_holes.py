@@ -145,7 +145,7 @@ def _is_stale(fills: Fills, values: np.ndarray) -> bool:
         return True
     is_common = len(strays) > _STALE_SHARE * len(values)
     is_varied = is_common and n_distinct > _STALE_SHARE * len(np.unique(values))
-    return is_varied and not _are_codes(strays, fills)
+    return (is_varied or fills.may_be_packed) and not _are_codes(strays, fills)
 
 
 def _are_codes(strays: np.ndarray, fills: Fills) -> bool:

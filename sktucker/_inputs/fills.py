@@ -14,10 +14,10 @@ import numpy as np
 from .._passes.opening import is_stored
 from .._passes.stores import exclusive
 from .labels.record import is_labelled
-from .wrappers import has_own
+from .wrappers import first_tiff_page, has_own
 
-# `nodata` is no part of CF, but it is the name that several raster readers give to `_FillValue`.
-_MARKERS = ("_FillValue", "missing_value", "nodata")
+# The last two are no part of CF, but are what several raster readers call `_FillValue`.
+_MARKERS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _RANGES = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 
@@ -37,6 +37,8 @@ class Fills:
     """The dtype whose order the range follows, if `_Unsigned` says that it is not the data's."""
     marker_text: str = ""
     range_text: str = ""
+    may_be_packed: bool = False
+    """Whether the range has the dtype of packed integers, while nothing tells how to unpack it."""
 
     @property
     def has_range(self) -> bool:
@@ -73,6 +75,9 @@ def attributes_of(X: Any, names: Sequence[str]) -> dict[str, Any]:
 
 def fills_of(X: Any) -> Fills | None:
     """Return what one array declares, or `None` if it declares nothing or masks by itself."""
+    if (page := first_tiff_page(X)) is not None:
+        tag = page.tags.get("GDAL_NODATA")
+        return None if tag is None else _declared({"nodata": tag.value}, page.dtype, {})
     if not (attrs := attributes_of(X, (*_MARKERS, *_RANGES, *_PACKING))):
         return None
     with exclusive(X):
@@ -122,11 +127,19 @@ def _declared(attrs: Mapping[Any, Any], dtype: np.dtype, undone: Mapping[Any, An
     low, high = _valid_range(attrs, dtype, undone)
     ordered = _as_signed_or_not(dtype, attrs)
     limits = (f"{n}={', '.join(map(str, _numbers(attrs[n])))}" for n in _RANGES if n in attrs)
+    ends = [attrs[name] for name in _RANGES if name in attrs]
     fills = Fills(
         dtype, tuple(dict.fromkeys(values)), tuple(rounded), low, high,
         None if ordered == dtype else ordered, ", ".join(texts), " and ".join(limits),
+        dtype.kind == "f" and "dtype" not in undone and any(map(_is_packed_dtype, ends)),
     )  # fmt: skip
     return fills if fills.values or fills.has_range else None
+
+
+def _is_packed_dtype(attribute: Any) -> bool:
+    """Tell whether an attribute has one of the short integer dtypes that data is packed in."""
+    dtype = np.dtype(getattr(attribute, "dtype", float))
+    return dtype.kind in "iu" and dtype.itemsize <= np.dtype(np.int16).itemsize
 
 
 def _valid_range(

@@ -79,6 +79,14 @@ def _require_room(shape: Sequence[int], name: str, cure: str) -> None:
     require_memory(math.prod(shape) * FLOAT64_BYTES, f"Reading {name}, of shape {shape},", cure)
 
 
+def first_tiff_page(X: Any) -> Any:
+    """Return the page whose tags describe a TIFF file, series or page; `None` for anything else."""
+    if not ("tifffile" in _libraries_of(X) and has_own(X, "asarray")):
+        return None
+    with exclusive(X):
+        return getattr(X.series[0] if has_own(X, "series") else X, "keyframe", None)
+
+
 def _from_tiff(X: Any, name: str) -> Any:
     """Read a file, a series or a page. Indexing a series would give pages, not values."""
     if not has_own(X, "asarray"):

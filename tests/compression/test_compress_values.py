@@ -213,6 +213,44 @@ def test_an_undeclared_fill_gets_a_warning(path, fills, wrap):
         compress(np.ma.masked_array(data, LAND), path)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_undeclared_fill_beside_a_long_tail(path, seed):
+    rain = np.random.default_rng(seed).lognormal(1.5, 1.2, F.shape)
+    with pytest.warns(UserWarning, match="equal to -999, far outside"):
+        compress(np.where(LAND, -999, rain), path)
+
+
+@pytest.mark.parametrize("error", [0, 0.01])
+def test_values_outside_a_valid_range_come_back_exactly(path, error):
+    data = xr.DataArray(F - 283, attrs={"valid_min": 0.0})
+    with pytest.warns(UserWarning, match="taken as missing"), tiny_pieces(2000):
+        compress(data, path, error=error)
+        back, part = decompress(path).values, decompress(path, np.s_[[21, 2], ::5])
+    assert_array_equal(back[F < 283], data.values[F < 283])
+    assert_allclose(part, back[[21, 2], ::5], atol=1e-10)
+    assert error_of(back[F >= 283], data.values[F >= 283]) <= error
+
+
+def test_packed_data_keeps_the_meaning_of_its_valid_range(path):
+    given = xr.DataArray(F, name="v", attrs={"valid_range": np.array([0, 254], "u1")})
+    packing = {"dtype": "u1", "scale_factor": 0.125, "add_offset": 272.0, "_FillValue": 255}
+    given.to_netcdf(path.with_suffix(".nc"), encoding={"v": packing})
+    compress(xr.load_dataarray(path.with_suffix(".nc")), path)
+    assert sktucker.TuckerHOSVD(8).fit(decompress(path)).relative_error_ < 0.01
+    decompress(path).to_netcdf(path.with_suffix(".again"))
+    with pytest.importorskip("netCDF4").Dataset(path.with_suffix(".again")) as file:
+        assert file["v"].dtype == "u1" and not np.ma.is_masked(file["v"][:])
+        assert error_of(file["v"][:], F) < 0.02
+
+
+def test_a_fill_value_inside_the_range_is_avoided_unless_the_data_has_it(path):
+    odd = np.ma.array(2 * np.rint(F - 288).astype("i2") + 1, mask=LAND, fill_value=0)
+    compress(odd, path, error=0.2)
+    assert_array_equal(decompress(path).filled() == 0, LAND)
+    compress(np.ma.array(odd - 1, fill_value=0), path, error=0.2)
+    assert (decompress(path).compressed() == 0).any()
+
+
 def test_data_without_a_fill_gets_no_warning(path):
     rng, spiked = np.random.default_rng(0), F.copy()
     spiked[3, 4, 5] = 9999

@@ -228,3 +228,20 @@ def test_what_declares_no_hole_is_left_alone(tmp_path):
 def test_a_list_of_masked_arrays_keeps_its_fill_value():
     samples = [np.ma.masked_equal(each, -9999) for each in FILLED.astype("i2")]
     assert as_data(samples).fill_value == -9999 and declared_fills(samples) is None
+
+
+def test_a_range_in_packed_units_hides_nothing_once_the_packing_is_lost():
+    X = labelled(FIELD - 190, valid_range=np.array([0, 100], "u1"))
+    assert 0 < (X > 100).mean() < 1 / 3
+    with pytest.warns(UserWarning, match="that range is ignored"):
+        assert not mask_of(X).any()
+    assert_array_equal(mask_of(labelled(valid_range=np.array([0, 400], "i2"))), HOLES)
+
+
+def test_the_markers_of_raster_readers():
+    assert_array_equal(mask_of(labelled(nodatavals=(-9999.0,) * len(FIELD))), HOLES)
+    tag = type("Tag", (), {"value": "-9999"})
+    page = type("Page", (), {"tags": {"GDAL_NODATA": tag}, "dtype": FILLED.dtype})
+    members = {"keyframe": page, "shape": FILLED.shape, "asarray": staticmethod(FILLED.copy)}
+    series = type("TiffPageSeries", (), {"__module__": "tifffile", **members})()
+    assert_array_equal(mask_of(series), HOLES)
