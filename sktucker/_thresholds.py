@@ -1,4 +1,4 @@
-"""The sizes of the machine that several layers must agree on. They count entries.
+"""The sizes of the machine that several layers must agree on. Each `_SIZE` counts entries.
 
 Read them as `thresholds.NAME`, never by value, so that tests can shrink them. Every other number
 stands beside the code that it steers.

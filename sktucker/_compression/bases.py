@@ -18,13 +18,13 @@ from .._kernels.products import Factors, along
 from .._passes.memory import fits_in_memory, working_bytes
 from .._tensors import DenseTensor
 from .._tensors.ranks import compressed_axes
-from .long_axes import LONGEST_WHOLE
 from .quantized import reflections_of
 from .rotation import Rotation
 
 _SMALL_CORE = 2**16  # A core of up to this many entries costs no time, however much it has grown.
 _SAMPLE_SIZE = 2**16  # Fibres with so many entries in all tell the size of a core well enough.
 
+LONGEST_COSINE_MATRIX = 512  # On a longer axis, cosines are a rotation, which needs no matrix.
 _FEWEST_FIBRES = 256  # Fewer would not stand for a core, however long they are.
 
 
@@ -79,8 +79,7 @@ def _one_by_one(
         if length * n_fibres > most or not fits_in_memory(working_bytes(size)):
             continue
         changes = {Basis.NONE: factor}
-        # On a long axis, cosines are a rotation, which needs no matrix.
-        cosines_size = length**2 * (length <= LONGEST_WHOLE)
+        cosines_size = length**2 * (length <= LONGEST_COSINE_MATRIX)
         if cosines_size <= most and fits_in_memory(working_bytes(size + cosines_size)):
             changes[Basis.COSINES] = scipy.fft.dct(factor, axis=0, norm="ortho")
         fibres, weights = _some_fibres(core, axis, length)

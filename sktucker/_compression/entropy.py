@@ -17,12 +17,13 @@ import numpy as np
 
 from .._kernels.products import slice_sums
 
-LEVELS_PER_DOUBLING = 4
-BANDS_PER_DOUBLING = 8
+LEVELS_PER_DOUBLING = 4  # Finer levels would sort the entries no better.
+# The next four are part of the file format.
+BANDS_PER_DOUBLING = 8  # A band of indices is longer by one for every so many before it.
 BIT_PLANES = 3
 """Magnitudes up to this are told by planes of bits, since Huffman codes suit few values badly."""
-DIGIT_BITS = 7
-MOST_DIGITS = 9
+DIGIT_BITS = 7  # The eighth bit of a byte says whether more digits follow.
+MOST_DIGITS = 9  # So many digits hold the 63 bits of any magnitude.
 MOST_DEFLATION = 1032
 """No stream of deflate inflates to more than this many times its length."""
 _MORE = 1 << DIGIT_BITS

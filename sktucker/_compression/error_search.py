@@ -34,7 +34,7 @@ from .source import Source
 from .tries import Allowance, Try, closest
 
 _REACH = 10  # Sums of products in float64 cannot meet an error of fewer roundings than this.
-# Deflate lives on repeats, which a shorter stretch of entries would not show.
+# Deflate lives on repeats, which it takes a few thousand entries in a row to show.
 _SHORTEST_STRETCH = 3276
 # Two stretches make a hundredth of the data, which costs no time to deflate.
 _STRETCHES_PER_ARRAY = 200

@@ -20,9 +20,9 @@ from .._passes.memory import require_memory, working_bytes
 from .._passes.reduction import Combine
 from .._tensors import Tensor
 from .._tensors.ranks import Budget, compressed_axes
-from .bases import Basis, cheapest_bases, cheapest_rotation, cost_of
+from .bases import LONGEST_COSINE_MATRIX, Basis, cheapest_bases, cheapest_rotation, cost_of
 from .entropy import integer_dtype
-from .long_axes import LONGEST_WHOLE, truncate_for_compression
+from .long_axes import truncate_for_compression
 from .quantized import Quantized, QuantizedFactor, reflections_of, rotations_of, steps_of
 from .rotation import Rotation, rotated
 from .sampling import stride_for
@@ -142,7 +142,7 @@ class _Axis:
     def in_basis(self, basis: Basis) -> _Axis | None:
         """Return what must be stored of this axis. Reflections of zero give the plain cosines."""
         length = len(self.vectors)
-        if basis is Basis.COSINES and length > LONGEST_WHOLE:
+        if basis is Basis.COSINES and length > LONGEST_COSINE_MATRIX:
             return _Axis.of_rotation(Rotation(np.zeros((length, 1)), True))
         if basis is Basis.COSINES:
             return _Axis(np.zeros((length, length)), True, lambda step: 0.0, 0.0)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,13 +13,13 @@ from sklearn.base import clone
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.verbose import report_passes
 from .._inputs.opening import Opened, as_tensor, open_data
-from .._kernels.backend import like, peak, precision, take, to_float64
+from .._kernels.backend import like, peak, precision, to_float64
 from .._kernels.maps import transpose_of
 from .._kernels.products import along, without
 from .._kernels.spectral import orthonormalize
 from .._kernels.threads import own_threads
 from .._passes import Reader
-from .._passes.stores import LazyRows
+from .._passes.selection import samples_at
 from .._tensors.ranks import core_shape
 from .._tensors.sparse import Entries
 from .scoring import Fold, kept_axes
@@ -68,8 +67,7 @@ class Damping:
         """Weight the samples that were taken at these indices."""
         weights = [self.weights[0][indices], *self.weights[1:]]
         if isinstance(samples, Entries):
-            each = (weight[at] for weight, at in zip(weights, samples.coords, strict=True))
-            return replace(samples, values=math.prod(each, start=samples.values).astype(dtype))
+            return samples.weighted(weights, dtype)
         samples = samples if self.mean is None else samples - self.mean
         return functools.reduce(np.multiply, np.ix_(*weights), samples).astype(dtype)
 
@@ -80,8 +78,8 @@ def fit_fold(
     """Fit a wide model on the training samples, and project the validation samples."""
     training, validation = split
     model = clone(model).fit(take_samples(data, training, damping))
-    limits = precision(data.template)
-    if limits.bits < np.finfo(float).bits and model.relative_error_**2 < limits.eps:
+    finfo = precision(data.template)
+    if finfo.bits < np.finfo(float).bits and model.relative_error_**2 < finfo.eps:
         # So close a fit is limited by its own rounding, which further columns would make up for.
         model.fit(take_samples(data, training, damping, widen=True))
     # Errors are differences of squared norms, so they are taken in float64.
@@ -108,33 +106,18 @@ def fit_fold(
         unit = samples.norm / samples.scale or 1.0
         partials = {axis: each.to_array() / unit for axis, each in zip(axes, products, strict=True)}
     core = None if model.rank_[0] is None else to_float64(model.core_) / (peak(model.core_) or 1.0)
-    return Fold(factors, core, partials, samples.norm, validation, float(limits.eps))
+    return Fold(factors, core, partials, samples.norm, validation, float(finfo.eps))
 
 
 def take_samples(
     data: Opened, indices: np.ndarray, damping: Damping | None, widen: bool = False
 ) -> Any:
     """Return the samples at sorted indices. A file or a Dask array stays lazy."""
-    shape = (len(indices), *data.shape[1:])
     dtype = np.dtype(np.float64 if widen else f"float{precision(data.template).bits}")
 
     def damped(samples: Any, wanted: np.ndarray) -> Any:
         return samples if damping is None else damping.apply(samples, wanted, dtype)
 
-    if not isinstance(data, Reader):
-        return damped(data.take_samples(indices, dtype), indices)
-    if not data.is_local:
-        return damped(data.data[indices].astype(dtype), indices)
-    if data.in_memory:
-        taken = take(data.data, indices, 0).reshape(shape)
-        return damped(to_float64(taken), indices) if widen or damping else taken
-    edges = [block.start for block in data.blocks()[1:]]
-
-    def read(rows: slice) -> np.ndarray:
-        wanted = indices[rows]
-        cuts = [0, *np.searchsorted(wanted, edges), len(wanted)]
-        runs = [wanted[start:stop] for start, stop in itertools.pairwise(cuts) if start < stop]
-        parts = [data.read(slice(int(run[0]), int(run[-1]) + 1))[run - run[0]] for run in runs]
-        return damped(np.concatenate(parts).astype(dtype, copy=False), wanted)
-
-    return LazyRows(read, shape, dtype)
+    if isinstance(data, Reader):
+        return samples_at(data, indices, dtype, damped if widen or damping else None)
+    return damped(data.take_samples(indices, dtype), indices)

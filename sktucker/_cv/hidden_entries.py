@@ -21,7 +21,7 @@ from .._solvers.hooi import sweep
 from .._solvers.pipeline import Settings
 from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, compressed_axes, ranks_of
-from .leave_one_out import ROUNDING_SHARE
+from .leave_one_out import EPS
 
 # More hidden entries would take longer to score, and would not change a curve.
 _MOST_HIDDEN = 2**18
@@ -31,6 +31,7 @@ _CHANCE_ENTRIES = 10  # By chance, a column of noise can gain what so many entri
 _HIDDEN_SHARE = 0.25
 # A fill that stops sooner leaves an error in blocks of holes that further columns would learn.
 _FILL_TOL = 2e-4
+_FIT_ROUNDING = 100 * EPS  # A long fit leaves this relative error in each value.
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ class EntryFold:
         return math.sqrt(squared_norm(self.values))
 
     @property
-    def precision(self) -> float:
+    def rounding_error(self) -> float:
         """The relative error that rounding leaves, in the data or in a long fit."""
-        rounding = max(self.eps, ROUNDING_SHARE)
+        rounding = max(self.eps, _FIT_ROUNDING)
         return rounding * math.sqrt(squared_norm(self.hidden)) / (self.norm or 1.0)
 
     @functools.cached_property
@@ -119,7 +120,7 @@ class EntryFold:
         model = Decomposition(new.core, new.factors, math.inf, mean=small.mean)
         return replace(self, model=model.canonical(widest)[0], small=small)
 
-    def feature_error(self, ranks: Ranks) -> float:
+    def error_at(self, ranks: Ranks) -> float:
         """Return the error at these ranks."""
         axis = compressed_axes(ranks)[0]
         return float(self.errors(ranks, axis)[: ranks[axis]][-1])

@@ -18,6 +18,8 @@ ROUNDING_SHARE = 100 * EPS
 # A prediction's error is divided by the square of what the other parts hold of a column, so that
 # square must lie well above the rounding.
 _LEAST_SHARED = 10 * math.sqrt(ROUNDING_SHARE)
+# A column that adds less squared length to the earlier ones counts as dependent on them.
+_LEAST_NEW = 10 * math.sqrt(ROUNDING_SHARE)
 
 
 def slice_energies(array: np.ndarray, axis: int) -> np.ndarray:
@@ -109,5 +111,5 @@ def _gram_schmidt(grams: np.ndarray) -> np.ndarray:
         left = grams[:, column, column] - (overlaps[:, 0] ** 2).sum(1)
         turn[:, :column, column] = -(earlier @ overlaps.swapaxes(1, 2))[..., 0]
         turn[:, column, column] = 1
-        turn[:, :, column] /= np.sqrt(np.where(left > _LEAST_SHARED, left, np.inf))[:, None]
+        turn[:, :, column] /= np.sqrt(np.where(left > _LEAST_NEW, left, np.inf))[:, None]
     return turn

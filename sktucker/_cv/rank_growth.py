@@ -22,7 +22,9 @@ _DOUBT_IF_SCATTERED = 1e-3
 # The error of a filled block has a pattern of its own, which a column can learn much of.
 _DOUBT_IN_BLOCKS = 0.1
 # A column that changes the error by less than this share hardly changes the fill.
-_TRIFLE = 0.01
+_CURVE_TOLERANCE = 0.01
+# A column must take this share off the squared error to be added or kept.
+_LEAST_GAIN = 0.01
 # Folds fit nearly the same entries, so one with this many times another's squared error is stuck.
 _STUCK = 10
 
@@ -73,7 +75,9 @@ def _needed(curves: Curves, left: float | None, doubt: float) -> Ranks:
         gain = max((errors[0] ** 2 if left is None else left) - least, 0)
         return np.maximum(errors, np.sqrt(least + doubt * gain))
 
-    return smallest_ranks([None if each is None else blurred(each) for each in curves], _TRIFLE)
+    return smallest_ranks(
+        [None if each is None else blurred(each) for each in curves], _CURVE_TOLERANCE
+    )
 
 
 def _raised(fold: EntryFold, ranks: Ranks, widest: Ranks) -> Ranks:
@@ -82,15 +86,15 @@ def _raised(fold: EntryFold, ranks: Ranks, widest: Ranks) -> Ranks:
         rank and min(rank + 1, most or 0) for rank, most in zip(ranks, widest, strict=True)
     )
     more = lower_ranks(fold.seen.shape, more)
-    if more == ranks or fold.fill_error <= fold.precision**2:
+    if more == ranks or fold.fill_error <= fold.rounding_error**2:
         return ranks
-    error = fold.error_of(fold.fit_at(more)) + fold.precision**2
-    return more if (1 + _TRIFLE) * error < fold.fill_error else ranks
+    error = fold.error_of(fold.fit_at(more)) + fold.rounding_error**2
+    return more if (1 + _LEAST_GAIN) * error < fold.fill_error else ranks
 
 
 def _pruned(fold: EntryFold, ranks: Ranks) -> Ranks:
     """Drop the columns that a new fit can do without, which served only to keep a wrong fill."""
-    allowed = (1 + _TRIFLE) * fold.fill_error + fold.precision**2
+    allowed = (1 + _LEAST_GAIN) * fold.fill_error + fold.rounding_error**2
     for axis in compressed_axes(ranks):
         while (rank := ranks[axis] or 0) > 1:
             fewer = lower_ranks(fold.seen.shape, (*ranks[:axis], rank - 1, *ranks[axis + 1 :]))

@@ -45,9 +45,10 @@ from .leave_one_out import (
 
 _FEWEST_SLICES = 8  # On a shorter axis, hiding one slice takes away too much of what it holds.
 _CLEARLY_LESS = 0.9  # Two fair ways to predict give squared errors within this ratio.
+_LEAST_BASELINE = math.sqrt(EPS)  # What rank 1 leaves below this share may itself be rounding.
 _LOUD = 10  # Noise of this many times the median energy bends the factors towards it.
 # A column of noise hardly changes the whole model, so it can gain this share by chance.
-_TRIFLE = 1e-3
+_CHANCE_GAIN = 1e-3
 
 Curves: TypeAlias = list[np.ndarray | None]
 """For each axis, the held-out error at ranks 1, 2 and so on."""
@@ -72,9 +73,9 @@ class Scored(Protocol):
     @property
     def norm(self) -> float: ...
     @property
-    def precision(self) -> float: ...
+    def rounding_error(self) -> float: ...
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray: ...
-    def feature_error(self, ranks: Ranks) -> float: ...
+    def error_at(self, ranks: Ranks) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,10 @@ class Fold:
     """The validation samples over `norm`. Under an axis they are projected on the factors of the
     other axes. Under `None` they are whole."""
     norm: float
+    """That of the validation samples."""
     indices: np.ndarray
     """Which of the data's samples those are."""
-    precision: float
+    rounding_error: float
     """The relative rounding error of the data's values."""
 
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
@@ -103,7 +105,7 @@ class Fold:
             return self._sample_errors(ranks)
         long_axes = sorted(_long_axes(self.factors), key=lambda a: a != axis)
         if not long_axes:
-            return np.array([self.feature_error(each) for each in self._trials(ranks, axis)])
+            return np.array([self.error_at(each) for each in self._trials(ranks, axis)])
         rows, ranks = [], tuple(without(ranks, axis))
         # At its full rank an axis predicts nothing, so it serves only if no other can.
         predicting = [a for a in long_axes if ranks[a] != len(self.factors[a])]
@@ -149,7 +151,7 @@ class Fold:
     def _factors(self, ranks: Ranks) -> Factors:
         return [f if f is None else f[:, :r] for f, r in zip(self.factors, ranks, strict=True)]
 
-    def feature_error(self, ranks: Ranks) -> float:
+    def error_at(self, ranks: Ranks) -> float:
         """Return the error of the feature factors alone, where no axis is long."""
         factors, samples = self._factors(ranks), self.partials[None]
         residuals = samples - expand(project(samples, factors), factors)
@@ -204,7 +206,7 @@ class _WholeModelFold(Fold):
         }
         core = project(fold.core, turns)
         return _WholeModelFold(
-            factors, core, partials, fold.norm, fold.indices, fold.precision, count
+            factors, core, partials, fold.norm, fold.indices, fold.rounding_error, count
         )
 
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
@@ -232,8 +234,8 @@ def _mean_errors(folds: Sequence[Scored], ranks: Ranks, axis: int) -> np.ndarray
     squares = np.average([fold.errors(ranks, axis) for fold in folds], 0, _shares(folds))
     usual, best = np.atleast_2d(squares)[0], min(np.atleast_2d(squares), key=np.min)
     squares = best if _is_clearly_less(best.min(), usual.min()) else usual
-    # Near ties are ties. Our rounding is relative to what rank 1 leaves, even if that is rounding.
-    tie = ROUNDING_SHARE * max(squares[0], math.sqrt(EPS)) + folds[0].precision ** 2
+    # Errors within rounding of the least count as equal, so that the lowest such rank wins.
+    tie = ROUNDING_SHARE * max(squares[0], _LEAST_BASELINE) + folds[0].rounding_error ** 2
     return np.maximum(squares, max(squares.min(), 0) + tie)
 
 
@@ -276,7 +278,7 @@ def _start(folds: Sequence[Scored], widest: Ranks) -> Ranks:
     # Entries cannot be predicted at the full ranks of short axes, so start from the best even ones.
     most = max(widest[axis] or 0 for axis in axes)
     trials = [tuple(rank and min(rank, even + 1) for rank in widest) for even in range(most)]
-    errors = [[fold.feature_error(trial) for trial in trials] for fold in folds]
+    errors = [[fold.error_at(trial) for trial in trials] for fold in folds]
     return trials[_least(np.average(errors, 0, _shares(folds)))]
 
 
@@ -294,7 +296,8 @@ def best_curves(folds: Sequence[Fold], widest: Ranks) -> Curves:
     whole = [_WholeModelFold.of(fold, _least(squares) + 1) for fold in folds]
     curves = error_curves(whole, widest, start=widest)
     return [
-        each if each is None else np.maximum(each, (1 + _TRIFLE) * each.min()) for each in curves
+        each if each is None else np.maximum(each, (1 + _CHANCE_GAIN) * each.min())
+        for each in curves
     ]
 
 

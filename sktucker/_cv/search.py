@@ -32,12 +32,15 @@ from .scoring import (
     squared_error,
 )
 
-_MOST_SWEEPS = 1000  # No fit of a fold takes this many; the limit only rules out a hang.
+_MOST_SWEEPS = 1000  # No fold with holes takes this many; the limit only rules out a hang.
 _FOLD_TOL = 1e-3  # Columns beyond the true rank fit noise, and need not converge.
 _CONTROL_FOLDS = 3  # Holding out one of so many folds leaves nearly all the structure to learn.
-_NOTABLE = 0.1  # The errors of two fair splits differ by less than this share.
+_FAIR_DIFFERENCE = 0.1  # The squared errors of two fair splits differ by less than this share.
+_LEAST_STRUCTURE = 0.1  # Data on which the best ranks gain less over rank 1 has nothing to hide.
+_LEAST_REACHED = 0.1  # Folds that reach less of a mixed fold's gain hide the structure.
 
-# A fill bears out the ranks that made it, but up to this share it cannot outvote the observations.
+# Filled holes favour the ranks of the model that filled them, but up to this share of the
+# entries they cannot change the choice.
 _FEW_HOLES = 0.03
 # The fit that fills those few holes hides entries in one of so many folds, and sees all the others.
 _PILOT_FOLDS = 3
@@ -149,8 +152,10 @@ class RankSearch:
             # Gains are counted from rank 1, which a baseline alone would fill.
             gain = 1 - given / squared_error(folds, ones)
             within_reach = 1 - least / squared_error(mixed, ones)
-            falls_short = least < (1 - _NOTABLE) * min(given, squared_error(mixed, ranks))
-        if falls_short or (within_reach > _NOTABLE and gain < _NOTABLE * within_reach):
+            falls_short = least < (1 - _FAIR_DIFFERENCE) * min(given, squared_error(mixed, ranks))
+        if falls_short or (
+            within_reach > _LEAST_STRUCTURE and gain < _LEAST_REACHED * within_reach
+        ):
             warn(
                 "The folds of cv hold out structure that their training samples lack, as when "
                 f"samples are sorted or grouped by class. They favour ranks {ranks}, with a "

@@ -10,7 +10,7 @@ from .._kernels.threads import own_threads
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings, fit
-from .._solvers.plan import SMALL_SIZE, Goal
+from .._solvers.plan import Goal
 from .._solvers.sketched_hooi import Sketching, fit_sketched, with_exact_sweeps
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
@@ -35,6 +35,8 @@ from .parameters import (
     check_rank,
     make_rng,
 )
+
+_LARGE_SPARSE = 2**20  # Above this many entries, a dense sketch of sparse data is too dear to keep.
 
 
 @exported_from("sktucker")
@@ -207,5 +209,5 @@ def _check_resample(resample: object, data: Opened, embedding: Embedding) -> boo
     if isinstance(data, Reader):
         return is_mixable(embedding) and data.in_memory
     # Only a CountSketch leaves a sketch of sparse data sparse.
-    is_large = data.size > SMALL_SIZE
+    is_large = data.size > _LARGE_SPARSE
     return is_mixable(embedding) or (is_large and not is_countsketch(embedding))

@@ -166,7 +166,7 @@ class IncrementalTucker(TuckerModel):
                 "None there."
             )
         new = self._twin(clone(self).set_params(rank=ranks))
-        new._set_model(
+        new._set_from_summary(
             summary, ranks, next((f for f in self.factors_ if f is not None), self.mean_)
         )
         return new
@@ -199,9 +199,9 @@ class IncrementalTucker(TuckerModel):
         with own_threads():
             summary = summarize(as_tensor(reader), tracked, self.center)
             summary = summary if earlier is None else merge(earlier, summary)
-            self._set_model(summary, ranks, reader.template)
+            self._set_from_summary(summary, ranks, reader.template)
 
-    def _set_model(self, summary: Summary, ranks: Ranks | float, template: Array) -> None:
+    def _set_from_summary(self, summary: Summary, ranks: Ranks | float, template: Array) -> None:
         shape = (summary.count, *self._sample_shape)
         factors, values = leading_factors(summary, shape, ranks)
         self.n_samples_seen_ = summary.count

@@ -28,7 +28,7 @@ from .sweep import Parts, Sweeper, WholeProblem, WideProblem, unit_columns
 _RANKS_PER_GROWTH = 4
 _LEAST_GAIN = 1e-3  # Higher ranks that take less than this share off the error will never meet it.
 # If a sweep on the data gains this share of the squared error, a round follows.
-_HIDDEN_SHARE = 0.006
+_GAIN_FOR_ANOTHER_ROUND = 0.006
 _ROTATIONS = 15  # A start needs its signs right, and not its last digits.
 _FAINT = 0.1  # An entry or a slice below this share of the mean is mostly noise.
 _WINDOW = 15  # The mean gain of so many sweeps carries a fit across a plateau.
@@ -125,7 +125,7 @@ def _wide_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
 def _projection_hid_much(new: Parts) -> bool:
     """Compare the gain of a sweep on the data with the squared error, or what is kept if less."""
     gain, scale = new.earlier_loss**2 - new.loss**2, min(new.loss**2, 1 - new.loss**2)
-    return gain > _HIDDEN_SHARE * scale
+    return gain > _GAIN_FOR_ANOTHER_ROUND * scale
 
 
 def _around(X: Tensor, parts: Parts, whole: WholeProblem, first: TuckerForm) -> TuckerForm:

@@ -165,7 +165,7 @@ class BlockReader(Reader):
         if is_column_major(block):
             # A slab may be copied, so a large one is a small share of the data.
             most = int(_BLOCK_SHARE * self.shape[0])
-            if self._is_clean():
+            if self._is_clean():  # A slab of modest size is then allowed too.
                 most = max(most, thresholds.MODEST_SIZE // thresholds.PIECE_SIZE * rows)
             rows = max(rows, min(_COLUMN_MAJOR_ROWS, most))
         return [(span,) for span in even_spans(len(block), rows, free_threads())]

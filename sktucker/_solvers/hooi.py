@@ -20,7 +20,7 @@ from .hosvd import truncate_axes
 from .momentum import Momentum
 from .stopping import Progress, Stopping
 
-# If a sweep gains more times what its sample factor does, that says little of it.
+# If a sweep gains over this many times what its sample factor did, that gain forecasts nothing.
 _MOST_FORECAST = 10
 
 Init: TypeAlias = "str | Factors"

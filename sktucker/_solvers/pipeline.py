@@ -68,8 +68,8 @@ def fit(
     on_sample_basis = wide.on_sample_basis
     del wide
     # For the other goals these sweeps belong to the start, and are not reported.
-    limits = stopping if plan.goal is Goal.CLOSE else stopping.quiet
-    model = check_and_refine(X, model, gains, start, plan, limits)
+    refining = stopping if plan.goal is Goal.CLOSE else stopping.quiet
+    model = check_and_refine(X, model, gains, start, plan, refining)
     if plan.goal is not Goal.CONVERGED:
         return replace(model, sketch_size=plan.sketch_shape)
 

@@ -11,17 +11,25 @@ from .. import _thresholds as thresholds
 from .._kernels.products import cheapest_order, without
 from .._tensors import Layout
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
-from ..embeddings._base import SEGMENT_LENGTH
 
-SMALL_SIZE = 2**20  # Up to this many entries, exact work on a whole tensor takes only milliseconds.
+# The docstring of `make_plan` quotes these values, so change both.
+
+_SMALL_SIZE = (
+    2**20
+)  # Up to this many entries, exact work on a whole tensor takes only milliseconds.
 _BIG_SIZE = 2**23  # Above this, reading a tensor takes longer than its eigenproblems do.
 _LARGE_PROJECTION = 0.3  # A projection above this share of the data saves too little to be made.
 _SMALL_PROJECTION = 1 / 12  # One up to this share is cheap to keep and to work on.
 _SKETCH_SHARE = 1 / 9  # A sketch must keep at most this share of its axis to beat an HOSVD.
 _BIG_SKETCH_SHARE = 0.3  # On a big tensor an HOSVD is dearer, so a larger sketch still pays.
 _FULL_ROWS = 48  # More rows cost more than the spare columns that would do as much good.
-_ROWS_BEYOND_RANK = 24  # At a high rank, a full sketch needs this many rows more than the rank.
+_ROWS_BEYOND_RANK = 24  # At a high rank, a full sketch wants this many rows more than the rank.
 _ROUGH_ROWS = 24  # A start needs fewer, since sweeps follow.
+_ROUGH_SKETCH_SHARE = 0.5  # A rough sketch pays if it keeps at most this share of its axis.
+_BUDGET_SKETCH_SHARE = 0.5  # A float rank always takes a sketch, of at most this share of its axis.
+_SLICES_PER_SEGMENT = 1024  # A very long axis gets a segment of the sketch for every so many.
+_CONTIGUOUS_WEIGHT = 0.5  # The contiguous axis is slow to sketch, and counts as this much shorter.
+_FIBRES_PER_COLUMN = 2  # A factor needs about so many fibres to learn each column from.
 _ROWS_PER_COLUMN = 32  # With so many rows, a sketch finds its own axis's factor in one step.
 _MANY_FIBRES = 100  # With so many per unit of an axis's length, the noise of a sketch averages out.
 _SPARE = 4  # With this many columns beyond the rank, near-equal components can be told apart.
@@ -39,7 +47,9 @@ class Goal(enum.Enum):
     CLOSE = "an error within 1% of a converged fit's"  # dr="auto"
     START = "a start for other sweeps"  # init="auto", with holes or a low dr
     GOOD_START = "a start that leaves one sketched sweep to make"  # init="auto", with a high dr
-    PROJECTION = "a wide projection for non-negative sweeps"  # NonNegativeTucker
+    PROJECTION = (
+        "a wide projection for non-negative sweeps"  # It gets a full sketch, and no shortcut.
+    )
 
 
 class Route(enum.Enum):
@@ -146,7 +156,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     ranks, size = truncating(shape, ranks), math.prod(shape)
     widths = _widths(shape, ranks)
     is_matrix = len(shape) == 2 or len(compressed_axes(ranks)) <= 1
-    is_small = size <= SMALL_SIZE
+    is_small = size <= _SMALL_SIZE
     if is_small:
         # The order in memory makes no difference to the time, so it must make none to the model.
         layout = replace(layout, contiguous_axis=len(shape) - 1)
@@ -154,7 +164,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     hardly_shrinks = math.prod(core_shape(shape, widths)) > _LARGE_PROJECTION * size
 
     plan = Plan(goal, Route.HOSVD, shape, ranks, widths)
-    sketched = _by_power_step(plan) or _by_sketch(plan, layout)
+    sketched = _plan_power_step(plan) or _plan_sketch(plan, layout)
     if goal is Goal.CLOSE and (stays_sparse or (not sketched and (is_matrix or is_small))):
         return make_plan(shape, ranks, layout, Goal.CONVERGED)
     if goal is Goal.CONVERGED and is_matrix:
@@ -166,11 +176,11 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     return sketched or replace(plan, order=_samples_last(compressed_axes(widths), layout))
 
 
-def _widths(shape: tuple[int, ...], ranks: Ranks, most: int = 0) -> Ranks:
-    """Add the spare columns: one for every four slices, up to `most`, but at least four."""
+def _widths(shape: tuple[int, ...], ranks: Ranks, most_spare: int = 0) -> Ranks:
+    """Add the spare columns: one for every four slices, up to `most_spare`, but at least four."""
 
     def width(rank: int, length: int) -> int:
-        spare = max(min(length // _SLICES_PER_SPARE, most), _SPARE)
+        spare = max(min(length // _SLICES_PER_SPARE, most_spare), _SPARE)
         return min(rank + spare, length)
 
     widths = tuple(rank and width(rank, length) for rank, length in zip(ranks, shape, strict=True))
@@ -183,24 +193,27 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
     plan = Plan(goal, Route.SKETCH, shape, (None,) * len(shape), widths, share=share)
     if len(shape) == 2:
         return replace(plan, route=Route.SVD)
-    if math.prod(shape) <= SMALL_SIZE:
+    if math.prod(shape) <= _SMALL_SIZE:
         return replace(plan, route=Route.WHOLE)
     if layout.is_sparse:
         return replace(plan, route=Route.SPARSE)
     axis = _sketch_axis(shape, layout)
-    rows = min(_full_rows(plan, axis), max(shape[axis] // 2, thresholds.THIN_ROWS))
+    rows = min(
+        _full_rows(plan, axis), max(int(_BUDGET_SKETCH_SHARE * shape[axis]), thresholds.THIN_ROWS)
+    )
     rows -= rows % thresholds.THIN_ROWS
     if rows >= shape[axis]:  # Every axis is so short that a sketch would be as large as the data.
         return replace(plan, route=Route.WHOLE)
     return replace(plan, sketch_axis=axis, sketch_rows=rows, segment_rows=thresholds.THIN_ROWS)
 
 
-def _by_power_step(plan: Plan) -> Plan | None:
+def _plan_power_step(plan: Plan) -> Plan | None:
     """Plan for samples that are many and small, or return `None` if they are not."""
     n_samples, sample_size = plan.shape[0], math.prod(plan.shape[1:])
     width = _highest(plan.ranks) + _SPARE
     rows = _ROWS_PER_COLUMN * width
     are_many = rows <= _SKETCH_SHARE * n_samples
+    # As in `DenseTensor.power_step`, which then needs only one pass.
     are_small = width * sample_size <= thresholds.CACHED_SIZE
     if plan.ranks[0] is None or not (are_many and are_small):
         return None
@@ -213,7 +226,7 @@ def _by_power_step(plan: Plan) -> Plan | None:
     )
 
 
-def _by_sketch(plan: Plan, layout: Layout) -> Plan | None:
+def _plan_sketch(plan: Plan, layout: Layout) -> Plan | None:
     """Plan for a sketch of the longest axis, or return `None` if none pays."""
     shape, size = plan.shape, math.prod(plan.shape)
     axis = _sketch_axis(shape, layout)
@@ -221,13 +234,13 @@ def _by_sketch(plan: Plan, layout: Layout) -> Plan | None:
         return None  # A sketch tells only about the other axes' factors.
     is_big = size > _BIG_SIZE
     # Below the big size, a sequential HOSVD is so quick that only a small full sketch beats it.
-    most = (_BIG_SKETCH_SHARE if is_big else _SKETCH_SHARE) * shape[axis]
+    most_rows = (_BIG_SKETCH_SHARE if is_big else _SKETCH_SHARE) * shape[axis]
     rows = _full_rows(plan, axis)
-    is_good = plan.goal is Goal.GOOD_START and is_big and rows <= most
-    is_rough = plan.goal in (Goal.START, Goal.GOOD_START) and not is_good
+    start_takes_full = plan.goal is Goal.GOOD_START and is_big and rows <= most_rows
+    is_rough = plan.goal in (Goal.START, Goal.GOOD_START) and not start_takes_full
     if is_rough:
-        rows, most = _rough_rows(plan, axis), shape[axis] / 2
-    if rows > most:
+        rows, most_rows = _rough_rows(plan, axis), _ROUGH_SKETCH_SHARE * shape[axis]
+    if rows > most_rows:
         return None
 
     longest_other = max(n for other, n in enumerate(shape) if other != axis)
@@ -259,7 +272,7 @@ def first_to_project(
 ) -> tuple[tuple[int, ...], int]:
     """Order the axes that have a width, and count how many it takes to make the data small.
 
-    The fewer factors a pass takes on trust the better, but the projection on them is stored.
+    Factors from a sketch are noisy, so a pass projects on as few as leave a result to store.
     """
     sizes = {axis: widths[axis] or 0 for axis in compressed_axes(widths)}
     order = _samples_last(cheapest_order(shape, sizes, layout.contiguous_axis), layout)
@@ -271,23 +284,24 @@ def first_to_project(
 
 
 def _sketch_axis(shape: tuple[int, ...], layout: Layout) -> int:
-    """Return the longest axis. The contiguous one is slow to sketch, and counts as half as long."""
-    return max(range(len(shape)), key=lambda a: shape[a] / (1 + (a == layout.contiguous_axis)))
+    """Return the longest axis. The contiguous one counts as shorter."""
+    lengths = list(map(float, shape))
+    lengths[layout.contiguous_axis] *= _CONTIGUOUS_WEIGHT
+    return lengths.index(max(lengths))
 
 
 def _full_rows(plan: Plan, axis: int) -> int:
-    """Return the rows of a full sketch."""
+    """Return the rows of a full sketch, in whole segments of `THIN_ROWS`."""
     rows = max(_FULL_ROWS, _highest(plan.ranks) + _ROWS_BEYOND_RANK)
     rows -= rows % thresholds.THIN_ROWS
-    return max(rows, plan.shape[axis] // SEGMENT_LENGTH * thresholds.THIN_ROWS)
+    return max(rows, plan.shape[axis] // _SLICES_PER_SEGMENT * thresholds.THIN_ROWS)
 
 
 def _rough_rows(plan: Plan, axis: int) -> int:
-    """Return the rows of a rough sketch."""
-    half = plan.shape[axis] // 2
-    # Each factor needs about twice as many fibres to learn from as it has columns.
+    """Return the rows of a rough sketch, in whole segments of `THIN_ROWS`."""
+    half = int(_ROUGH_SKETCH_SHARE * plan.shape[axis])
     others = [n for other, n in enumerate(core_shape(plan.shape, plan.widths)) if other != axis]
-    needed = math.ceil(2 * max(others) ** 2 / math.prod(others))
+    needed = math.ceil(_FIBRES_PER_COLUMN * max(others) ** 2 / math.prod(others))
     rows = max(min(_ROUGH_ROWS, half - half % thresholds.THIN_ROWS), needed)
     return rows + -rows % thresholds.THIN_ROWS
 

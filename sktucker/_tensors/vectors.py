@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, backend_of, like
 from .._kernels.products import flatten_samples
 from .._kernels.spectral import (
@@ -30,6 +29,7 @@ from .unfoldings import DenseUnfolding, Unfolding, columns_times, rows_times
 _SHORT_AXIS = 128  # Up to this length, decomposing a Gram matrix costs less than any search.
 _DEAR_GRAM = 256  # From this length, forming a Gram matrix can cost more than a search's products.
 _GRAM_COST = 12  # At this length per unit of rank, it costs as much as they do.
+_FIRST_RANK = 8  # A search within a budget starts with so many vectors, and at least doubles them.
 _RANDOM_COLUMNS = 2  # So many random columns keep a warm start from hiding a strong direction.
 _EXACT_SPARE = 8  # A search that must go all the way is quickest with twice the rank and this many.
 
@@ -65,7 +65,7 @@ def leading_spectrum(
 
 def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
     """Where the Gram matrix cannot be formed, search for ever more vectors until they suffice."""
-    rank, start = thresholds.THIN_ROWS, None
+    rank, start = _FIRST_RANK, None
     while _searches(unfolding, rank, EXACT):
         spectrum = _search(unfolding, rank, start, EXACT)
         if spectrum.tail <= budget.allowed:

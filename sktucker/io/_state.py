@@ -60,7 +60,7 @@ Estimator: TypeAlias = (
     | RobustTucker
 )
 
-REQUIRED: dict[type, tuple[str, ...]] = {
+REQUIRED: dict[type[Estimator], tuple[str, ...]] = {
     TuckerHOSVD: _BATCH,
     TuckerHOOI: _ITERATIVE,
     RandomizedTuckerHOOI: (*_ITERATIVE, "sketch_size_"),
@@ -72,7 +72,7 @@ REQUIRED: dict[type, tuple[str, ...]] = {
 }
 
 
-def saved_params(estimator: Any) -> dict[str, Any]:
+def saved_params(estimator: Estimator) -> dict[str, Any]:
     """Return the parameters to save. One that version 0.2 lacks is left out at its default."""
     params: dict[str, Any] = estimator.get_params(deep=False)
     if isinstance(estimator, (NonNegativeTucker, TuckerCV)) and params["missing"] == "error":
@@ -80,7 +80,7 @@ def saved_params(estimator: Any) -> dict[str, Any]:
     return params
 
 
-def fitted_state(estimator: Any) -> dict[str, Any]:
+def fitted_state(estimator: Estimator) -> dict[str, Any]:
     """Return the attributes to save."""
     names = (*REQUIRED[type(estimator)], *(n for n in _OPTIONAL if hasattr(estimator, n)))
     return {name: getattr(estimator, name) for name in names}
@@ -151,19 +151,22 @@ def _arrays(model: Any) -> Iterator[tuple[str, Any, tuple[Any, ...]]]:
 
 
 def restore(
-    kind: type,
+    kind: type[Estimator],
     params: dict[str, Any],
     state: dict[str, Any],
     labels: tuple[Any, Any],
     projection: Any,
-) -> Any:
+) -> Estimator:
     """Build a fitted estimator from a state whose outline is right; check its values."""
     model = kind(**params)
-    vars(model).update(state)
+    model.__dict__.update(state)
     if isinstance(model, OrthogonalTucker):
         model._projection = projection
     if projection is not None:
-        agrees = (projection.shape, projection.dtype) == (model.core_.shape, model.core_.dtype)
+        agrees = (projection.shape, projection.dtype) == (
+            state["core_"].shape,
+            state["core_"].dtype,
+        )
         _require(agrees and np.isfinite(projection).all(), "its projection disagrees with core_")
     for name, array, _ in _arrays(model):
         _require(array.dtype in (np.float32, np.float64), f"{name} has dtype {array.dtype}")

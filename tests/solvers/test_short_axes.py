@@ -34,7 +34,7 @@ def test_a_share_of_eight_short_axes():
 @pytest.mark.parametrize("embedding", EMBEDDINGS)
 @pytest.mark.parametrize("rank", [0.9, 2])
 def test_every_method_fits_short_axes(embedding, rank, monkeypatch):
-    monkeypatch.setattr("sktucker._solvers.plan.SMALL_SIZE", 100)
+    monkeypatch.setattr("sktucker._solvers.plan._SMALL_SIZE", 100)
     X = make_tucker((5,) * 5, 2, noise=0.01, random_state=0)
     methods = itertools.product([0.5], ["RE", "RE*"], [False, True])
     for dr, variant, resample in [("auto", "RE*", "auto"), *methods]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -74,6 +75,11 @@ class Entries:
         if not values.all():
             coords, values = [at[values != 0] for at in coords], values[values != 0]
         return Entries(self.shape, coords, values)
+
+    def weighted(self, weights: Sequence[np.ndarray], dtype: np.dtype) -> Entries:
+        """Multiply each slice of each axis by its weight."""
+        each = (weight[at] for weight, at in zip(weights, self.coords, strict=True))
+        return replace(self, values=math.prod(each, start=self.values).astype(dtype))
 
     def hashed(self, hashes: dict[int, CountSketch]) -> Entries:
         """Apply a CountSketch along some axes, which only moves and signs the entries."""
