@@ -34,13 +34,18 @@ def covering(cases):
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` reads the markers
 def pytest_collection_modifyitems(items):
-    """Mark the cases of each `matrix` test as `exhaustive`, except for a covering few."""
+    """Mark the cases of each `matrix` test as `exhaustive`, except for a few.
+
+    Those are the cases whose ids the marker lists, or else enough to take each value.
+    """
     matrices = defaultdict(list)
     for item in items:
         if item.get_closest_marker("matrix") and not item.get_closest_marker("exhaustive"):
             matrices[item.parent, item.originalname].append(item)
     for cases in matrices.values():
-        for case in set(cases) - covering(cases):
+        ids = cases[0].get_closest_marker("matrix").args
+        named = {case for case in cases if case.callspec.id in ids}
+        for case in set(cases) - (named or covering(cases)):
             case.add_marker("exhaustive")
 
 

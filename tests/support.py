@@ -11,8 +11,11 @@ from sklearn.base import clone
 import sktucker
 from sktucker import (
     IncrementalTucker,
+    NonNegativeTucker,
     RandomizedTuckerHOOI,
+    RobustTucker,
     TensorSketchTucker,
+    TuckerCV,
     TuckerHOOI,
     TuckerHOSVD,
 )
@@ -30,25 +33,56 @@ RANDOMIZED = {
 }
 SKETCHED = {name: TensorSketchTucker(method=name, random_state=0) for name in ("ts", "ttmts")}
 BATCH = EXACT | RANDOMIZED | SKETCHED
-EVERY = BATCH | {"incremental": IncrementalTucker()}
+"""These fit an orthogonal model to all the entries, at the ranks that they are given."""
+# The loose tolerance saves hundreds of sweeps, which no shared test is about.
+SPECIAL = {"nonnegative": NonNegativeTucker(tol=1e-3), "robust": RobustTucker(), "cv": TuckerCV()}
+EVERY = BATCH | {"incremental": IncrementalTucker()} | SPECIAL
 MAIN = {
     name: EVERY[name]
-    for name in (*EXACT, "RE*-srht-redrawn", "RE-countsketch-once", "ts", "incremental")
+    for name in (*EXACT, "RE*-srht-redrawn", "RE-countsketch-once", "ts", "incremental", *SPECIAL)
 }
+LOST_BY_SAVE = pytest.mark.xfail(
+    reason="`save` loses `_from_column`", raises=AssertionError, strict=True
+)
+
+
+def but(estimators, *names):
+    """Leave out those to which a claim does not apply. Another test says what they do instead."""
+    return {name: estimator for name, estimator in estimators.items() if name not in names}
+
+
+def only(*names):
+    return {name: EVERY[name] for name in names}
 
 
 def each(estimators):
-    """Run a test with `make(rank, **params)` for each estimator."""
+    """Run a test with `make(rank, **params)` for each estimator.
+
+    Each gets the nearest thing that it takes. `IncrementalTucker` leaves the samples alone,
+    `NonNegativeTucker` never centres, and `TuckerCV` searches up to the rank, or for a share
+    up to 5.
+    """
 
     def maker(estimator):
         def make(rank, **params):
             if isinstance(estimator, IncrementalTucker) and np.ndim(rank):
                 rank = (None, *rank[1:])
+            if isinstance(estimator, NonNegativeTucker):
+                params.pop("center", None)
+            if isinstance(estimator, TuckerCV):
+                limit = 5 if isinstance(rank, float) else rank
+                return clone(estimator).set_params(max_rank=limit, **params)
             return clone(estimator).set_params(rank=rank, **params)
 
         return make
 
-    return pytest.mark.parametrize("make", [*map(maker, estimators.values())], ids=list(estimators))
+    def case(name, estimator):
+        # The limits are set at the true ranks or below, so the search is meant to reach them.
+        at_limit = pytest.mark.filterwarnings("ignore:TuckerCV chose")
+        marks = [at_limit] if isinstance(estimator, TuckerCV) else []
+        return pytest.param(maker(estimator), id=name, marks=marks)
+
+    return pytest.mark.parametrize("make", [case(*item) for item in estimators.items()])
 
 
 def noisy(shape=(40, 12, 10), rank=4, noise=0.1, seed=0, **options):
@@ -97,6 +131,23 @@ def assert_orthonormal(model, atol=1e-10):
     for factor in model.factors_:
         if factor is not None:
             np.testing.assert_allclose(factor.T @ factor, np.eye(factor.shape[1]), atol=atol)
+
+
+def assert_valid_factors(model, atol=1e-10):
+    """Factors are orthonormal, or else non-negative with columns of unit norm."""
+    if not isinstance(model, NonNegativeTucker):
+        return assert_orthonormal(model, atol)
+    assert model.core_.min() >= 0
+    for factor in model.factors_:
+        if factor is not None:
+            assert factor.min() >= 0
+            np.testing.assert_allclose(np.linalg.norm(factor, axis=0), 1, atol=atol)
+
+
+def spectra(model):
+    """List the singular values of the first feature axis, which a non-negative model lacks."""
+    assert hasattr(model, "singular_values_") != isinstance(model, NonNegativeTucker)
+    return getattr(model, "singular_values_", [])[1:2]
 
 
 def assert_same_model(model, expected, atol=1e-8):

@@ -14,7 +14,7 @@ import sktucker
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # `make docs` runs all but the demo too.
-QUICK_SCRIPTS = {"classify_images", "compress_cube", "fill_holes", "write_an_embedding"}
+QUICK_SCRIPTS = {"write_an_embedding"}
 SCRIPTS = [
     path if path.stem in QUICK_SCRIPTS else pytest.param(path, marks=pytest.mark.exhaustive)
     for path in sorted(ROOT.glob("examples/*.py"))
@@ -42,6 +42,7 @@ def test_example_scripts(script, tmp_path):
     assert run("-W", "ignore:FigureCanvasAgg", script, cwd=tmp_path)
 
 
+@pytest.mark.matrix("README.md", "guide.md")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))

@@ -29,11 +29,16 @@ def render_and_close():
     plt.close("all")
 
 
+@pytest.mark.matrix("hooi", "incremental", "nonnegative")
 @each(MAIN)
 def test_spectra_factors_and_reconstruction_show_the_model(make):
     model, (_, given) = make((None, 4, 3)).fit(X), plt.subplots()
-    assert plot.plot_spectra(model, ax=given) is given
-    assert_allclose(given.lines[1].get_ydata(), model.singular_values_[2])
+    if isinstance(model, NonNegativeTucker):
+        with pytest.raises(ValueError, match="no singular values"):
+            plot.plot_spectra(model, ax=given)
+    else:
+        assert plot.plot_spectra(model, ax=given) is given
+        assert_allclose(given.lines[1].get_ydata(), model.singular_values_[2])
     panels = plot.plot_factors(model, n_components=2)
     assert [len(panel.lines) for panel in panels] == [2, 2]
     assert_allclose(plot.plot_factors(model, axis=2).lines[1].get_ydata(), model.factors_[2][:, 1])
@@ -53,7 +58,8 @@ def test_reconstruction_of_curves_volumes_and_flat_rows():
     assert_allclose(plot.plot_reconstruction(model, flat)[0].images[0].get_array(), X[0])
 
 
-@each(MAIN | {"non-negative": NonNegativeTucker()})
+@pytest.mark.matrix("hooi", "nonnegative")
+@each(MAIN)
 def test_components_side_by_side(make):
     model = make(3).fit(X)
     images = [panel.images[0].get_array() for panel in plot.plot_components(model, n_components=2)]

@@ -62,6 +62,7 @@ def assert_promise(X, path, error, given=None):
     return back
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("error", [0.9, 0.1, 0.002, 1e-9])
 @pytest.mark.parametrize("kind", ["decay", "exact", "noise", "offset", "matrix", "vector", "5-D"])
 def test_the_error_is_just_below_the_request(path, kind, error):
@@ -78,6 +79,7 @@ def test_the_error_is_just_below_the_request(path, kind, error):
     assert_promise(data, path, error)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("dtype", ["u1", "i2", "i8", "f2", "f4", ">f4"])
 @pytest.mark.parametrize("wanted", [0.2, 0.6, 5])
 def test_the_error_is_that_of_the_dtype(path, dtype, wanted):
@@ -94,6 +96,7 @@ def test_booleans_and_the_ends_of_a_range(path):
     assert_promise(ends, path, 0.1)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("error", [0, 0.3])
 def test_every_dtype_comes_back(path, dtype, error):
@@ -231,6 +234,7 @@ def test_whatever_fit_takes(path, kind):
         assert_promise(data, path, 0.05, given=given)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("dtype", ["bool", "i2", "f4"])
 @pytest.mark.parametrize("error", [0, 0.3])
 @pytest.mark.parametrize("kind", ["pandas", "polars", "sparse", "sparse vector"])
@@ -263,6 +267,7 @@ def test_a_large_core_is_held_at_most_four_times(path):
     assert peak_bytes(lambda: sktucker.load(path)) < 4 * noise.nbytes
 
 
+@pytest.mark.matrix("0.009")
 @pytest.mark.parametrize("noise", [0.005, 0.009])
 def test_noise_below_the_request_is_never_held(path, noise):
     big = make_tucker((1500, 70, 60), 8, noise=noise, random_state=0)
@@ -424,6 +429,7 @@ def labelled_regions():
     return scipy.spatial.KDTree(centres).query(np.indices((600, 600)).T)[1].astype("u1")
 
 
+@pytest.mark.matrix("u1-0.01", "f8-0.0001", "regions-0.1")
 @pytest.mark.parametrize(
     "kind, error", [("u1", 0.01), ("f8", 0.01), ("f8", 1e-4), ("regions", 0.1), ("regions", 0.01)]
 )
@@ -447,6 +453,7 @@ def test_integers_take_few_tries(path, capsys, wanted):
     assert 0.9 * wanted * (wanted > 0.01) <= rmse(data, decompress(path)) <= wanted
 
 
+@pytest.mark.matrix("factors")
 @pytest.mark.parametrize("kind", ["factors", "background", "noise"])
 def test_slabs_with_parts_holes_and_labels(path, monkeypatch, kind):
     noise = np.random.default_rng(0).standard_normal(X.shape)

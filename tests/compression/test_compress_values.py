@@ -200,6 +200,7 @@ def test_what_xarray_decoded_is_written_again(path):
         assert_array_equal(raw["v"] == -9999, LAND)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("fills", [[-9999], [9.96921e36], [0], [-9999, -8888], [-9999, 9999]])
 @pytest.mark.parametrize("wrap", [np.asarray, Spy])
 def test_an_undeclared_fill_gets_a_warning(path, fills, wrap):
@@ -262,6 +263,7 @@ def test_data_without_a_fill_gets_no_warning(path):
             compress(data, path)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("dtype", ["f8", "f4", "f2", "i4"])
 @pytest.mark.parametrize("holes", [False, True])
 def test_values_stay_within_their_range(path, dtype, holes):

@@ -182,7 +182,7 @@ rng, refused = np.random.default_rng(0), 0
 NAMES = [f"compressed/{name}" for name in ("plain", "holes", "exact", "slabs")]
 NAMES += [f"compressed-3/{name}" for name in ("rotated", "markers", "masked", "long")]
 ODD = [None, True, -1, 0, 2, 10**6, 10**12, 1e308, 1e-320, float("nan"), "x", [], {"tuple": []}]
-for trial in range(1200):
+for trial in range(trials := int(sys.argv[3])):
     with np.load(f"{sys.argv[1]}/{NAMES[trial // 2 % 8]}.npz") as file:
         arrays = dict(file)
     header = json.loads(arrays["sktucker"].item())
@@ -208,12 +208,13 @@ for trial in range(1200):
             read(sys.argv[2])
         except ValueError:
             refused += 1
-assert refused > 1200, refused
+assert refused > trials, refused
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
-def test_fuzzing_under_a_cap_on_memory_and_time(path):
-    command = [sys.executable, "-c", FUZZ, str(FIXTURE.parent), str(path)]
+@pytest.mark.parametrize("trials", [96, pytest.param(1200, marks=pytest.mark.exhaustive)])
+def test_fuzzing_under_a_cap_on_memory_and_time(path, trials):
+    command = [sys.executable, "-c", FUZZ, str(FIXTURE.parent), str(path), str(trials)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr

@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
-from support import Spy, assert_same_model, unfold
+from support import LOST_BY_SAVE, Spy, assert_same_model, unfold
 
 import sktucker
 from sktucker import TuckerCV, TuckerHOOI
@@ -23,6 +23,9 @@ from sktucker.datasets import make_tucker
 X = make_tucker((45, 14, 12), (4, 3, 2), noise=0.5, random_state=0)
 
 
+@pytest.mark.matrix(
+    "(90, 30, 20)-(4, None, 3)-(10, None, 10)-False", "(240, 40, 36)-(7, 5, 9)-16-True"
+)
 @pytest.mark.parametrize(
     "shape, rank, max_rank, center",
     [
@@ -107,6 +110,7 @@ def test_feature_ranks_are_found_when_the_sample_rank_is_out_of_reach(shape, ran
         assert TuckerCV().fit(make_tucker(shape, rank, noise=0.1, random_state=0)).rank_ == chosen
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("noise", [0, 0.3, 1])
 @pytest.mark.parametrize(
     "shape, rank",
@@ -178,6 +182,7 @@ def test_splitters_groups_and_jobs():
     assert_allclose(search.cv_errors_, expected)
 
 
+@pytest.mark.matrix("file", "sparse", "flat", "masked")
 @pytest.mark.parametrize("kind", ["file", "memmap", "dask", "sparse", "flat", "masked", "torch"])
 def test_input_types(kind, tmp_path):
     np.save(tmp_path / "X.npy", X)
@@ -227,6 +232,7 @@ def test_a_bad_value_is_named_by_the_callers_sample():
     [3, ShuffleSplit(2, random_state=0), RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)],
     ids=repr,
 )
+@LOST_BY_SAVE
 def test_saving(cv, tmp_path):
     search = TuckerCV((None, 6, 6), cv=cv).fit(X)
     sktucker.save(search, tmp_path / "model.npz")

@@ -52,6 +52,7 @@ def test_one_hole_changes_neither_the_curves_nor_the_error():
     assert_array_equal(holed, punch(X, "one"))
 
 
+@pytest.mark.matrix("(60, 20, 18)-(4, 2, 5)-3-0.0001-block")
 @pytest.mark.parametrize(
     "shape, rank, decay, noise, pattern",
     [

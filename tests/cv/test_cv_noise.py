@@ -35,7 +35,7 @@ def with_loud_noise(shape, rank, axes, count, loudness, seed=0):
     return make_tucker(shape, rank, random_state=rng) + sizes * rng.standard_normal(shape)
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("3-False")
 @pytest.mark.parametrize("smooth", [False, True])
 @pytest.mark.parametrize("mean", [3, 100])
 def test_counts_get_the_rank_of_their_rate(mean, smooth):
@@ -44,6 +44,7 @@ def test_counts_get_the_rank_of_their_rate(mean, smooth):
         assert TuckerCV(15).fit(counts).rank_ == (4, 4, 4)
 
 
+@pytest.mark.matrix("(300, 7, 6)-multiplicative", "(300, 100)-10", "(300, 40, 6)-0.3")
 @pytest.mark.parametrize(
     "shape, noise",
     [
@@ -61,7 +62,9 @@ def test_noise_that_grows_with_the_signal_adds_no_rank(shape, noise):
         assert max(TuckerCV(12).fit(data).rank_) <= 3
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix(
+    "(200, 40, 24)-[0]-8-5-False", "(200, 30, 6)-[2]-1-100-False", "(300, 100)-[1]-3-30-True"
+)
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("loudness", [5, 30, 100])
 @pytest.mark.parametrize(
@@ -89,6 +92,7 @@ def test_uneven_noise_alone_has_no_structure():
         assert TuckerCV(12).fit(noise).rank_ == (1, 1, 1)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("axis, center", [(0, False), (1, False), (1, True)])
 @pytest.mark.parametrize("kind", ["file", "dask", "sparse", "masked", "torch"])
 def test_loud_noise_is_scaled_down_in_any_input(kind, axis, center, capsys):
@@ -120,8 +124,11 @@ def test_a_baseline_adds_one_to_each_rank(baseline, dtype, shape, noise):
         assert TuckerCV(10).fit((baseline + signal).astype(dtype)).rank_ == expected
 
 
-def test_exact_float32_data_gets_no_rank_for_its_rounding():
-    for seed in range(20):
+@pytest.mark.parametrize(
+    "seeds", [range(4), pytest.param(range(4, 20), marks=pytest.mark.exhaustive)], ids=str
+)
+def test_exact_float32_data_gets_no_rank_for_its_rounding(seeds):
+    for seed in seeds:
         for shape in ((200, 4, 4), (200, 7), (60, 14, 12)):
             exact = make_tucker(shape, 3, random_state=seed, dtype="f4")
             assert set(TuckerCV(8).fit(exact).rank_) == {3}

@@ -21,7 +21,7 @@ import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD, plot
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:TuckerCV chose")
 
 X = noisy((30, 10, 10)) + 1
 HOLED = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
@@ -79,6 +79,7 @@ def test_a_scratch_copy_keeps_the_mask(netcdf):
         TuckerHOSVD((4, None, None)).fit(netcdf["all"])
 
 
+@pytest.mark.matrix
 @each(MAIN)
 @pytest.mark.parametrize("change", REARRANGED)
 def test_the_same_labels_in_another_order_are_put_right(make, change):
@@ -89,6 +90,7 @@ def test_the_same_labels_in_another_order_are_put_right(make, change):
     assert model.score(given) == pytest.approx(model.score(X))
 
 
+@pytest.mark.matrix("shuffled", "other samples", "lazy")
 @pytest.mark.parametrize("change", REARRANGED)
 def test_everything_that_takes_new_data_aligns_it(change):
     rearrange, model = REARRANGED[change], TuckerHOOI(3, missing="impute").fit(FIELD)

@@ -10,14 +10,24 @@ from support import (
     BATCH,
     EVERY,
     MAIN,
-    assert_orthonormal,
     assert_same_model,
+    assert_valid_factors,
+    but,
     each,
     noisy,
+    only,
     tiny_pieces,
 )
 
-from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
+from sktucker import (
+    NonNegativeTucker,
+    RandomizedTuckerHOOI,
+    RobustTucker,
+    TensorSketchTucker,
+    TuckerCV,
+    TuckerHOOI,
+    TuckerHOSVD,
+)
 
 PIXELS = np.clip(40 * noisy((70, 12, 10)) + 128, 0, 255).round()
 
@@ -49,6 +59,7 @@ FORMS = {
 }
 
 
+@pytest.mark.matrix
 @each(MAIN)
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("piece_size", [2**18, 256])
@@ -61,6 +72,7 @@ def test_any_form_gives_the_clean_result(make, form, piece_size):
         assert model.score(given) == pytest.approx(clean.score(PIXELS))
 
 
+@pytest.mark.matrix("hooi", "incremental")
 @each(MAIN)
 def test_bool_dataframe_and_big_endian_float32(make):
     mask = PIXELS > 128
@@ -93,20 +105,29 @@ DEGENERATE = {
 
 
 @pytest.mark.matrix
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:TuckerCV chose")
 @each(EVERY)
 @pytest.mark.parametrize("case", DEGENERATE)
 @pytest.mark.parametrize("center", [False, True])
 def test_degenerate_data(make, case, center):
     X, rank = DEGENERATE[case]
-    model = make(rank, center=center).fit(X)
-    assert_orthonormal(model)
+    model = make(rank, center=center)
+    if isinstance(model, TuckerCV) and len(X) == 1:
+        with pytest.raises(ValueError, match="n_samples=1"):
+            model.fit(X)
+        return
+    if isinstance(model, NonNegativeTucker):
+        X = abs(X)
+    # Sweeps under a constraint only approach an exact fit, unless one part is enough.
+    is_inexact = isinstance(model, NonNegativeTucker) and np.ptp(X) > 0
+    assert_valid_factors(model.fit(X))
     assert np.isfinite(model.transform(X)).all() and np.isfinite(model.score(X))
     assert np.isfinite(getattr(model, "relative_error_", 0))
-    if getattr(model, "method", "") != "ttmts":
+    if getattr(model, "method", "") != "ttmts" and not is_inexact:
         assert_allclose(model.inverse_transform(model.transform(X)), X, atol=1e-8)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("embedding", ["srht", "countsketch"])
 @pytest.mark.parametrize("resample", [True, False])
 def test_an_embedding_that_cancels_constant_data_does_no_harm(embedding, resample):
@@ -115,6 +136,7 @@ def test_an_embedding_that_cancels_constant_data_does_no_harm(embedding, resampl
         assert model.set_params(random_state=seed).fit(np.ones((60, 6, 4))).relative_error_ < 1e-12
 
 
+@pytest.mark.matrix
 @pytest.mark.filterwarnings("error")
 @each(MAIN)
 @pytest.mark.parametrize("center", [False, True])
@@ -139,7 +161,8 @@ def test_extreme_scales(make, center, piece_size, dtype, scale):
         )
 
 
-@each(BATCH)
+@pytest.mark.matrix
+@each(BATCH | only("robust", "cv"))
 @pytest.mark.parametrize("dtype, offset", [("f8", 1e10), ("f4", 1e3)])
 def test_large_offset_with_center(make, dtype, offset):
     X = noisy()
@@ -208,11 +231,17 @@ BAD_DATA = {
 }
 
 
+@pytest.mark.matrix
 @each(MAIN)
 @pytest.mark.parametrize("case", BAD_DATA)
 def test_bad_data(make, case):
     X, message = BAD_DATA[case]
     fitted = make(2).fit(with_value(0))
+    if isinstance(fitted, RobustTucker) and case in ("NaN", "masked", "list of masked"):
+        # It always takes these as holes.
+        assert_same_model(make(2).fit(X), make(2).fit(with_value(np.nan)))
+        assert np.isfinite(fitted.transform(X)).all() and np.isfinite(fitted.score(X))
+        return
     for method in (make(2).fit, make(2, center=True).fit, fitted.transform, fitted.score):
         with pytest.raises((ValueError, TypeError), match=message):
             method(X)
@@ -224,11 +253,13 @@ def test_other_sample_shapes_are_never_reshaped(make):
     for shape in [(5, 4), (4, 6), (20,), (4, 5, 1)]:
         with pytest.raises(ValueError, match=r"fitted on samples of shape \(4, 5\)"):
             model.transform(np.ones((3, *shape)))
-    with pytest.raises(ValueError, match=r"\(6,\) or \(2, 3\)"):
+    rows, columns = model.rank_[1:] if isinstance(model, TuckerCV) else (2, 3)
+    with pytest.raises(ValueError, match=rf"\({rows * columns},\) or \({rows}, {columns}\)"):
         model.inverse_transform(np.ones((3, 3, 2)))
 
 
-@each(MAIN)
+@pytest.mark.matrix
+@each(but(MAIN, "nonnegative", "robust"))
 @pytest.mark.parametrize("dtype, fill", [("f4", 9.97e36), ("f8", 1e200)])
 def test_centering_removes_a_huge_constant_feature(make, dtype, fill):
     X, filled = noisy(dtype=dtype), noisy(dtype=dtype)
@@ -236,6 +267,21 @@ def test_centering_removes_a_huge_constant_feature(make, dtype, fill):
     model, expected = make(3, center=True).fit(filled), make(3, center=True).fit(X)
     assert_allclose(model.score_samples(filled), expected.score_samples(X), rtol=1e-3)
     assert_allclose(model.singular_values_[1], expected.singular_values_[1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype, fill", [("f4", 9.97e36), ("f8", 1e200)])
+def test_a_huge_constant_feature_is_an_outlier_to_a_robust_fit(dtype, fill):
+    X, filled = noisy(dtype=dtype), noisy(dtype=dtype)
+    filled[:, 0, 0] = fill
+    model = RobustTucker(4, center=True).fit(filled)
+    assert model.outlier_mask(filled)[:, 0, 0].all()
+    expected = RobustTucker(4, center=True).fit(X).relative_error_
+    assert model.relative_error_ == pytest.approx(expected, rel=0.05)
+
+
+def test_a_nonnegative_fit_cannot_centre():
+    with pytest.raises(ValueError, match="Invalid parameter 'center'"):
+        NonNegativeTucker().set_params(center=True)
 
 
 def test_overflow_changed_sample_shape_and_unflattened_frames_are_refused():

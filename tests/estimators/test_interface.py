@@ -17,19 +17,23 @@ from support import (
     SKETCHED,
     assert_orthonormal,
     assert_same_model,
+    assert_valid_factors,
+    but,
     each,
     model_error,
     multiply,
     noisy,
+    only,
     unfold,
 )
 
-from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
+from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TuckerCV, TuckerHOOI, TuckerHOSVD
 
 RANKS = [4, (5, 4, 3), (None, 4, 3), (5, None, 3), (None, None, None), 0.9]
 
 
-@each(BATCH)
+@pytest.mark.matrix
+@each(BATCH | only("cv"))
 @pytest.mark.parametrize("rank", RANKS, ids=str)
 @pytest.mark.parametrize("center", [False, True])
 def test_fitted_attributes(make, rank, center):
@@ -54,7 +58,42 @@ def test_fitted_attributes(make, rank, center):
     assert_allclose(tl.tucker_to_tensor(model.to_tensorly()), multiply(model.core_, model.factors_))
 
 
-@each(EVERY)
+@pytest.mark.matrix
+@each(only("nonnegative", "robust"))
+@pytest.mark.parametrize("rank", RANKS[:-1], ids=str)
+def test_fitted_attributes_under_a_constraint_or_without_outliers(make, rank):
+    X = abs(noisy((24, 8, 6)))
+    model = make(rank).fit(X)
+    assert_valid_factors(model)
+    for factor, length, used in zip(model.factors_, X.shape, model.rank_, strict=True):
+        assert factor is None if used is None else factor.shape == (length, used)
+    rebuilt = multiply(model.core_, model.factors_)
+    assert_allclose(tl.tucker_to_tensor(model.to_tensorly()), rebuilt)
+    # The errors of a robust fit leave out its outliers, which are the largest residuals.
+    kept = round((1 - getattr(model, "outlier_fraction_", 0)) * X.size)
+    error = np.linalg.norm(np.sort(abs(X - rebuilt), axis=None)[:kept])
+    slack = 1e-6 if kept == X.size else 0.05
+    assert model.reconstruction_error_ == pytest.approx(error, rel=slack, abs=1e-9)
+    stored = [part.size for part in (model.core_, *model.factors_) if part is not None]
+    assert model.compression_ratio_ == pytest.approx(X.size / sum(stored))
+    assert model.n_features_in_ == 48
+
+
+@pytest.mark.matrix
+@each(only("nonnegative", "robust"))
+@pytest.mark.parametrize("rank", RANKS[:-1], ids=str)
+def test_round_trip_is_no_projection_but_is_what_the_scores_measure(make, rank):
+    X, new = np.split(noisy((30, 8, 6)) + 0.5, [24])
+    model = make(rank)
+    assert_array_equal(model.fit_transform(X), make(rank).fit(X).transform(X))
+    rebuilt = model.inverse_transform(model.transform(new))
+    residuals = np.linalg.norm(unfold(new - rebuilt, 0), axis=1)
+    assert_allclose(model.score_samples(new), -residuals, atol=1e-7)
+    assert model.score(new) == pytest.approx(-np.linalg.norm(residuals) / np.linalg.norm(new))
+
+
+@pytest.mark.matrix
+@each(but(EVERY, "nonnegative", "robust"))
 @pytest.mark.parametrize("rank", RANKS, ids=str)
 @pytest.mark.parametrize("center", [False, True])
 def test_round_trip_is_the_orthogonal_projection(make, rank, center):
@@ -94,7 +133,8 @@ def test_ranks_are_clipped_and_lowered(shape, rank, used):
     assert TuckerHOSVD(rank).fit(noisy(shape)).rank_ == used
 
 
-@each(EVERY)
+@pytest.mark.matrix
+@each(but(EVERY, "nonnegative", "cv"))
 @pytest.mark.parametrize("share", [0.5, 0.9, 0.98])
 def test_share_is_kept_with_small_ranks(make, share):
     X = noisy((40, 20, 20), 5, noise=0.05)
@@ -102,6 +142,15 @@ def test_share_is_kept_with_small_ranks(make, share):
     assert model.score(X) ** 2 <= 1 - share
     assert getattr(model, "relative_error_", 0) ** 2 <= 1 - share
     assert max(model.rank_[1:]) <= 5
+
+
+def test_a_nonnegative_fit_keeps_a_share_of_nonnegative_data_and_the_search_takes_none():
+    X = abs(noisy((40, 20, 20), 2, noise=0.05))
+    model = NonNegativeTucker(0.9, tol=1e-3).fit(X)
+    assert model.relative_error_**2 <= 0.1 and model.score(X) ** 2 <= 0.1
+    assert max(model.rank_[1:]) <= 5
+    with pytest.raises(ValueError, match="max_rank"):
+        TuckerCV(0.9).fit(X)
 
 
 @each(MAIN)
@@ -117,6 +166,7 @@ def test_flat_and_unflattened_layouts(make):
     assert_allclose(model.inverse_transform(cores), shaped.inverse_transform(codes).reshape(40, -1))
 
 
+@pytest.mark.matrix("RE*-srht-redrawn", "RE-gaussian-once", "RE*-countsketch-once", "ts", "ttmts")
 @each(RANDOMIZED | SKETCHED)
 def test_seeds_repeat_and_no_global_generator_is_touched(make):
     X = noisy()
@@ -134,6 +184,7 @@ def test_defaults_give_the_same_answer_on_every_run(kind):
     assert_same_model(kind().fit(X), kind().fit(X), atol=0)
 
 
+@pytest.mark.matrix
 @each({"hooi": BATCH["hooi"]} | RANDOMIZED)
 @pytest.mark.parametrize("rank", [(4, 4, 4), (None, 4, 4)])
 def test_every_init_reaches_a_good_fit(make, rank):
@@ -168,6 +219,7 @@ def test_sketch_size(params, sizes):
     assert model.sketch_size_ == sizes
 
 
+@pytest.mark.matrix
 @each(MAIN)
 @pytest.mark.parametrize("rank", [3, (None, None, None)], ids=str)
 def test_input_is_neither_changed_nor_kept(make, rank):

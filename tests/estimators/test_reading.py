@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import config_context
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
-from support import EXACT, MAIN, Spy, each, noisy, unfold
+from support import EXACT, MAIN, Spy, but, each, noisy, only, unfold
 
 import sktucker
 from sktucker import IncrementalTucker, NonNegativeTucker, TuckerHOOI, TuckerHOSVD
@@ -39,8 +39,9 @@ def test_a_centred_matrix_gives_what_pca_does(make):
     assert not hasattr(make(10), "components_")
 
 
+@pytest.mark.matrix
 @pytest.mark.filterwarnings("ignore:.*worse than the mean")
-@each(MAIN)
+@each(but(MAIN, "nonnegative", "robust"))
 @pytest.mark.parametrize("rank", [3, (None, 3, 2), (3, None, 2), (None,) * 3], ids=str)
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_components_lie_behind_the_columns_of_transform(make, rank, dtype):
@@ -55,6 +56,18 @@ def test_components_lie_behind_the_columns_of_transform(make, rank, dtype):
             assert ratios.sum() == pytest.approx(max(1 - model.relative_error_**2, 0), rel=1e-5)
         if ratios is not None and not hasattr(model, "sketch_size_"):
             assert_allclose(ratios, values**2 / np.sum(centred**2), rtol=1e-4)
+
+
+@pytest.mark.matrix
+@each(only("nonnegative", "robust"))
+@pytest.mark.parametrize("rank", [3, (None, 3, 2), (3, None, 2), (None,) * 3], ids=str)
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_components_rebuild_the_samples_where_transform_is_not_linear(make, rank, dtype):
+    model = make(rank, sample_shape=(12, 10)).fit(unfold(X, 0).astype(dtype))
+    codes = model.transform(X)
+    assert model.components_.shape == (codes.shape[1], 12, 10)
+    assert model.components_.dtype == dtype
+    assert_allclose(codes @ unfold(model.components_, 0), model.inverse_transform(codes), atol=1e-4)
 
 
 def test_showing_a_model_builds_no_components(monkeypatch):

@@ -15,7 +15,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import FeatureUnion, Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
-from support import EVERY, MAIN, each, noisy
+from support import EVERY, MAIN, each, noisy, spectra
 
 import sktucker
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
@@ -23,35 +23,46 @@ from sktucker.embeddings import GaussianEmbedding
 from sktucker.metrics import reconstruction_scorer
 from sktucker.model_selection import smallest_within
 
-CHECKED = [
+ONE_OF_EACH = [
     TuckerHOSVD(),
-    TuckerHOSVD(0.9, sequential=True, center=True),
-    TuckerHOOI(),
     TuckerHOOI(2, missing="impute", center=True),
     RandomizedTuckerHOOI(),
+    sktucker.TensorSketchTucker(2, method="ttmts"),
+    sktucker.TuckerCV(2, cv=2, center=True, tolerance=0.1),
+    sktucker.NonNegativeTucker(2, alpha=0.01, init="random"),
+    sktucker.RobustTucker(),
+    sktucker.IncrementalTucker(),
+]
+OTHER_SETTINGS = [
+    TuckerHOSVD(0.9, sequential=True, center=True),
+    TuckerHOOI(),
     RandomizedTuckerHOOI(2, variant="RE", embedding=GaussianEmbedding()),
     RandomizedTuckerHOOI(2, embedding="countsketch", resample=True),
     sktucker.TensorSketchTucker(),
-    sktucker.TensorSketchTucker(2, method="ttmts"),
     sktucker.TuckerCV(),
-    sktucker.TuckerCV(2, cv=2, center=True, tolerance=0.1),
     sktucker.NonNegativeTucker(),
-    sktucker.NonNegativeTucker(2, alpha=0.01, init="random"),
     sktucker.NonNegativeTucker(2, missing="impute"),
     sktucker.TuckerCV(2, missing="impute"),
-    sktucker.RobustTucker(),
     sktucker.RobustTucker(2, center=True),
-    sktucker.IncrementalTucker(),
     sktucker.IncrementalTucker(2, center=True),
 ]
+CHECKED = ONE_OF_EACH + OTHER_SETTINGS
 
 
 @pytest.mark.filterwarnings("ignore:TuckerCV chose")
-@estimator_checks.parametrize_with_checks(CHECKED)
+@estimator_checks.parametrize_with_checks(ONE_OF_EACH)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:TuckerCV chose")
+@estimator_checks.parametrize_with_checks(OTHER_SETTINGS)
+def test_estimator_checks_with_other_settings(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.matrix
 @pytest.mark.filterwarnings("ignore:X .* feature names")
 @pytest.mark.parametrize("estimator", CHECKED, ids=repr)
 @pytest.mark.parametrize(
@@ -69,6 +80,7 @@ def test_dataframe_checks(estimator, check):
     getattr(estimator_checks, check)(type(estimator).__name__, estimator)
 
 
+@pytest.mark.matrix
 @each(EVERY)
 @pytest.mark.parametrize("rank", [3, (None, 3, 2, 2)], ids=str)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -77,8 +89,9 @@ def test_checks_on_a_four_way_tensor(make, rank, dtype):
     X.flags.writeable = False
     model = make(rank, center=True).fit(X)
     codes, order = model.transform(X), np.random.default_rng(0).permutation(30)
-    outputs = [codes, model.inverse_transform(codes), model.score_samples(X), model.mean_]
-    outputs += [model.factors_[1], model.singular_values_[1], getattr(model, "core_", codes)]
+    outputs = [codes, model.inverse_transform(codes), model.score_samples(X)]
+    outputs += [model.mean_] if model.center else []
+    outputs += [model.factors_[1], *spectra(model), getattr(model, "core_", codes)]
     assert {output.dtype for output in outputs} == {np.dtype(dtype)}
     close = {"atol": 1e3 * np.finfo(dtype).eps}
     assert_allclose(model.transform(X[order]), codes[order], **close)
@@ -92,12 +105,14 @@ def digits():
     return data.images[:600], data.target[:600]
 
 
+@pytest.mark.matrix("hooi", "incremental")
 @each(MAIN)
 def test_pipeline_classifies_images(make, digits):
     pipeline = make_pipeline(make((None, 4, 4)), KNeighborsClassifier())
     assert cross_val_score(pipeline, *digits, cv=3).mean() > 0.85
 
 
+@pytest.mark.matrix("HalvingGridSearchCV")
 @pytest.mark.parametrize("search", [GridSearchCV, HalvingGridSearchCV])
 def test_parallel_search_over_mixed_ranks(search, digits):
     tucker = RandomizedTuckerHOOI(random_state=0)

@@ -23,6 +23,8 @@ from support import (
     MAIN,
     assert_orthonormal,
     assert_same_model,
+    assert_valid_factors,
+    but,
     each,
     model_error,
     peak_bytes,
@@ -30,7 +32,14 @@ from support import (
 )
 
 import sktucker
-from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
+from sktucker import (
+    RandomizedTuckerHOOI,
+    RobustTucker,
+    TensorSketchTucker,
+    TuckerCV,
+    TuckerHOOI,
+    TuckerHOSVD,
+)
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer
 from sktucker.theory import distortion
 
@@ -63,8 +72,17 @@ def flat_records(shape, **options):
     return scipy.sparse.coo_array((np.ones(len(first)), places), (shape[0], np.prod(shape[1:])))
 
 
-@pytest.mark.matrix
-@each(EVERY | AUTO)
+@pytest.mark.matrix(
+    "False-3-RE-countsketch-once",
+    "False-0.8-incremental",
+    "True-3-st-hosvd",
+    "True-(None, 3, 2)-hosvd",
+    "True-(None, 3, 2)-ts",
+    "True-(3, None, 2)-hooi",
+    "True-(3, None, 2)-RE*-srht-redrawn",
+    "True-0.8-cv",
+)
+@each(but(EVERY, "robust") | AUTO)
 @pytest.mark.parametrize("rank", [3, (None, 3, 2), (3, None, 2), 0.8], ids=str)
 @pytest.mark.parametrize("center", [False, True])
 def test_equals_the_dense_copy(make, rank, center):
@@ -78,8 +96,15 @@ def test_equals_the_dense_copy(make, rank, center):
         assert model.score(flat(new)) == pytest.approx(model.score(new))
 
 
-@pytest.mark.matrix
-@each(EVERY | AUTO)
+@pytest.mark.matrix(
+    "False-3-hooi",
+    "True-(None, 3, 3)-hosvd",
+    "True-3-auto",
+    "False-3-RE*-srht-redrawn",
+    "True-3-ts",
+    "False-(None, 3, 3)-incremental",
+)
+@each(but(EVERY, "robust") | AUTO)
 @pytest.mark.parametrize("rank", [3, (None, 3, 3)], ids=str)
 @pytest.mark.parametrize("center", [False, True])
 def test_larger_tensors_reach_the_dense_error(make, rank, center):
@@ -88,7 +113,7 @@ def test_larger_tensors_reach_the_dense_error(make, rank, center):
     dense = make(rank, center=center).fit(X)
     is_exact = isinstance(model, (TuckerHOOI, TuckerHOSVD))
     assert -model.score(flat(X)) <= -dense.score(X) * (1.0001 if is_exact else 1.05)
-    assert_orthonormal(model)
+    assert_valid_factors(model)
     if hasattr(model, "core_"):
         assert model.reconstruction_error_ == pytest.approx(model_error(model, X))
 
@@ -108,6 +133,15 @@ FORMS = {
 def test_every_format_on_a_matrix(form):
     X = counts((30, 20))
     assert_same_model(TuckerHOOI(3).fit(FORMS[form](X)), TuckerHOOI(3).fit(X))
+
+
+@pytest.mark.parametrize("form", ["csr_array", "COO", "table"])
+def test_a_robust_model_refuses_sparse_data(form):
+    X = counts((30, 20))
+    model = RobustTucker(2).fit(X + np.random.default_rng(0).random(X.shape))
+    for method in (model.fit, model.transform, model.score):
+        with pytest.raises(ValueError, match=r"In sparse X.*pass a dense array"):
+            method(FORMS[form](X))
 
 
 def test_tensors_from_scipy_pydata_xarray_and_lists():
@@ -181,7 +215,8 @@ def test_captures_what_pyttb_does():
     assert model.reconstruction_error_ <= theirs["normresidual"] * (1 + 1e-5)
 
 
-@each(MAIN)
+@pytest.mark.matrix
+@each(but(MAIN, "robust"))
 @pytest.mark.parametrize("scale", [1e-200, 1e200])
 def test_any_magnitude(make, scale):
     X = counts()
@@ -201,24 +236,24 @@ def test_features_far_from_zero_are_centred_precisely():
     assert_allclose(model.score_samples(flat(X)), dense.score_samples(X), rtol=1e-6)
 
 
-@each(MAIN)
+@each(but(MAIN, "robust"))
 def test_exact_and_empty_data(make):
     X = np.zeros((20, 12, 10))
     assert make(3, sample_shape=(12, 10)).fit(flat(X)).score(flat(X)) == 0
     X[2:5, 3:6, 1:3] = 7
     model = make(1, sample_shape=(12, 10)).fit(flat(X))
     assert model.score(flat(X)) > -1e-12 and getattr(model, "relative_error_", 0) < 1e-12
-    assert_orthonormal(make(5, sample_shape=(12, 10)).fit(flat(X)))
+    assert_valid_factors(make(5, sample_shape=(12, 10)).fit(flat(X)))
 
 
 HUGE = {
     name: estimator
-    for name, estimator in (EXACT | AUTO | EVERY).items()
+    for name, estimator in but(EXACT | AUTO | EVERY, "robust").items()
     if not any(dense in name for dense in ("incremental", "srht-once", "gaussian"))
 }
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("hosvd", "hooi", "auto", "RE-countsketch-once", "ts")
 @each(HUGE)
 def test_more_entries_than_an_integer_holds(make, tmp_path):
     shape = (7000, 8000, 6000, 9000, 7000)
@@ -227,7 +262,9 @@ def test_more_entries_than_an_integer_holds(make, tmp_path):
     compact = np.array([np.unique(at, return_inverse=True)[1] for at in coords])
     small = sparse.COO(compact, 1.0, tuple(compact.max(1) + 1), has_duplicates=False, sorted=True)
     model = make(2)
-    assert peak_bytes(lambda: model.fit(X).score_samples(X)) < 100e6
+    # The search also keeps dense projections of its validation samples, of up to a fixed size.
+    most = 600e6 if isinstance(model, TuckerCV) else 100e6
+    assert peak_bytes(lambda: model.fit(X).score_samples(X)) < most
     if isinstance(model, (TuckerHOOI, TuckerHOSVD)):
         assert model.relative_error_ == pytest.approx(make(2).fit(small).relative_error_, rel=1e-4)
     assert -model.score(X) <= model.relative_error_ + 1e-9

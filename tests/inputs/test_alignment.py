@@ -116,6 +116,7 @@ def test_the_same_entries_are_found(case, tmp_path):
         assert_allclose(model.transform(given), model.transform(seen.values), atol=1e-12)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("kind", INDEXES)
 @pytest.mark.parametrize("is_index", [True, False])
 def test_every_kind_of_label_is_matched(kind, is_index, tmp_path):
@@ -126,6 +127,7 @@ def test_every_kind_of_label_is_matched(kind, is_index, tmp_path):
             assert_allclose(model.transform(given), model.transform(X), atol=1e-12)
 
 
+@pytest.mark.matrix("levels swapped", "curved, flipped")
 @pytest.mark.parametrize("case", ["names", "curved, flipped", "levels swapped", "descending"])
 def test_every_path_aligns(case):
     seen, given = SAME[case]

@@ -108,6 +108,7 @@ def test_the_values_stay_under_the_mask(holed):
     assert_array_equal(read(holed).data, FILLED)
 
 
+@pytest.mark.matrix("memory", "sparse", "dask", "netcdf", "zarr")
 def test_holes_are_imputed_and_left_out_of_metrics(holed):
     model = TuckerHOOI(3, missing="impute", random_state=0).fit(MASKED)
     assert_allclose(model.impute(holed), model.impute(MASKED))
@@ -117,6 +118,7 @@ def test_holes_are_imputed_and_left_out_of_metrics(holed):
     assert reconstruction_error(holed, FIELD + 1) == pytest.approx(np.sqrt((~HOLES).sum()))
 
 
+@pytest.mark.matrix("hdf5")
 @pytest.mark.parametrize("holed", ["memory", "hdf5", "images"], indirect=True)
 def test_fits_leave_holes_out(holed):
     assert_allclose(TuckerHOOI(3, missing="impute").fit(holed).reconstruct(), FIELD, atol=0.1)

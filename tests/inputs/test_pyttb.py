@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import MAIN, each, noisy, peak_bytes
 
-from sktucker import IncrementalTucker, TuckerCV, TuckerHOOI, TuckerHOSVD, plot
+from sktucker import IncrementalTucker, RobustTucker, TuckerCV, TuckerHOOI, TuckerHOSVD, plot
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer
 from sktucker.theory import distortion
 
@@ -16,10 +16,15 @@ X = np.maximum(noisy(), 0)
 FORMS = {"tensor": ttb.tensor, "sptensor": lambda array: ttb.tensor(array).to_sptensor()}
 
 
+@pytest.mark.matrix
 @each(MAIN)
 @pytest.mark.parametrize("form", FORMS)
 def test_a_fit_is_that_of_the_array(make, form):
     given = FORMS[form](X)
+    if form == "sptensor" and isinstance(make(3), RobustTucker):
+        with pytest.raises(ValueError, match="In sparse X"):
+            make(3).fit(given)
+        return
     model = make(3).fit(given)
     assert model.score(X) == pytest.approx(make(3).fit(X).score(X), rel=0.05)
     assert_allclose(model.transform(given), model.transform(X), atol=1e-10)

@@ -91,6 +91,7 @@ def test_what_a_file_cannot_hold_does_not_stop_it(path):
     assert parts.x.attrs == {"units": "m"} and parts.x[1] == "0.25"
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize(
     "name, ours",
     [("core", "core_"), ("mean", "mean_"), ("x_factor", "x_factor_"), ("x_component", "core")],

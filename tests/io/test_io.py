@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from support import ESTIMATORS, EVERY, each, model_error, noisy, peak_bytes
+from support import ESTIMATORS, EVERY, LOST_BY_SAVE, each, model_error, noisy, peak_bytes
 
 import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI
@@ -31,8 +31,10 @@ def round_trip(model, path):
     return sktucker.load(path)
 
 
+@pytest.mark.matrix
 @each(EVERY)
 @pytest.mark.parametrize("rank, dtype", [(3, "f8"), ((None, 4, 3), "f4"), (0.9, "f8")], ids=str)
+@LOST_BY_SAVE
 def test_round_trip_keeps_everything(make, rank, dtype, path):
     X = noisy(dtype=dtype)
     model = make(rank, center=dtype == "f8").fit(X)
@@ -132,6 +134,7 @@ def test_inconsistent_files(path, edit, message):
         sktucker.load(path)
 
 
+@LOST_BY_SAVE
 def test_truncated_foreign_and_corrupted_files(path):
     model = TuckerHOOI(2).fit(noisy((6, 4, 3)))
     sktucker.save(model, path)
@@ -215,6 +218,7 @@ def test_pickles_name_no_private_module(make):
     assert b"sktucker._" not in pickle.dumps(make(3).fit(noisy()))
 
 
+@pytest.mark.matrix("core_-shape0", "init.1-shape3", "format_version-shape4")
 @pytest.mark.parametrize(
     "name, shape",
     [

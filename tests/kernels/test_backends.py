@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 import tensorly as tl
 from numpy.testing import assert_allclose
-from support import EVERY, MAIN, assert_same_model, each, noisy
+from support import EVERY, MAIN, assert_same_model, each, noisy, spectra
 
 import sktucker
-from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, RobustTucker, TuckerCV, TuckerHOOI
 from sktucker.metrics import holdout_scorer, reconstruction_error
 
 X = noisy((20, 12, 10), 3)
+COPYING = NonNegativeTucker, RobustTucker, TuckerCV
+"""These do part of their work in NumPy."""
 # JAX compiles each operation anew for each process and dtype, so its tests share a worker.
 JAX_WORKER = pytest.mark.xdist_group("jax")
 
@@ -56,7 +58,20 @@ def assert_like(outputs, data):
         assert (type(output), output.dtype, output.device) == (type(data), data.dtype, data.device)
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix(
+    "jax-float64-hosvd",
+    "torch-float32-hosvd",
+    "torch-float64-hooi",
+    "torch-float32-RE*-srht-redrawn",
+    "torch-float64-RE-gaussian-once",
+    "torch-float64-RE-countsketch-once",
+    "torch-float32-ts",
+    "torch-float64-ttmts",
+    "torch-float32-incremental",
+    "torch-float64-nonnegative",
+    "torch-float32-robust",
+    "torch-float64-cv",
+)
 @each(EVERY)
 @pytest.mark.parametrize(
     "library, dtype",
@@ -70,11 +85,11 @@ def assert_like(outputs, data):
 )
 def test_same_type_out_and_same_result_as_numpy(make, library, dtype):
     data, expected = convert(library, X.astype(dtype)), make(3, center=True).fit(X)
-    with no_trip_through_numpy(data):
+    with contextlib.nullcontext() if type(expected) in COPYING else no_trip_through_numpy(data):
         model = make(3, center=True).fit(data)
         codes, score = model.transform(data), model.score(data)
-        outputs = [codes, model.inverse_transform(codes), model.score_samples(data), model.mean_]
-        outputs += [model.factors_[1], model.singular_values_[1]]
+        outputs = [codes, model.inverse_transform(codes), model.score_samples(data)]
+        outputs += [model.factors_[1], *spectra(model), *([model.mean_] if model.center else [])]
         if hasattr(model, "core_"):
             outputs += [model.core_, model.reconstruct(np.s_[2, 1:4]), model.to_tensorly().core]
     assert_like(outputs, data)
@@ -85,19 +100,59 @@ def test_same_type_out_and_same_result_as_numpy(make, library, dtype):
     assert tl.get_backend() == "numpy"
 
 
+@pytest.mark.parametrize(
+    "model, has_holes, by_fit, by_transform",
+    [
+        (TuckerHOOI(3, missing="impute"), True, "nothing", "nothing"),
+        (NonNegativeTucker(3, tol=1e-3), False, "projections", "projections"),
+        (NonNegativeTucker(3, tol=1e-3, missing="impute"), True, "projections", "all"),
+        (RobustTucker(3), False, "all", "all"),
+        (TuckerCV(5), False, "a fold", "nothing"),
+        (TuckerCV(5, missing="impute"), True, "all", "nothing"),
+    ],
+    ids=str,
+)
+def test_what_is_copied_to_numpy(model, has_holes, by_fit, by_transform):
+    torch = pytest.importorskip("torch")
+    data = torch.tensor(noisy((60, 20, 18), 3) + 1)
+    if has_holes:
+        data[3, 4, 5] = torch.nan
+
+    def copied_by(method):
+        spy = mock.patch.object(
+            torch.Tensor, "numpy", autospec=True, side_effect=torch.Tensor.numpy
+        )
+        with spy as export:
+            method(data)
+        share = max((call.args[0].numel() for call in export.mock_calls), default=0) / data.numel()
+        names = {0: "nothing", 1 / 3: "a fold", 1: "all"}
+        return names.get(share, "projections" if share < 0.1 else share)
+
+    assert (copied_by(model.fit), copied_by(model.transform)) == (by_fit, by_transform)
+
+
+@pytest.mark.matrix("hooi", "RE*-srht-redrawn")
 @each(MAIN)
 def test_other_paths_on_torch(make):
     torch = pytest.importorskip("torch")
     tall, wide = noisy((2100, 20, 20), 3), noisy((4, 300, 3), 3)
     for array, rank in [(X, 0.9), (X, (None, 3, 3)), (tall, 3), (wide, 2), (X * 1e200, 3)]:
         model, expected = make(rank).fit(torch.tensor(array)), make(rank).fit(array)
-        assert_same_model(model, expected, atol=1e-7)
-    exact = torch.tensor(noisy(rank=2, noise=0), dtype=torch.float32, requires_grad=True)
+        if isinstance(model, NonNegativeTucker):
+            # Its parts are not unique, so rounding moves them. It stops within `tol` of a minimum.
+            assert model.rank_ == expected.rank_
+            assert model.relative_error_ == pytest.approx(expected.relative_error_, abs=model.tol)
+        else:
+            assert_same_model(model, expected, atol=1e-7)
+    is_signed = not isinstance(make(3), NonNegativeTucker)
+    planted = noisy(rank=2, noise=0) if is_signed else np.ones((40, 12, 10))
+    exact = torch.tensor(planted, dtype=torch.float32, requires_grad=True)
     assert make(3).fit(exact).score(exact) > -1e-5
     assert make(3).fit_transform(torch.tensor(X * 9).to(torch.int16)).dtype == torch.float64
     assert make(3).fit_transform(torch.tensor(X).half()).dtype == torch.float32
 
 
+@pytest.mark.matrix("torch")
 def test_missing_values_and_metrics(library):
     holed = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X)
     data, expected = (
@@ -187,6 +242,7 @@ def use(make, data):
     ]
 
 
+@pytest.mark.matrix("hosvd", "RE*-srht-redrawn", "ts", "impute")
 @each(MAIN | {"impute": TuckerHOOI(missing="impute")})
 def test_torch_needs_no_float64_and_ignores_autocast(make):
     torch = pytest.importorskip("torch")

@@ -45,6 +45,7 @@ def test_orthonormalize_is_a_qr_at_any_condition(dtype, weakest, scale):
     assert_allclose(basis @ np.triu(triangle), matrix, atol=atol)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("decay", [0.1, 0.7, 2, 12])
 def test_power_steps_near_the_best_energy_and_never_overstate_it(decay, seed):

@@ -21,6 +21,7 @@ def rms_in_holes(filled, X, holed):
     return np.sqrt(np.mean((filled - X)[np.isnan(holed)] ** 2))
 
 
+@pytest.mark.matrix("0-True")
 @pytest.mark.filterwarnings("ignore:The holes leave")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("seed", [0, 1])
@@ -31,6 +32,7 @@ def test_temperatures_from_one_entry_in_a_hundred(air, center, seed):
         assert rms_in_holes(filled, air, holed) < 1.2
 
 
+@pytest.mark.matrix("0-False", "1-True")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_mean_of_three_observations_is_shrunk(center, seed):
@@ -41,6 +43,7 @@ def test_a_mean_of_three_observations_is_shrunk(center, seed):
     assert rms_in_holes(model.impute(holed), T, holed) < 0.2
 
 
+@pytest.mark.matrix("0.3")
 @pytest.mark.parametrize("share", [0.7, 0.3, 0.05])
 def test_no_worse_than_masked_tensorly(air, share):
     X = air[:80].astype(float)
@@ -55,6 +58,7 @@ def parts(seed=0):
     return multiply(rng.random((3, 3, 3)), [rng.random((n, 3)) ** 3 for n in (40, 16, 14)])
 
 
+@pytest.mark.matrix("(None, 3, 3)", "0.9999")
 @pytest.mark.parametrize("rank", [3, (None, 3, 3), 0.9999], ids=str)
 def test_non_negative_parts_are_recovered(rank, tmp_path):
     X = parts()
@@ -78,6 +82,7 @@ def test_non_negative_fills_of_data_that_dips_below_zero():
     )
 
 
+@pytest.mark.matrix("IL2")
 @pytest.mark.filterwarnings("ignore:The holes leave")
 @pytest.mark.parametrize("name", ["IL2", "kinetic"])
 def test_non_negative_fit_of_hidden_fibres_beats_filling_with_the_mean(name):
@@ -98,6 +103,7 @@ def test_non_negative_fit_of_hidden_fibres_beats_filling_with_the_mean(name):
     assert ours <= 1.002 * error(two_steps) and ours < 0.7 * error(from_mean)
 
 
+@pytest.mark.matrix("0-0-(100, 20, 18)-(3, 3, 3)-30-0.1", "3-288-(120, 30, 24)-(4, 3, 5)-12-0.3")
 @pytest.mark.parametrize(
     "shape, rank, max_rank, noise",
     [
@@ -118,6 +124,7 @@ def test_the_search_finds_planted_ranks(shape, rank, max_rank, noise, seed, offs
     assert_allclose(model.impute(holed), direct.impute(holed))
 
 
+@pytest.mark.matrix("file-TuckerCV", "masked-NonNegativeTucker", "tiny-NonNegativeTucker")
 @pytest.mark.parametrize("kind", [NonNegativeTucker, TuckerCV])
 @pytest.mark.parametrize("container", ["masked", "file", "dask", "torch", "tiny", "float32"])
 def test_other_containers(kind, container):

@@ -23,6 +23,7 @@ def imputer(rank, **params):
     return TuckerHOOI(rank, missing="impute", **params)
 
 
+@pytest.mark.matrix("0-0-0.5", "1-0-0.8")
 @pytest.mark.parametrize("fraction", [0.5, 0.8])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("decay", [0, 1])
@@ -35,6 +36,7 @@ def test_noiseless_tensor_is_recovered(fraction, seed, decay):
     assert np.all(np.diff(model.error_history_) <= 0)
 
 
+@pytest.mark.exhaustive
 def test_kinetic_data_against_masked_tensorly():
     data = tl.datasets.load_kinetic()
     X, absent = data.tensor, data.missing_values_position
@@ -45,6 +47,7 @@ def test_kinetic_data_against_masked_tensorly():
     assert error_on(hidden, X, imputer(4).fit(masked).impute(masked)) <= error_on(hidden, X, theirs)
 
 
+@pytest.mark.matrix("262144-True-4", "262144-False-(4, None, None)", "256-True-(None, 4, 3)")
 @pytest.mark.parametrize("rank", [4, (None, 4, 3), (4, None, None)], ids=str)
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("piece_size", [2**18, 256])
@@ -79,6 +82,7 @@ def test_everything_uses_observed_entries_only(rank, center, piece_size):
     assert model.relative_error_ == pytest.approx(error / np.linalg.norm((holed - mean)[~hidden]))
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("junk", [1e300, np.inf, 0])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 def test_values_under_a_mask_have_no_effect(junk, dtype):

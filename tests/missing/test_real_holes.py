@@ -50,6 +50,7 @@ def seasons():
     return X, hide(X, np.s_[wave < -0.1, 7:, :4])
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("rank, center", [(4, False), ((None, 4, 4), False), (4, True), (3, True)])
 @pytest.mark.parametrize(
     "place", [np.s_[:, 7, 9], np.s_[:, 3:6, 8:12], np.s_[:25, 12:, :9]], ids=str
@@ -63,6 +64,7 @@ def test_exact_data_far_from_zero_is_recovered(rank, center, place):
     assert np.all(np.diff(model.error_history_) <= 0)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("rank", [3, (None, 3, 3), 1 - 1e-10], ids=str)
 @pytest.mark.parametrize("center", [False, True])
 def test_recurring_gaps_are_recovered(rank, center):
@@ -126,6 +128,7 @@ AIR_HOLES = {
 }
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("place", AIR_HOLES)
 @pytest.mark.parametrize("rank, dtype", [(8, "f4"), ((None, 8, 8), "f8")], ids=str)
 @pytest.mark.parametrize("center", [False, True])

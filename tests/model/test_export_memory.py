@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from sktucker import NonNegativeTucker, TuckerHOSVD
 
 
+@pytest.mark.matrix("TuckerHOSVD-torch", "NonNegativeTucker-torch")
 @pytest.mark.parametrize("library", ["torch", "jax.numpy"])
 @pytest.mark.parametrize("kind", [TuckerHOSVD, NonNegativeTucker])
 def test_an_identity_that_cannot_fit_is_refused(library, kind, monkeypatch):

@@ -7,10 +7,26 @@ import pytest
 from numpy.testing import assert_allclose, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from support import BATCH, EVERY, assert_orthonormal, assert_same_model, each, model_error, noisy
+from support import (
+    BATCH,
+    EVERY,
+    assert_orthonormal,
+    assert_same_model,
+    but,
+    each,
+    model_error,
+    noisy,
+)
 
 import sktucker
-from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
+from sktucker import (
+    IncrementalTucker,
+    NonNegativeTucker,
+    RandomizedTuckerHOOI,
+    RobustTucker,
+    TuckerHOOI,
+    TuckerHOSVD,
+)
 
 X = noisy(rank=5) + 0.5
 
@@ -47,7 +63,8 @@ def test_errors_are_true_and_parameters_refit(make, center, fitted, wanted, used
     assert_equal(vars(sktucker.load(tmp_path / "model.npz")), vars(small))
 
 
-@each({name: each for name, each in EVERY.items() if name != "ttmts"})
+@pytest.mark.matrix
+@each(but(EVERY, "ttmts", "nonnegative", "robust"))
 @pytest.mark.parametrize("rank", [6, (None, 6, 6)], ids=str)
 def test_a_share_is_kept_with_small_ranks(make, rank):
     model = make(rank, center=True).fit(X)
@@ -56,6 +73,15 @@ def test_a_share_is_kept_with_small_ranks(make, rank):
     assert max(small.rank_[1:]) <= 5 and (small.rank_[0] is None) == (model.rank_[0] is None)
 
 
+def test_a_model_that_is_no_projection_of_its_data_cannot_truncate():
+    assert not hasattr(NonNegativeTucker(), "truncate")
+    spiked = X.copy()
+    spiked[3, 4, 5] = 1000
+    with pytest.raises(ValueError, match="holes or outliers"):
+        RobustTucker(5).fit(spiked).truncate(3)
+
+
+@pytest.mark.exhaustive
 def test_faces_come_close_to_a_direct_fit(faces):
     wide = TuckerHOOI(60).fit(faces)
     for rank in (5, 15, 30):
@@ -63,6 +89,7 @@ def test_faces_come_close_to_a_direct_fit(faces):
         assert wide.truncate(rank).relative_error_ < 1.001 * direct.relative_error_
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("dtype, scale", [("f8", 1e-200), ("f8", 1e200), ("f4", 1)])
 @pytest.mark.parametrize("noise", [0, 1e-3, 10])
 def test_any_magnitude_and_closeness(dtype, scale, noise):

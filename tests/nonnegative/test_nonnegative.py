@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
-from support import Spy, model_error, multiply, tiny_pieces, unfold
+from support import LOST_BY_SAVE, Spy, model_error, multiply, tiny_pieces, unfold
 from tensorly.decomposition import non_negative_tucker_hals
 
 import sktucker
@@ -39,6 +39,9 @@ def noisy(**options):
     return planted(noise=0.3, **options)[0]
 
 
+@pytest.mark.matrix(
+    "0-3", "0-(None, None, 3)", "0-(3, 20, 16)", "0.01-(None, 3, 2)", "0.01-(3, None, 2)"
+)
 @pytest.mark.parametrize("rank", RANKS, ids=str)
 @pytest.mark.parametrize("alpha", [0, 0.01])
 def test_attributes_and_coordinates(rank, alpha):
@@ -71,6 +74,7 @@ def test_attributes_and_coordinates(rank, alpha):
     assert_array_equal(NonNegativeTucker(rank, alpha=alpha).fit_transform(X), model.transform(X))
 
 
+@pytest.mark.matrix("(40, 30, 25)-(3, 3, 3)-0.5")
 @pytest.mark.parametrize(
     "shape, ranks, density",
     [
@@ -92,6 +96,7 @@ def test_planted_factors_are_found(shape, ranks, density):
     assert sum(map(is_found, range(10))) >= 9
 
 
+@pytest.mark.matrix("digits-3", "spiky-10")
 @pytest.mark.parametrize("rank", [3, 10])
 @pytest.mark.parametrize("data", ["digits", "spiky"])
 def test_matrices_are_fitted_as_well_as_by_nmf(data, rank):
@@ -113,6 +118,7 @@ def test_no_column_of_a_matrix_is_wasted():
     assert np.linalg.cond(model.core_) < 100 and np.count_nonzero(model.core_) == 30
 
 
+@pytest.mark.exhaustive
 def test_faces_are_fitted_as_well_as_by_tensorly(faces):
     X = faces[:100, ::3, ::3].copy()
     theirs = tl.tucker_to_tensor(non_negative_tucker_hals(X, [5] * 3, 100, random_state=0))
@@ -127,6 +133,7 @@ def test_the_compression_does_not_limit_the_fit(faces, monkeypatch):
     assert ours < 1.005 * NonNegativeTucker(10).fit(X).relative_error_
 
 
+@pytest.mark.matrix("1e-200")
 @pytest.mark.parametrize("scale", [1e-200, 1e3, 1e200])
 def test_alpha_empties_the_core_whatever_the_scale(scale):
     X = noisy()
@@ -175,6 +182,7 @@ def test_seeds_repeat():
     assert not np.array_equal(fits[0].core_, fits[2].core_)
 
 
+@pytest.mark.matrix("file-3", "dask-(None, 3, 3)", "sparse-3", "float32-(None, 3, 3)")
 @pytest.mark.parametrize("rank", [3, (None, 3, 3)], ids=str)
 @pytest.mark.parametrize(
     "kind",
@@ -233,6 +241,7 @@ def test_holdout_scorer_finds_the_planted_rank():
     assert search.best_params_["rank"] == (None, 3, 3)
 
 
+@LOST_BY_SAVE
 def test_saving_checks_what_holds_for_this_model(tmp_path):
     X, path = noisy(), tmp_path / "model.npz"
     model = NonNegativeTucker((3, None, 2)).fit(X)

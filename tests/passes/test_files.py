@@ -6,9 +6,20 @@ import pytest
 import zarr
 from numpy.testing import assert_allclose
 from sklearn import config_context
-from support import EVERY, EXACT, MAIN, RANDOMIZED, Spy, assert_same_model, each, noisy, peak_bytes
+from support import (
+    EVERY,
+    EXACT,
+    MAIN,
+    RANDOMIZED,
+    Spy,
+    assert_same_model,
+    each,
+    noisy,
+    only,
+    peak_bytes,
+)
 
-from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
+from sktucker import RandomizedTuckerHOOI, RobustTucker, TuckerHOOI, TuckerHOSVD
 
 X = noisy((90, 16, 12)) + 1
 
@@ -34,7 +45,16 @@ def store(request, tmp_path):
         yield write
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix(
+    "memmap-4-True-hosvd",
+    "memmap-4-True-st-hosvd",
+    "memmap-(None, 4, 3)-False-RE-countsketch-once",
+    "hdf5-4-True-hooi",
+    "hdf5-4-True-robust",
+    "hdf5-(None, 4, 3)-False-RE*-srht-redrawn",
+    "hdf5-(None, 4, 3)-False-incremental",
+    "zarr-4-True-ts",
+)
 @each(EVERY)
 @pytest.mark.parametrize("rank, center", [(4, True), ((None, 4, 3), False)], ids=str)
 def test_files_match_memory(make, store, rank, center):
@@ -46,7 +66,15 @@ def test_files_match_memory(make, store, rank, center):
         assert model.score(stored) == pytest.approx(expected.score(X))
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix(
+    "4-0.001-hooi",
+    "4-1024-RE*-srht-redrawn",
+    "4-1024-ts",
+    "0.9-0.001-hosvd",
+    "0.9-0.03-RE-countsketch-once",
+    "0.9-0.03-incremental",
+    "0.9-1024-st-hosvd",
+)
 @each(EVERY)
 @pytest.mark.parametrize("mebibytes", [0.001, 0.03, 1024])
 @pytest.mark.parametrize("rank", [4, 0.9])
@@ -56,6 +84,7 @@ def test_block_size_does_not_matter(make, mebibytes, rank):
         assert_same_model(make(rank).fit(Spy(X)), expected)
 
 
+@pytest.mark.matrix("hooi", "RE*-srht-redrawn", "RE-countsketch-once", "ts", "incremental")
 @each(MAIN | RANDOMIZED)
 def test_long_flat_integer_file(make):
     pixels = (100 * noisy((2500, 10, 10))).astype(np.int16)
@@ -71,6 +100,7 @@ def test_blocks_fit_the_budget_and_align_to_chunks():
     assert all(rows.start % 7 == 0 and X[rows].nbytes <= 0.1 * 2**20 / 4 for rows in spy.reads)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("variant", ["RE", "RE*"])
 @pytest.mark.parametrize("embedding", ["srht", "gaussian", "countsketch"])
 @pytest.mark.parametrize("rank", [4, (None, 4, 4)], ids=str)
@@ -96,8 +126,8 @@ def test_algorithm_1_reads_twice_to_start_and_twice_in_its_first_sweep():
     assert spy.passes == 4
 
 
-@pytest.mark.matrix
-@each(EXACT | {name: RANDOMIZED[name] for name in ("RE*-srht-once", "RE*-srht-redrawn")})
+@pytest.mark.matrix("memmap-hosvd", "hdf5-RE*-srht-redrawn")
+@each(EXACT | only("RE*-srht-once", "RE*-srht-redrawn"))
 def test_memory_stays_within_the_budget(make, store):
     data = noisy((3000, 50, 40))
     stored, model = store(data, rows=50), make(4)
@@ -116,9 +146,11 @@ def test_missing_values_in_a_file(store):
 @each(MAIN)
 def test_late_faults_name_the_block(make):
     bad = X.copy()
-    bad[85, 3, 3] = np.nan
+    # To a robust fit, NaN is a hole.
+    name = "infinity" if isinstance(make(4), RobustTucker) else "NaN"
+    bad[85, 3, 3] = float(name)
     with config_context(working_memory=0.1):
-        with pytest.raises(ValueError, match=r"block 5 \(samples 80 to 89\).*NaN in sample 85"):
+        with pytest.raises(ValueError, match=rf"block 5 \(samples 80 to 89\).*{name} in sample 85"):
             make(4).fit(Spy(bad))
         with pytest.raises(OSError, match=r"block 4 \(samples 64 to 79\).*bad checksum"):
             make(4).fit(Spy(X, broken_from=70))

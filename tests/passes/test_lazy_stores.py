@@ -22,6 +22,7 @@ def X():
     return noisy((2000, 40, 40))
 
 
+@pytest.mark.matrix("None", "(2000, 10, 10)")
 @pytest.mark.parametrize("chunks", [None, (50, 40, 40), (2000, 10, 10)], ids=str)
 def test_a_lazy_data_array_is_read_in_blocks_and_not_cached(X, chunks, tmp_path):
     encoding = {"X": {"chunksizes": chunks}} if chunks else None
@@ -48,6 +49,7 @@ class Columns:
         return self.array[index]
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("kind", ["store", "dask"])
 @pytest.mark.parametrize(
     "model",
@@ -89,6 +91,7 @@ def test_errors_and_holdout_scores_read_files_in_blocks(X):
     assert found == pytest.approx([error / np.linalg.norm(X), error, holdout_scorer()(model, X)])
 
 
+@pytest.mark.matrix("0.9")
 @pytest.mark.parametrize("share", [0.9, 0.985])
 def test_a_float_rank_respects_the_memory_budget(share):
     X = noisy((1500, 1600), 20)

@@ -30,7 +30,7 @@ FORMS = {
 }
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("int16-hooi", "fortran-once", "clean-st-hosvd")
 @each(EXACT | {"once": FASTEST})
 @pytest.mark.parametrize("form", FORMS)
 def test_fit_makes_no_full_copy(make, form, large):
@@ -48,18 +48,21 @@ def test_score_and_reconstruct_build_no_full_tensor(large):
     assert peak_bytes(lambda: model.reconstruct(np.s_[:, 3, 4])) < 0.01 * large.nbytes
 
 
+@pytest.mark.matrix("hosvd", "RE*-srht-redrawn", "gaussian", "ts")
 @each(MAIN | {"gaussian": RandomizedTuckerHOOI(embedding="gaussian", dr=0.1, random_state=0)})
 def test_nothing_is_quadratic_in_the_samples(make):
     X = noisy((50000, 12, 12))
     assert peak_bytes(lambda: make(3).fit(X)) < 5 * X.nbytes
 
 
+@pytest.mark.matrix("hooi")
 @each({name: MAIN[name] for name in (*EXACT, "RE*-srht-redrawn")})
 def test_few_huge_samples(make):
     X = noisy((3, 3, 1000, 1000), (3, 3, 100, 100))
     assert peak_bytes(lambda: make((3, 3, 100, 100)).fit(X)) < 2 * X.nbytes
 
 
+@pytest.mark.matrix("hooi")
 @each(EXACT)
 def test_fortran_order_of_moderate_size_is_not_copied(make):
     X = np.asfortranarray(noisy((145, 145, 200), 8))

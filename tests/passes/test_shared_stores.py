@@ -68,7 +68,7 @@ def store(request, tmp_path):
             yield lazy
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("own-threading", "h5py-loky")
 @pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
 def test_parallel_folds_of_a_store_match_those_of_the_array(store, backend):
     expected = TuckerCV(6).fit(X).cv_errors_

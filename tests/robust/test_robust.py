@@ -46,6 +46,7 @@ def assert_as_good_as_on_clean_data(spoiled, X, truth, rank=3, limit=1.1, part=.
     return model
 
 
+@pytest.mark.matrix("none-False", "hot entries-True", "hot pixels-False", "fill values-True")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("fault", ["none", "spikes", "hot entries", "hot pixels", "fill values"])
 def test_temperatures(air, fault, center):
@@ -64,6 +65,7 @@ def test_faces(faces, share, limit):
     assert_as_good_as_on_clean_data(spiked(faces, share)[0], faces, faces, 10, limit)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("size", [10, 1e4, 1e200])
 @pytest.mark.parametrize("share", [2e-4, 0.05])
 @pytest.mark.parametrize("rank", [3, (None, 3, 3)], ids=str)
@@ -157,6 +159,7 @@ def test_holes_and_new_samples():
     assert_allclose(model.transform(spoiled[70:71]), model.transform(spoiled[70:])[:1])
 
 
+@pytest.mark.matrix("0")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_grid_search_finds_the_planted_rank(seed):
     spoiled = spiked(planted((60, 16, 14), 4, 0.2, seed)[1])[0]

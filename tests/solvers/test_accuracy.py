@@ -18,6 +18,7 @@ from support import (
 from sktucker.datasets import make_tucker
 
 
+@pytest.mark.matrix
 @each(EXACT | RANDOMIZED | {"ts": SKETCHED["ts"]})
 @pytest.mark.parametrize(
     "shape, rank",
@@ -46,6 +47,7 @@ def graded(shape, count, smallest):
     return multiply(core, [np.linalg.qr(rng.standard_normal((n, count)))[0] for n in shape]), values
 
 
+@pytest.mark.matrix
 @each(EXACT)
 @pytest.mark.parametrize("shape", [(50, 30), (30, 20, 15), (700, 20, 20), (100, 90, 80)])
 @pytest.mark.parametrize("rank", [7, 10, 12])

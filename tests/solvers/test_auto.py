@@ -79,6 +79,7 @@ def excess(X, rank, seeds=3, **params):
     return np.array([model.reconstruction_error_ / best - 1 for model in models]), models[0]
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("name", TENSORS)
 @pytest.mark.parametrize("first", [4, 12, None])
 def test_error_is_near_hoois(name, first):
@@ -90,6 +91,7 @@ def test_error_is_near_hoois(name, first):
     assert_allclose(model.core_, multiply(X, transposed(model.factors_)), atol=1e-7)
 
 
+@pytest.mark.matrix("15")
 @pytest.mark.parametrize("rank", [5, 15, 30, (None, 15, 15)], ids=str)
 def test_real_tensors_too_small_to_sketch(faces, rank):
     for X in (faces, tl.datasets.load_indian_pines().tensor):
@@ -115,6 +117,7 @@ class Sparse(Embedding):
         return rng.choice([-1, 0, 0, 0, 0, 0, 0, 1], (m, n)) * 2 / np.sqrt(m)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("embedding", ["srht", "gaussian", "countsketch", Sparse()], ids=str)
 @pytest.mark.parametrize(
     "params",
@@ -139,6 +142,7 @@ def test_a_sketch_that_is_too_small_is_followed_by_exact_sweeps():
     assert unchecked.relative_error_ > 1.02 * TuckerHOOI(24).fit(X).relative_error_
 
 
+@pytest.mark.matrix("(130, 120, 110)-30-15")
 @pytest.mark.parametrize(
     "shape, true_rank, rank", [((130, 120, 110), 30, 15), ((450, 70, 80), 40, 18)], ids=str
 )
@@ -170,12 +174,14 @@ def test_dask_computes_each_chunk_twice(name):
     assert sum(reads) == 2 * len(X)
 
 
+@pytest.mark.matrix("(800, 120, 100)")
 @pytest.mark.parametrize("shape", [(800, 120, 100), (20000, 24, 20)], ids=str)
 def test_memory_on_a_file_is_a_fifth_of_it(shape):
     X = decaying(shape)
     assert peak_bytes(lambda: auto(10).fit(Spy(X))) < 0.2 * X.nbytes
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("name", ["samples", "rows", "tall"])
 @pytest.mark.parametrize("dtype, scale", [("f8", 1e200), ("f8", 1e-200), ("f4", 1), ("f4", 1e30)])
 def test_scale_and_precision_do_not_matter(name, dtype, scale):
@@ -229,6 +235,7 @@ def problems(draw):
     return layout(noisy(shape, 6, seed=draw(st.integers(0, 9)))), rank
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(problems(), st.sampled_from([0, 2**23]))

@@ -71,6 +71,7 @@ def test_an_offset_does_not_swamp_the_choice_of_a_corner():
     assert smallest_corner(core, (9, 9), 1.5) == (3, 3)
 
 
+@pytest.mark.matrix("(60, 20, 18)", "(30, 9, 8, 7)", "(300, 40)")
 @pytest.mark.parametrize("shape", [(60, 20, 18), (30, 9, 8, 7), (300, 40), (700, 50, 40)], ids=str)
 def test_models_are_near_the_smallest(shape):
     assert_small(make_tucker(shape, 30, decay=0.7, noise=0.3, random_state=0), [0.3, 0.8, 0.93])
@@ -90,12 +91,20 @@ def test_the_budget_goes_to_the_axes_where_it_saves_most():
     assert_small(X, [0.8])
 
 
+@pytest.mark.exhaustive
 def test_real_data(faces):
     fits = {name: FITS[name] for name in ("exact", "auto")}
     assert_small(load_indian_pines().tensor, [0.995, 0.999], fits)
     assert_small(faces - faces.mean(0), [0.6, 0.9], fits)
 
 
+@pytest.mark.matrix(
+    "exact-float32-(50, 12, 10)",
+    "exact-float64-(1500, 30, 25)",
+    "auto-float64-(1500, 30, 25)",
+    "RE*-float32-(50, 12, 10)",
+    "auto-float32-(50, 12, 10)",
+)
 @pytest.mark.parametrize("shape", [(50, 12, 10), (1500, 30, 25)], ids=str)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("model", FITS.values(), ids=list(FITS))
@@ -106,6 +115,7 @@ def test_a_share_at_the_limit_of_rounding_is_met(model, dtype, shape):
     assert model.set_params(rank=0.9).fit(0 * X).rank_ == (1, 1, 1)
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("shape", [(3000, 60, 50), (200, 150, 140), (40, 500, 300), (90, 30, 30)])
 @pytest.mark.parametrize("share", [0.5, 0.85])
 def test_a_file_is_read_at_most_four_times(shape, share):

@@ -13,7 +13,8 @@ def assert_within_limits(rows):
 @pytest.mark.parametrize(
     "seeds",
     [
-        range(6),
+        range(2),
+        pytest.param(range(2, 6), marks=pytest.mark.exhaustive),
         *(pytest.param(range(n, n + 40), marks=pytest.mark.exhaustive) for n in (300, 340, 380)),
     ],
     ids=str,

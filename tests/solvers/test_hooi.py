@@ -82,6 +82,7 @@ def converged_tensorly(X, rank):
     return projection_error(X, [None] * modes[0] + factors)
 
 
+@pytest.mark.matrix("(300, 64, 60)")
 @pytest.mark.parametrize(
     "shape",
     [(300, 64, 60), (4000, 20, 20), pytest.param((600, 128, 120), marks=pytest.mark.exhaustive)],
@@ -92,6 +93,7 @@ def test_heavy_tails_end_in_tensorlys_minimum(shape):
     assert TuckerHOOI(2).fit(X).reconstruction_error_ <= 1.0005 * converged_tensorly(X, (2, 2, 2))
 
 
+@pytest.mark.matrix("(2, 3, 10, 4)")
 @pytest.mark.parametrize("rank", [(8, 20, 15, 10), (2, 3, 10, 4)], ids=str)
 def test_an_fmri_slice_ends_in_tensorlys_minimum(faces_path, rank):
     path = Path(faces_path).with_name("haxby_slice.npz")
@@ -103,6 +105,7 @@ def test_an_fmri_slice_ends_in_tensorlys_minimum(faces_path, rank):
     )
 
 
+@pytest.mark.matrix("auto")
 @pytest.mark.parametrize("init", ["auto", "hosvd"])
 def test_a_settled_sample_factor_does_not_stop_the_others(init):
     """With the bands as samples, their factor hardly depends on the spatial ones."""
@@ -111,6 +114,7 @@ def test_a_settled_sample_factor_does_not_stop_the_others(init):
     assert TuckerHOOI(15, init=init).fit(X).reconstruction_error_ <= 1.0005 * best
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("shape", [(8000, 14, 12), (450, 140, 140), (40, 500, 450)], ids=str)
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_starts_for_long_and_big_tensors_give_true_settled_errors(shape, noise):
@@ -123,6 +127,7 @@ def test_starts_for_long_and_big_tensors_give_true_settled_errors(shape, noise):
     assert np.all(np.diff(model.error_history_) <= 1e-9)
 
 
+@pytest.mark.matrix("0")
 @pytest.mark.parametrize("seed", [0, 3])
 def test_near_equal_components_are_chosen_well_with_the_samples_left_alone(seed):
     rng, rank = np.random.default_rng(seed), (None, 4, 4)
@@ -133,6 +138,7 @@ def test_near_equal_components_are_chosen_well_with_the_samples_left_alone(seed)
     assert TuckerHOOI(rank).fit(X).reconstruction_error_ <= 1.0005 * best
 
 
+@pytest.mark.matrix("1.5-True")
 @pytest.mark.parametrize("decay, is_one_sweep", [(1.5, True), (0.1, False)])
 def test_one_sweep_is_enough_only_if_it_confirms_the_start(decay, is_one_sweep):
     spy = Spy(X := make_tucker((400, 150, 150), 40, decay=decay, noise=0.1, random_state=0))

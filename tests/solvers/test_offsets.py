@@ -21,6 +21,7 @@ def parts():
     return signal / signal.std()
 
 
+@pytest.mark.matrix
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("baseline", [0, 3, 30, 100, 288, 10000])
 @pytest.mark.parametrize("rank", [5, (None, 5, 5)], ids=str)

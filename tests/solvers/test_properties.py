@@ -40,6 +40,7 @@ def slack(X):
     return (1e-4 if X.dtype == np.float32 else 1e-10) * (1 + np.linalg.norm(X.astype(float)))
 
 
+@pytest.mark.matrix("hooi", "RE*-srht-redrawn", "ts")
 @each(BATCH)
 @seeded
 @given(problems())
@@ -71,6 +72,7 @@ def test_hosvd_equals_naive_and_hooi_is_no_worse(problem, sequential):
     assert iterated.reconstruction_error_ <= expected + slack(X)
 
 
+@pytest.mark.matrix("st-hosvd")
 @each(EXACT)
 @seeded
 @given(problems(shares=False))

@@ -24,6 +24,7 @@ def test_dr_of_one_reaches_converged_tensorly(make):
     assert model.reconstruction_error_ == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.matrix("False-RE*")
 @pytest.mark.parametrize("variant", ["RE", "RE*"])
 @pytest.mark.parametrize("resample", [True, False])
 def test_sketched_sweeps_with_a_dr_near_one_reach_converged_tensorly(variant, resample):
@@ -64,6 +65,7 @@ def test_algorithm_one_returns_its_best_iterate():
         assert model.reconstruction_error_ == pytest.approx(min(model.error_history_))
 
 
+@pytest.mark.matrix
 @each(RANDOMIZED)
 @pytest.mark.parametrize("rank", [(None, 4, 4), (16, 4, 4)], ids=str)
 def test_sparse_factors_are_recovered_despite_collisions(make, rank):
