@@ -45,6 +45,7 @@ def test_refit_rules():
         smallest_within()(results([2], [np.nan]))
 
 
+@pytest.mark.matrix("equal")
 @pytest.mark.parametrize(
     "planted, grid",
     [

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from support import Spy
 
 from sktucker import TuckerCV
-from sktucker._estimators import folds
+from sktucker._cv import folds
 from sktucker.datasets import make_tucker
 
 X = make_tucker((48, 14, 12), (4, 3, 2), noise=0.5, random_state=0)

@@ -119,12 +119,15 @@ def test_what_is_copied_to_numpy(model, has_holes, by_fit, by_transform):
         data[3, 4, 5] = torch.nan
 
     def copied_by(method):
-        spy = mock.patch.object(
-            torch.Tensor, "numpy", autospec=True, side_effect=torch.Tensor.numpy
-        )
-        with spy as export:
+        sizes, original = [0], torch.Tensor.numpy
+
+        def export(tensor, **options):
+            sizes.append(tensor.numel())
+            return original(tensor, **options)
+
+        with mock.patch.object(torch.Tensor, "numpy", export):
             method(data)
-        share = max((call.args[0].numel() for call in export.mock_calls), default=0) / data.numel()
+        share = max(sizes) / data.numel()
         names = {0: "nothing", 1 / 3: "a fold", 1: "all"}
         return names.get(share, "projections" if share < 0.1 else share)
 
