@@ -41,9 +41,6 @@ MAIN = {
     name: EVERY[name]
     for name in (*EXACT, "RE*-srht-redrawn", "RE-countsketch-once", "ts", "incremental", *SPECIAL)
 }
-LOST_BY_SAVE = pytest.mark.xfail(
-    reason="`save` loses `_from_column`", raises=AssertionError, strict=True
-)
 
 
 def but(estimators, *names):

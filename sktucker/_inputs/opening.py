@@ -25,8 +25,8 @@ def open_data(
     if allow_missing:
         raise ValueError(
             "In sparse X an absent entry is zero, so there are no holes to impute. To take such "
-            "entries as zeros, use an estimator with missing='error'. Otherwise pass a dense "
-            "array with NaN where values are unknown."
+            "entries as zeros, use TuckerHOOI at its defaults, or pass X as a dense array. To "
+            "have them imputed, pass a dense array with NaN where values are unknown."
         )
     return SparseTensor.open(data.with_samples_as(shape[1:]))
 

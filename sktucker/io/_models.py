@@ -82,6 +82,8 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
         header["coordinates"] = to_plain(storable(estimator._labels), "coordinates", arrays)
     if requests := metadata_requests(estimator):
         header["requests"] = to_plain(requests, "requests", arrays)
+    if estimator._from_column:
+        header["from_column"] = True
     write_archive(target, 1, header, arrays)
 
 
@@ -125,4 +127,6 @@ def _saved_model(header: Any, arrays: Any, path: Any) -> Any:
         from_plain(header.get(key), arrays)
         for key in ("labels", "coordinates", "projection", "requests")
     )
-    return with_requests(restore(kind, params, state, (labels, coordinates), projection), requests)
+    model = restore(kind, params, state, (labels, coordinates), projection)
+    model._from_column = header.get("from_column") is True
+    return with_requests(model, requests)

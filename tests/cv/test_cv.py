@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
-from support import LOST_BY_SAVE, Spy, assert_same_model, unfold
+from support import Spy, assert_same_model, unfold
 
 import sktucker
 from sktucker import TuckerCV, TuckerHOOI
@@ -232,7 +232,6 @@ def test_a_bad_value_is_named_by_the_callers_sample():
     [3, ShuffleSplit(2, random_state=0), RepeatedKFold(n_splits=2, n_repeats=2, random_state=0)],
     ids=repr,
 )
-@LOST_BY_SAVE
 def test_saving(cv, tmp_path):
     search = TuckerCV((None, 6, 6), cv=cv).fit(X)
     sktucker.save(search, tmp_path / "model.npz")

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from support import ESTIMATORS, EVERY, LOST_BY_SAVE, each, model_error, noisy, peak_bytes
+from support import ESTIMATORS, EVERY, each, model_error, noisy, peak_bytes
 
 import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI
@@ -34,7 +34,6 @@ def round_trip(model, path):
 @pytest.mark.matrix
 @each(EVERY)
 @pytest.mark.parametrize("rank, dtype", [(3, "f8"), ((None, 4, 3), "f4"), (0.9, "f8")], ids=str)
-@LOST_BY_SAVE
 def test_round_trip_keeps_everything(make, rank, dtype, path):
     X = noisy(dtype=dtype)
     model = make(rank, center=dtype == "f8").fit(X)
@@ -42,6 +41,11 @@ def test_round_trip_keeps_everything(make, rank, dtype, path):
     assert type(loaded) is type(model) and loaded.get_params() == model.get_params()
     assert_equal(vars(loaded), vars(model))
     assert_array_equal(loaded.transform(X), model.transform(X))
+
+
+def test_a_model_of_one_column_still_accepts_its_name(path):
+    model = TuckerHOOI(2).fit(pd.DataFrame({"image": list(noisy())}))
+    assert len(round_trip(model, path).get_feature_names_out(["image"])) == 2
 
 
 def test_unusual_parameters_names_and_output_setting(path):
@@ -134,7 +138,6 @@ def test_inconsistent_files(path, edit, message):
         sktucker.load(path)
 
 
-@LOST_BY_SAVE
 def test_truncated_foreign_and_corrupted_files(path):
     model = TuckerHOOI(2).fit(noisy((6, 4, 3)))
     sktucker.save(model, path)

@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
-from support import LOST_BY_SAVE, Spy, model_error, multiply, tiny_pieces, unfold
+from support import Spy, model_error, multiply, tiny_pieces, unfold
 from tensorly.decomposition import non_negative_tucker_hals
 
 import sktucker
@@ -241,7 +241,6 @@ def test_holdout_scorer_finds_the_planted_rank():
     assert search.best_params_["rank"] == (None, 3, 3)
 
 
-@LOST_BY_SAVE
 def test_saving_checks_what_holds_for_this_model(tmp_path):
     X, path = noisy(), tmp_path / "model.npz"
     model = NonNegativeTucker((3, None, 2)).fit(X)
