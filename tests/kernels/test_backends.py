@@ -202,6 +202,7 @@ def test_active_backend_is_neither_used_nor_changed():
         assert tl.get_backend() == "pytorch"
 
 
+@pytest.mark.exhaustive
 def test_jax_stays_in_32_bit_mode():
     pytest.importorskip("jax")
     script = """

@@ -79,7 +79,7 @@ def excess(X, rank, seeds=3, **params):
     return np.array([model.reconstruction_error_ / best - 1 for model in models]), models[0]
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("4-samples", "12-rows", "4-fortran", "None-tall", "4-offset", "4-classes")
 @pytest.mark.parametrize("name", TENSORS)
 @pytest.mark.parametrize("first", [4, 12, None])
 def test_error_is_near_hoois(name, first):

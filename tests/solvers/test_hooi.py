@@ -34,7 +34,13 @@ def hard_tensor(kind, shape, seed):
     return X
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix(
+    "6-plain-shape1-0",
+    "None-strong samples-shape0-1",
+    "6-strong entries-shape0-0",
+    "None-more spikes than rank-shape0-2",
+    "6-offset-shape0-2",
+)
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("shape", [(50, 20, 16), (300, 64, 56), (120, 24, 20, 20)])
 @pytest.mark.parametrize(
