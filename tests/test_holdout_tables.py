@@ -23,5 +23,7 @@ def test_a_table_scores_as_its_array_does(library, is_scaled):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         assert holdout_scorer()(model.fit(table), table) == pytest.approx(expected)
+    # Old releases of scikit-learn see no column names in new releases of polars.
+    if library == "pandas" or hasattr(StandardScaler().fit(table), "feature_names_in_"):
         with pytest.raises(ValueError, match="feature names should match"):
             holdout_scorer()(model, table[list(table.columns)[::-1]])

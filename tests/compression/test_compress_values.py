@@ -122,7 +122,7 @@ def test_long_doubles(path, error):
 @pytest.mark.skipif(np.finfo(np.longdouble).minexp > -2000, reason="no wider than float64 here")
 def test_long_doubles_below_float64_are_refused(path):
     with pytest.raises(ValueError, match="Scale X up"):
-        compress(F * np.longdouble("1e-400"), path)
+        compress(F.astype(np.longdouble) * np.longdouble("1e-400"), path)
 
 
 @pytest.mark.parametrize("huge", [1e36, -1e300, 1.7e308])
