@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
 QUICK := -m "not exhaustive"
 
-.PHONY: demo test test-all lint docs bench bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-hard reproduce backends test-oldest test-package clean
+.PHONY: demo test test-all lint docs bench bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-hard reproduce backends test-oldest test-package clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -26,8 +26,14 @@ docs: $(VENV)/installed-docs
 	rm -rf docs/gallery
 	$(BIN)/sphinx-build -q -W --keep-going -E -b html docs build/docs
 
-bench: $(VENV)/installed-bench
+bench: bench-ordinary bench-cores
 	$(BIN)/python examples/benchmarks/speed.py $(FACES_OPTION) $(ARGS)
+
+bench-ordinary: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/ordinary.py $(FACES_OPTION) $(if $(HAXBY),--haxby "$(HAXBY)")
+
+bench-cores: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/cores.py
 
 bench-everyday: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/everyday.py $(FACES_OPTION) $(ARGS)

@@ -25,7 +25,7 @@ from ._inputs.opening import as_tensor, open_data
 from ._inputs.shapes import tensor_shape
 from ._kernels.backend import outside_autocast, peak, to_numpy
 from ._nonnegative.model import orthonormal_form
-from ._tensors import DenseTensor, Tensor, TuckerForm
+from ._tensors import Tensor, TuckerForm, tensor_of
 from ._types import DrLike, FactorsLike, RandomStateLike, ShapeLike, TensorLike
 from .embeddings import Embedding
 from .embeddings._axes import AxisEmbeddings, rows_kept
@@ -276,7 +276,7 @@ def distortion(
         if not hasattr(X, "core_"):
             raise TypeError(f"{type(X).__name__} keeps no core. Pass a batch of the data instead.")
         core, factors = orthonormal_form(X.core_ / (peak(X.core_) or 1.0), X.factors_)
-        tensor: Tensor = TuckerForm(DenseTensor.of(core), factors)
+        tensor: Tensor = TuckerForm(tensor_of(core), factors)
         embeddable = [factor is not None for factor in X.factors_]
     else:
         data = as_data(X)

@@ -107,6 +107,16 @@ def hard_tensor(seed):
     return X, (None if rng.random() < 0.2 else rank, *[rank] * (len(shape) - 1))
 
 
+def flat_on_four_axes(seed):
+    """Return near-equal terms on four short axes, and ranks that keep under half of them."""
+    rng = np.random.default_rng(seed)
+    shape, rank = rng.integers(25, 61, 4), int(rng.integers(3, 17))
+    count = rng.integers(2 * rank + 1, 4 * rank)
+    weights = np.arange(1, count + 1) ** -rng.choice([0, 0.1, 0.3])
+    X = rank_one_sum(weights, [rng.standard_normal((n, count)) for n in shape])
+    return X + rng.choice([0, 0.05, 0.5]) * X.std() * rng.standard_normal(shape), (rank,) * 4
+
+
 def naive_hooi_error(X, ranks):
     """Run HOOI in plain NumPy from a sequential HOSVD, until a sweep gains next to nothing."""
     factors, errors, norm = [None] * X.ndim, [np.inf], np.linalg.norm(X)

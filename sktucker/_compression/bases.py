@@ -16,7 +16,7 @@ import scipy.fft
 
 from .._kernels.products import Factors, along
 from .._passes.memory import fits_in_memory, working_bytes
-from .._tensors import DenseTensor
+from .._tensors import tensor_of
 from .._tensors.ranks import compressed_axes
 from .quantized import reflections_of
 from .rotation import Rotation
@@ -88,7 +88,7 @@ def _one_by_one(
         bases[axis] = min(costs, key=costs.__getitem__)
         if bases[axis] in changes:
             change = along(axis, changes[bases[axis]].T, core.ndim)
-            core = DenseTensor.of(core).projected(change).to_array()
+            core = tensor_of(core).projected(change).to_array()
             of_factors += cosines_size * (bases[axis] is Basis.COSINES) - factor.size
     return core, bases
 

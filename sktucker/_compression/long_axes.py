@@ -14,7 +14,7 @@ import numpy as np
 from .._kernels.products import Factors, along, only
 from .._kernels.spectral import Spectrum, orthonormalize
 from .._passes.memory import require_memory, working_bytes
-from .._tensors import DenseTensor, Tensor
+from .._tensors import Tensor, tensor_of
 from .._tensors.ranks import Budget
 
 LONGEST_WHOLE = 512  # Up to this length, a whole decomposition costs less than coding the core.
@@ -100,7 +100,7 @@ def _leading(
         vectors = orthonormalize(vectors)
         slices = X.projected(along(axis, vectors, n_axes)).to_array()
         vectors = X.cross(slices, axis) if step < _POWER_STEPS else vectors
-    turn = DenseTensor.of(slices).leading_vectors(axis, width)
+    turn = tensor_of(slices).leading_vectors(axis, width)
     tail = X.projection_error(slices, along(axis, vectors, n_axes)) ** 2
     return Spectrum(vectors @ turn.vectors, turn.energies, tail)
 

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from .._kernels.products import along
 from .._kernels.threads import free_threads
-from .._tensors import DenseTensor
+from .._tensors import tensor_of
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Rotation:
         products = vectors.T @ vectors
         inverse_of_t = np.triu(products, 1) + np.diag(products.diagonal() / 2)
         weighted = scipy.linalg.solve_triangular(inverse_of_t, vectors.T, trans=int(transposed))
-        amounts = DenseTensor.of(core).projected(along(axis, weighted.T, core.ndim)).to_array()
-        change = DenseTensor.of(amounts).projected(along(axis, vectors.T, core.ndim)).to_array()
+        amounts = tensor_of(core).projected(along(axis, weighted.T, core.ndim)).to_array()
+        change = tensor_of(amounts).projected(along(axis, vectors.T, core.ndim)).to_array()
         return np.subtract(core, change, out=change)
 
 

@@ -11,7 +11,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from .._estimators.docstrings import shared_entries
-from .._estimators.fitting import all_or_nothing, require_memory_for_model
+from .._estimators.fitting import all_or_nothing, require_memory_for_model, threads_for
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.observed import fit_observed, incomplete_or_none
 from .._estimators.orthogonal import OrthogonalTucker
@@ -19,7 +19,6 @@ from .._estimators.parameters import check_choice, check_max_rank, check_number,
 from .._estimators.verbose import reporter
 from .._inputs.containers import is_table
 from .._kernels.backend import Array
-from .._kernels.threads import own_threads
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings
@@ -167,7 +166,7 @@ class TuckerCV(OrthogonalTucker):
             stopping.say(f"chose ranks {ranks}")
 
             require_memory_for_model(data, ranks)
-            with own_threads():
+            with threads_for(data):
                 settings = Settings("auto", stopping, make_rng(self.random_state))
                 result = fit_observed(self, data, ranks, settings)
             if not result.converged:

@@ -58,8 +58,11 @@ class Damping:
         if isinstance(data, Reader):
             # The loud samples must not get into the others by way of the mean.
             shares = like(weights[0][:, None] ** 2 / (weights[0] @ weights[0]), data.template)
-            mean = as_tensor(data).projected(along(0, shares, len(data.shape))).to_array()
-            return Damping(weights, to_float64(mean) * data.scale)
+            # Weighting only the deviations keeps the mean of a constant feature exact.
+            plain = (tensor := as_tensor(data)).mean()
+            centered = tensor.centered(plain)
+            shift = centered.projected(along(0, shares, len(data.shape))).to_array()
+            return Damping(weights, to_float64(plain) + to_float64(shift) * centered.scale)
         # Shrinking a sparse sample towards the mean would make it dense.
         return Damping([np.ones(data.shape[0]), *weights[1:]], None)
 

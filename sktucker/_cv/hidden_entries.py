@@ -19,7 +19,7 @@ from .._missing.solver import fit_array
 from .._model.decomposition import Decomposition
 from .._solvers.hooi import sweep
 from .._solvers.pipeline import Settings
-from .._tensors import DenseTensor
+from .._tensors import tensor_of
 from .._tensors.ranks import Ranks, compressed_axes, ranks_of
 from .leave_one_out import EPS
 
@@ -113,9 +113,7 @@ class EntryFold:
         """Fill the holes from a fit at `ranks`, and make one sweep on that at the full width."""
         small, widest = self.fit_at(ranks), ranks_of(self.factors)
         seen = self.seen if small.mean is None else self.seen - small.mean
-        filled = DenseTensor.of(
-            np.where(is_observed(seen), seen, expand(small.core, small.factors))
-        )
+        filled = tensor_of(np.where(is_observed(seen), seen, expand(small.core, small.factors)))
         new = sweep(filled, widest, self.factors, self.settings.stopping.accuracy(filled))
         model = Decomposition(new.core, new.factors, math.inf, mean=small.mean)
         return replace(self, model=model.canonical(widest)[0], small=small)

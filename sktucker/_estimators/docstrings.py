@@ -28,8 +28,8 @@ verbose : int, default=0
     terminal or a notebook, a pass over a file also shows a bar, if tqdm is installed.""",
     "init": """\
 init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
-    The starting factors. "auto" chooses by the shape: an HOSVD of a small tensor,
-    and a sketch of a larger one. A list has one entry per axis; the first may be
+    The starting factors. "auto" chooses by the shape: an HOSVD, or a sketch of a
+    big tensor and for sketched sweeps. A list has one entry per axis; the first may be
     None, or be for other samples.""",
     "stopping": """\
 tol : float, default=1e-5

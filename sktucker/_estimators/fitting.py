@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from .._inputs.opening import Data, Opened
+from .._inputs.opening import Data, Opened, Prepared, allows_holes, as_tensor
 from .._kernels.backend import Array, like, outside_autocast, precision
+from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
+from .._passes import Reader
 from .._passes.memory import WORKING_COPIES, require_memory
+from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, core_shape, lower_ranks
 from .base import TuckerModel
 
@@ -38,12 +41,26 @@ def require_memory_for_model(data: Opened, ranks: Ranks | float) -> None:
     )
 
 
+def threads_for(data: Opened) -> AbstractContextManager[None]:
+    """Choose whose threads a fit uses. The two kinds do not mix, since BLAS's spin when idle."""
+    if not (isinstance(data, Reader) and data.suits_blas_threads):
+        return own_threads()
+    has_holes = allows_holes(data) and data.survey.n_missing  # They are refilled in pieces.
+    return own_threads() if has_holes else nullcontext()
+
+
 def center_if(center: bool, tensor: Data) -> tuple[Data, Array | None]:
     """Return the tensor to decompose, and the mean sample that was taken out of it, if any."""
     if not center:
         return tensor, None
     mean = like(tensor.mean(), tensor.template)
     return tensor.centered(mean), mean
+
+
+def prepared(center: bool, data: Opened) -> tuple[Prepared, Array | None]:
+    """Like `center_if` for data without holes, which becomes a plain array if that is quicker."""
+    tensor, mean = center_if(center, as_tensor(data))
+    return tensor.in_one_piece() if isinstance(tensor, DenseTensor) else tensor, mean
 
 
 def ranks_used(asked: Ranks | float, result: Decomposition) -> Ranks:

@@ -1,7 +1,6 @@
 """The TuckerHOOI estimator."""
 
 from .._kernels.backend import Array
-from .._kernels.threads import own_threads
 from .._public import exported_from
 from .._solvers.pipeline import Settings
 from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
@@ -9,6 +8,7 @@ from .docstrings import shared_entries
 from .fitting import (
     all_or_nothing,
     require_memory_for_model,
+    threads_for,
 )
 from .iterative import IterativeMixin
 from .observed import fit_observed
@@ -99,7 +99,7 @@ class TuckerHOOI(IterativeMixin, OrthogonalTucker):
             init = check_init(self.init, data.shape, ranks)
             settings = Settings(init, self._checked_stopping(), make_rng(self.random_state))
             require_memory_for_model(data, ranks)
-            with own_threads():
+            with threads_for(data):
                 result = fit_observed(self, data, ranks, settings)
             self._warn_if_unconverged(result)
         return self

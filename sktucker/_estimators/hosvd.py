@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._inputs.labels.record import Labels
-from .._inputs.opening import as_tensor
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
 from .._public import exported_from
@@ -14,7 +13,7 @@ from .._solvers.hosvd import hosvd
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
-from .fitting import all_or_nothing, center_if, require_memory_for_model
+from .fitting import all_or_nothing, prepared, require_memory_for_model, threads_for
 from .orthogonal import OrthogonalTucker
 from .parameters import check_flag, check_rank
 
@@ -84,8 +83,8 @@ class TuckerHOSVD(OrthogonalTucker):
             ranks = check_rank(self.rank, data.shape)
             sequential = check_flag("sequential", self.sequential)
             require_memory_for_model(data, ranks)
-            with own_threads():
-                tensor, self.mean_ = center_if(self.center, as_tensor(data))
+            with threads_for(data):
+                tensor, self.mean_ = prepared(self.center, data)
                 result = hosvd(tensor, ranks, sequential=sequential)
                 self._set_model(result, ranks, tensor)
             self.__dict__.pop("_unrotated", None)

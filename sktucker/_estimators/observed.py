@@ -12,7 +12,7 @@ from .._tensors import IncompleteTensor
 from .._tensors.hole_pattern import Holes
 from .._tensors.ranks import Ranks
 from .._warnings import warn
-from .fitting import center_if
+from .fitting import center_if, prepared
 from .orthogonal import OrthogonalTucker
 
 
@@ -29,12 +29,13 @@ def fit_observed(
     model: OrthogonalTucker, data: Opened, ranks: Ranks | float, settings: Settings
 ) -> Decomposition:
     """Fit by HOOI to the entries that are observed, and set the model's attributes."""
-    holed = incomplete_or_none(data)
-    tensor, model.mean_ = center_if(model.center, holed or as_tensor(data))
-    if not isinstance(tensor, IncompleteTensor):
-        result = fit(tensor, ranks, Goal.CONVERGED, settings)
-        model._set_model(result, ranks, tensor)
+    if (holed := incomplete_or_none(data)) is None:
+        complete, model.mean_ = prepared(model.center, data)
+        result = fit(complete, ranks, Goal.CONVERGED, settings)
+        model._set_model(result, ranks, complete)
         return result
+    tensor, model.mean_ = center_if(model.center, holed)
+    assert isinstance(tensor, IncompleteTensor)
     result, holes = fit_with_holes(tensor, ranks, settings, model.center), tensor.holes
     if result.mean is not None:
         # The mean of the observed entries was only a guess, which the fit has corrected.

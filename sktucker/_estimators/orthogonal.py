@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._inputs.opening import Data
+from .._inputs.opening import Prepared
 from .._kernels.backend import Array, outside_autocast, peak, precision, rounding
 from .._kernels.products import squared_norm
 from .._kernels.threads import own_threads
@@ -112,7 +112,7 @@ class OrthogonalTucker(TuckerWithCore):
         # Given factors may lack an axis that now has a rank.
         return new if isinstance(getattr(new, "init", ""), str) else new.set_params(init="auto")
 
-    def _set_model(self, result: Decomposition, ranks: Ranks | float, tensor: Data) -> None:
+    def _set_model(self, result: Decomposition, ranks: Ranks | float, tensor: Prepared) -> None:
         """Store what a solver made of `tensor`, at the ranks or the share that it was given."""
         norm = math.sqrt(tensor.squared_norm)
         self._set_attributes(result, ranks_used(ranks, result), norm, tensor.scale)

@@ -5,8 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._inputs.opening import Opened, as_tensor
-from .._kernels.threads import own_threads
+from .._inputs.opening import Opened
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings, fit
@@ -20,8 +19,9 @@ from ..embeddings._srht import is_mixable
 from .docstrings import shared_entries
 from .fitting import (
     all_or_nothing,
-    center_if,
+    prepared,
     require_memory_for_model,
+    threads_for,
 )
 from .iterative import IterativeMixin
 from .orthogonal import OrthogonalTucker
@@ -64,8 +64,9 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
     resample : bool or "auto", default="auto"
         True draws new embeddings in every sweep: the paper's Algorithm 1. False
         draws once, iterates on the sketch and reads the data twice in all. "auto"
-        is True for SRHT on data in memory, and False otherwise: on a file, True
-        would read the data three times a sweep. On large sparse data it is False only
+        is True for SRHT on data in memory, which includes a memory map no larger than
+        scikit-learn's ``working_memory``. It is False otherwise: on a larger file, True
+        would read the disk three times a sweep. On large sparse data it is False only
         for CountSketch, whose sketch stays sparse.
     oversample : float, default=2.0
         "RE" keeps at least ``oversample * R_j`` rows per axis, since its core solve
@@ -184,8 +185,8 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
                     "its rank. Check relative_error_, or use oversample=2 or variant='RE*'."
                 )
             require_memory_for_model(data, ranks)
-            with own_threads():
-                tensor, self.mean_ = center_if(self.center, as_tensor(data))
+            with threads_for(data):
+                tensor, self.mean_ = prepared(self.center, data)
                 if dr:
                     sketching = Sketching(embedding, dr, oversample, exact_core, resample)
                     result = fit_sketched(tensor, ranks, sketching, settings)
@@ -207,7 +208,7 @@ def _check_resample(resample: object, data: Opened, embedding: Embedding) -> boo
         return bool(resample)
     check_choice("resample", resample, ["auto"], ", True or False")
     if isinstance(data, Reader):
-        return is_mixable(embedding) and data.in_memory
+        return is_mixable(embedding) and data.is_cheap_to_reread
     # Only a CountSketch leaves a sketch of sparse data sparse.
     is_large = data.size > _LARGE_SPARSE
     return is_mixable(embedding) or (is_large and not is_countsketch(embedding))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, TypeAlias
 
 from .._passes import Reader, open_reader
-from .._tensors import DenseTensor
+from .._tensors import ArrayTensor, DenseTensor
 from .._tensors.sparse import Entries, SparseTensor
 from .declared_holes import note_on_holes
 
@@ -13,6 +13,10 @@ Opened: TypeAlias = Reader | SparseTensor
 """The caller's data, ready to be worked on."""
 
 Data: TypeAlias = DenseTensor | SparseTensor
+"""The data as a tensor that can still be centred."""
+
+Prepared: TypeAlias = ArrayTensor | Data
+"""The data as a solver gets it."""
 
 
 def open_data(

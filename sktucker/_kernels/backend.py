@@ -18,6 +18,7 @@ import tensorly
 
 from .blas_limits import in_new_thread
 
+_SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 _ROUNDING_UNITS = 10  # A short computation is off by up to this many units of machine precision.
 
 Array: TypeAlias = Any
@@ -94,6 +95,8 @@ def to_scalars(array: Array) -> np.ndarray:
 
 def like(values: Array, reference: Array) -> Array:
     """Give `values` the type, dtype and device of `reference`."""
+    if type(values) is type(reference) is np.ndarray:
+        return values.astype(reference.dtype, copy=False)
     name = backend_name(reference)
     if name != backend_name(values):
         values = np.array(to_numpy(values), order="C")
@@ -119,12 +122,12 @@ def like_each(arrays: Sequence[Array | None], reference: Array) -> list[Array]:
 
 def is_single(dtype: Any) -> bool:
     """Tell whether a dtype of any backend is as wide as float32."""
-    return bool(dtype.itemsize == np.dtype(np.float32).itemsize)
+    return bool(dtype.itemsize == _SINGLE.dtype.itemsize)
 
 
 def precision(array: Array) -> np.finfo:
     """Return the machine limits of a float32 or float64 array."""
-    return np.finfo(np.float32 if is_single(array.dtype) else np.float64)
+    return _SINGLE if is_single(array.dtype) else _DOUBLE
 
 
 def rounding(array: Array) -> float:
@@ -149,6 +152,10 @@ def as_float(array: Array, bits: int) -> Array:
 
 def move_axis(array: Array, source: int, destination: int) -> Array:
     """Move one axis and keep the order of the others."""
+    if isinstance(array, np.ndarray):  # `numpy.moveaxis` spends ten times as long on its checks.
+        axes = list(range(array.ndim))
+        axes.insert(destination % array.ndim, axes.pop(source))
+        return array.transpose(axes)
     return backend_of(array).moveaxis(array, source, destination)
 
 

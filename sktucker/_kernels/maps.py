@@ -117,7 +117,10 @@ class CosineMap(AxisMap):
         return take(dct(scale_axis(tensor, self._weights, axis), axis), self.rows, axis)
 
     def adjoint(self, matrix: Array) -> Array:
-        spread = hash_axis(matrix, self.rows, np.ones(len(self.rows)), len(self.signs), 0)
+        # Each row goes back to its place, and every other place takes a row of zeros.
+        sources = np.full(len(self.signs), len(self.rows))
+        sources[self.rows] = np.arange(len(self.rows))
+        spread = take(concatenate([matrix, 0 * matrix[:1]]), sources, 0)
         return scale_axis(inverse_dct(spread), self._weights, 0)
 
     def _columns(self, span: slice) -> AxisMap:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .backend import Array, as_float, move_axis, precision
+from .threads import holds_blas
 
 _UNPACKED_PRODUCT = 10**6  # Up to this many multiplications, OpenBLAS does not copy its operands.
 # With fewer rows in a group, the calls cost more than the copy that they save.
@@ -42,7 +43,10 @@ def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     result_shape = (*shape[:axis], matrix.shape[0], *shape[axis + 1 :])
     if after == 1 and before != 1:
         rows = tensor.reshape(before, shape[axis])
-        product = _by_row_groups(rows, matrix.T) if is_numpy else rows @ matrix.T
+        if is_numpy:
+            product = _by_row_groups(rows, matrix.T) if holds_blas() else rows @ matrix.T
+        else:  # PyTorch shrinks an axis up to twice as fast with the long side on the right.
+            product = (matrix @ rows.T).T if len(matrix) < shape[axis] else rows @ matrix.T
     elif is_numpy and tensor.size and not tensor[(0,) * (axis + 1)].flags.c_contiguous:
         # Merging the later axes of such a slab would copy it.
         product = np.empty(result_shape, np.result_type(tensor, matrix))
@@ -141,6 +145,18 @@ def fibres(tensor: Array, axis: int) -> Array:
     if is_column_major(tensor):
         return unfold(tensor.T, tensor.ndim - 1 - axis)
     return unfold(tensor, axis)
+
+
+def slabs(tensor: Array, whole_axis: int, least_size: int) -> list[Array]:
+    """Cut a NumPy array across its slowest other axis, into views that can stay in cache."""
+    if not isinstance(tensor, np.ndarray):
+        return [tensor]
+    count = tensor.size // max(thresholds.PIECE_SIZE, least_size)
+    others = [axis for axis, length in enumerate(tensor.shape) if axis != whole_axis and length > 1]
+    if count <= 1 or not others:
+        return [tensor]
+    across = others[-1 if is_column_major(tensor) else 0]
+    return np.array_split(tensor, min(count, tensor.shape[across]), across)
 
 
 def gram(tensor: Array, axis: int, widen: bool = False) -> Array:

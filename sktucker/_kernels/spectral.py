@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -23,11 +25,13 @@ from .backend import (
     where,
 )
 from .products import Factors, squared_norm
+from .threads import own_threads
 
 _LONG_GRAM = 256  # From this length, finding all eigenvectors costs enough to be worth avoiding.
 _LENGTH_PER_VECTOR = 6  # LAPACK finds a few eigenvectors sooner than all only if they are this few.
 # Above this many entries, matrix products orthonormalize faster than QR does.
 _CHOLESKY_SIZE = 4096
+_NEVER_THREADED = 1024  # BLAS starts no threads for a matrix of up to this many entries.
 _SIGN_TIE = 1e-4  # Entries this close tie for largest, so that rounding cannot flip a column.
 _LEAST_WHITENED = 0.1  # Whitening magnifies rounding by the inverse of the least eigenvalue.
 KRYLOV_BLOCKS = 4  # A search restarts after so many blocks, since each costs more than the last.
@@ -49,6 +53,8 @@ class Spectrum:
     """Squared singular values."""
     tail: float = 0.0
     """Energy outside `vectors`."""
+    runner_up: float = 0.0
+    """The energy of the strongest vector that was left out, where that is known."""
 
     @property
     def captured(self) -> float:
@@ -71,8 +77,9 @@ class Spectrum:
 
     def leading(self, rank: int) -> Spectrum:
         """Keep the first `rank` vectors."""
-        dropped = float(self.energies[rank:].sum())
-        return Spectrum(self.vectors[:, :rank], self.energies[:rank], self.tail + dropped)
+        kept, dropped = self.energies[:rank], self.energies[rank:]
+        runner_up = float(dropped[0]) if len(dropped) else self.runner_up
+        return Spectrum(self.vectors[:, :rank], kept, self.tail + float(dropped.sum()), runner_up)
 
     def survives_gram(self) -> bool:
         """Tell whether a Gram matrix was precise enough to find these vectors.
@@ -84,8 +91,22 @@ class Spectrum:
         return bool(max(self.energies[-1], self.tail) >= floor)
 
 
+def _factorizing(matrix: Array) -> AbstractContextManager[None]:
+    """Keep LAPACK on one thread.
+
+    It makes thousands of tiny calls of BLAS. Threads hardly speed those up, and on a busy machine
+    each call waits for a core, which makes a fit many times slower.
+    """
+    is_threaded = isinstance(matrix, np.ndarray) and matrix.size > _NEVER_THREADED
+    return own_threads() if is_threaded else nullcontext()
+
+
 def gram_spectrum(gram: Array) -> Spectrum:
     """Decompose a Gram matrix."""
+    if isinstance(gram, np.ndarray):
+        with _factorizing(gram):
+            values, vectors = np.linalg.eigh(gram)
+        return Spectrum(vectors[:, ::-1].copy(), np.maximum(values[::-1], 0, dtype=np.float64))
     values, vectors = backend_of(gram).eigh(gram)
     order = np.arange(gram.shape[0])[::-1].copy()
     return Spectrum(take(vectors, order, 1), np.maximum(to_scalars(values)[order], 0))
@@ -97,27 +118,30 @@ def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
     wants_few = length >= max(_LONG_GRAM, _LENGTH_PER_VECTOR * rank)
     if not (isinstance(gram, np.ndarray) and wants_few):
         return gram_spectrum(gram).leading(rank)
-    values, vectors = scipy.linalg.eigh(
-        gram, subset_by_index=(length - rank, length - 1), check_finite=False
-    )
-    if len(values) < rank:  # LAPACK can drop members of a cluster of eigenvalues
+    with _factorizing(gram):
+        values, vectors = scipy.linalg.eigh(
+            gram, subset_by_index=(length - rank - 1, length - 1), check_finite=False
+        )
+    if len(values) <= rank:  # LAPACK can drop members of a cluster of eigenvalues
         return gram_spectrum(gram).leading(rank)
     energies = np.maximum(to_scalars(values)[::-1], 0)
     tail = max(float(np.trace(gram, dtype=np.float64) - energies.sum()), 0.0)
-    return Spectrum(vectors[:, ::-1].copy(), energies, tail)
+    return Spectrum(vectors[:, ::-1].copy(), energies, tail).leading(rank)
 
 
 def triangular_root(*matrices: Array) -> Array:
     """Return a short R whose R'R is the sum of M'M over the matrices."""
     stacked = concatenate(matrices)
     if isinstance(stacked, np.ndarray):
-        return np.linalg.qr(stacked, mode="r")
+        with _factorizing(stacked):
+            return np.linalg.qr(stacked, mode="r")
     return backend_of(stacked).qr(stacked)[1]
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return U, s and V' without the null space."""
-    left, values, right = backend_of(matrix).svd(matrix, full_matrices=False)
+    with _factorizing(matrix):
+        left, values, right = backend_of(matrix).svd(matrix, full_matrices=False)
     return left, values, right
 
 
@@ -132,9 +156,20 @@ def orthonormalize(matrix: Array) -> Array:
     is_large = isinstance(matrix, np.ndarray) and matrix.size > _CHOLESKY_SIZE
     if is_large and (basis := _cholesky_qr(matrix)) is not None:
         return basis
+    if isinstance(matrix, np.ndarray) and not is_large and len(matrix) >= matrix.shape[1] > 0:
+        # On so small a matrix, NumPy's wrapper takes several times as long as LAPACK does.
+        reflect, build = _householder(matrix.dtype)
+        packed, weights, *_ = reflect(matrix)
+        return build(packed, weights)[0] * np.copysign(1, packed.diagonal())
     backend = backend_of(matrix)
-    basis, triangle = backend.qr(matrix)
+    with _factorizing(matrix):
+        basis, triangle = backend.qr(matrix)
     return where(backend.diag(triangle) >= 0, basis, -basis)
+
+
+@functools.cache
+def _householder(dtype: np.dtype) -> Any:
+    return scipy.linalg.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
 
 
 def _cholesky_qr(matrix: np.ndarray) -> np.ndarray | None:
@@ -185,13 +220,12 @@ def column_signs(matrix: Array) -> Array:
 
 def _next_block(basis: Array, block: Array) -> Array:
     """Orthonormalize `block` against `basis`."""
-    qr = backend_of(basis).qr
     for _ in range(2):
-        block = qr(block - basis @ (basis.T @ block))[0]
+        block = orthonormalize(block - basis @ (basis.T @ block))
         if peak(basis.T @ block) < _NEAR_ROUNDING * rounding(basis):
             return block
     # Part of the block vanished; only a joint QR completes it orthogonally.
-    return qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
+    return backend_of(basis).qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
 
 
 def krylov_spectrum(
@@ -233,7 +267,7 @@ def krylov_spectrum(
             break
         if basis.shape[1] >= most:
             basis, image = vectors, image_of_vectors
-    return Spectrum(vectors[:, :rank], energies, max(total - captured, 0.0))
+    return Spectrum(vectors, ritz.energies, max(total - ritz.captured, 0.0)).leading(rank)
 
 
 def power_spectrum(
@@ -275,12 +309,16 @@ def complete(basis: Array, width: int) -> Array:
 def whitener(matrix: Array) -> Array | None:
     """Return the W that makes matrix @ W orthonormal, if its columns are nearly orthogonal."""
     products = matrix.T @ matrix
-    squares = to_scalars(backend_of(matrix).diag(products))
-    if squares.min() <= max(precision(matrix).eps ** 2 * squares.max(), precision(matrix).tiny):
+    squares, limits = to_scalars(products.diagonal()), precision(matrix)
+    if squares.min() <= max(limits.eps**2 * squares.max(), limits.tiny):
         return None
     # NumPy 1.26 rounds a power of a strided array by where the result lands in memory.
     scales = like(1 / np.sqrt(squares), matrix)
-    cosines = gram_spectrum(products * scales * scales[:, None])
+    identity, products = like(np.eye(len(squares)), matrix), products * scales * scales[:, None]
+    if squared_norm(drift := products - identity) < limits.eps:
+        # The inverse root of I + D is I - D / 2, up to the square of D.
+        return scales[:, None] * (identity - drift / 2)
+    cosines = gram_spectrum(products)
     if cosines.energies[-1] <= _LEAST_WHITENED:
         return None
     whiten = cosines.vectors * like(1 / np.sqrt(cosines.energies), matrix)

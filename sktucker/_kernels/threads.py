@@ -41,10 +41,15 @@ def free_threads() -> int:
     return getattr(_local, "threads", 1)
 
 
+def holds_blas() -> bool:
+    """Tell whether the calling code runs inside `own_threads`."""
+    return hasattr(_local, "threads")
+
+
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Take over BLAS's threads for `share_out`. Nested uses are free."""
-    if hasattr(_local, "threads"):
+    if holds_blas():
         yield
         return
     try:

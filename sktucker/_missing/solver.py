@@ -24,7 +24,7 @@ from .._solvers.hosvd import hosvd
 from .._solvers.pipeline import Settings, fit, start_factors
 from .._solvers.plan import Goal
 from .._solvers.stopping import Progress, Stopping
-from .._tensors import DenseTensor, IncompleteTensor, TuckerForm
+from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
 from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
 from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
@@ -199,7 +199,7 @@ def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> 
         model = replace(model, mean=apply_maps(enumerate(masks[1:], 1), mean)[0] - X.offset)
     if not any(masks):
         return model
-    form = TuckerForm(DenseTensor.of(model.core), model.factors).times(masks)
+    form = TuckerForm(tensor_of(model.core), model.factors).times(masks)
     return replace(model, core=form.core.to_array(), factors=form.factors)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._kernels.backend import Array, like, to_scalars
 from .._kernels.products import Factors, only, project, squared_norm, without
 from .._kernels.spectral import column_signs
-from .._tensors import DenseTensor
+from .._tensors import tensor_of
 from .._tensors.ranks import Ranks, compressed_axes, core_shape
 
 
@@ -43,7 +43,7 @@ class Decomposition:
 
         Also returns the core's singular values along each axis that has a rank.
         """
-        core, factors = DenseTensor.of(self.core), list(self.factors)
+        core, factors = tensor_of(self.core), list(self.factors)
         rotations: list[Array | None] = [None] * len(ranks)
         values: list[np.ndarray | None] = [None] * len(ranks)
         for axis in compressed_axes(ranks):

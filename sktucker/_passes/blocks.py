@@ -15,7 +15,7 @@ from .. import _thresholds as thresholds
 from .._kernels.backend import Array
 from .._kernels.maps import AxisMap, CountSketch, DenseMap
 from .._kernels.products import is_column_major
-from .._kernels.threads import free_threads, own_threads, share_out
+from .._kernels.threads import free_threads, holds_blas, own_threads, share_out
 from .memory import FLOAT64_BYTES
 from .preparation import Index, Preparation, naming_block, read_error
 from .reader import Reader
@@ -29,6 +29,9 @@ _BLOCK_SHARE = 1 / 16  # What is read or copied at once is at most this share of
 _VIEW_TILE_SIZE = 2**21  # A tile that is not copied can be larger, since BLAS cuts it up itself.
 _COLUMN_MAJOR_ROWS = 128  # A thinner slab of a Fortran-ordered array wastes cache lines.
 _MOST_DECODING = 4  # A chunk of up to so many samples is decoded again for each, and never copied.
+# Up to this many pieces, an array is multiplied whole, on the threads of BLAS. Beyond, its
+# products no longer fit in cache, and a copy of it would matter.
+_PIECES_IN_WHOLE = 32
 _PROGRESS_STEPS = 16  # A pass over the columns of a file moves its bar this many times.
 
 
@@ -42,6 +45,12 @@ def _fetch(store: Any, index: Any) -> np.ndarray:
     with exclusive(store):
         block = store[index]
         return block if isinstance(block, np.ma.MaskedArray) else np.asarray(block)
+
+
+def is_one_piece(array: Array) -> bool:
+    """Tell whether a computed array is worked on whole: pieces only serve our own threads."""
+    is_large = isinstance(array, np.ndarray) and array.size > 2 * thresholds.PIECE_SIZE
+    return not (is_large and holds_blas())
 
 
 def computed_reader(array: Array) -> Reader:
@@ -66,6 +75,25 @@ class BlockReader(Reader):
             self._chunks = () if isinstance(data, np.ndarray) else chunk_shape(data)
         self._block_rows = shape[0] if self.in_memory else self._rows_within_budget()
         self._copies: list[np.ndarray] = []  # shared with centred views
+
+    def in_one_piece(self) -> Reader | None:
+        if holds_blas() or not self.suits_blas_threads:
+            return None
+        # Every product would copy a slice that has gaps, so it is copied once.
+        data = self.data if self.data.flags.forc else self.data.copy(order="K")
+        whole = WholeReader(data, self.shape, self.preparation)
+        whole.report, whole._survey, whole._pass_times = self.report, self._survey, self._pass_times
+        return whole
+
+    @property
+    def is_cheap_to_reread(self) -> bool:
+        # The system keeps the pages of a mapped file, if there is room for them.
+        is_cached = is_file_backed(self.data) and self.data.nbytes <= self.memory.total_bytes
+        return self.in_memory or is_cached
+
+    @property
+    def suits_blas_threads(self) -> bool:
+        return self.in_memory and self.size <= _PIECES_IN_WHOLE * thresholds.PIECE_SIZE
 
     def to_array(self) -> Array:
         if self.preparation.inspecting or not (

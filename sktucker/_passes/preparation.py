@@ -90,6 +90,11 @@ class Preparation:
         """Return the preparation of values that sktucker computed: none."""
         return cls(precision(array).bits, inspecting=False)
 
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether a piece that has been cast is prepared."""
+        return self.offset is None and self.scale == 1 and not (self.inspecting or self.rounds)
+
     def quiet(self) -> np.errstate:
         """Silence an inspection: overflow shows in its tally, and the pass is then scaled."""
         return np.errstate(all="ignore" if self.inspecting else None)

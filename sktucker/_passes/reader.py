@@ -95,6 +95,20 @@ class Reader(ABC):
         if self.preparation.inspecting:
             self.run(Reduction(lambda piece, _: (), []))
 
+    @property
+    def is_cheap_to_reread(self) -> bool:
+        """Whether a further pass costs only its arithmetic."""
+        return self.in_memory
+
+    @property
+    def suits_blas_threads(self) -> bool:
+        """Whether the data is fitted sooner as one array, by BLAS's threads rather than ours."""
+        return False
+
+    def in_one_piece(self) -> Reader | None:
+        """Return a reader of all the data at once, unless it is better read in pieces."""
+        return None
+
     def blocks(self) -> list[slice]:
         """List the samples of each block that should be in memory at once."""
         return [slice(0, self.shape[0])]

@@ -15,7 +15,7 @@ import numpy as np
 from .._kernels.backend import Array, like, to_numpy
 from .._kernels.products import Factors, cheapest_order, only, without
 from .._model.decomposition import Decomposition
-from .._tensors import DenseTensor, Tensor, TuckerForm
+from .._tensors import Tensor, TuckerForm, tensor_of
 from .._tensors.ranks import (
     Budget,
     Ranks,
@@ -99,7 +99,7 @@ def fit_budget(
         if not X.layout.is_sparse:
             require_dense_core(X.shape)
         # A file is read once, rather than for each step of the search.
-        whole = X if X.layout.is_sparse else DenseTensor.of(X.to_array())
+        whole = X if X.layout.is_sparse else tensor_of(X.to_array())
         allowed = Budget.of_share(plan.share, X.squared_norm).allowed
         choice = _choose(_View(whole, X.shape), allowed, core_shape(X.shape, plan.widths))
     core = choice.form.core

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from .._kernels.backend import Array
-from .._kernels.products import Factors, only
-from .._kernels.spectral import column_signs
+from .._kernels.products import Factors, along
+from .._kernels.spectral import Spectrum, column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
@@ -42,22 +42,31 @@ def truncate_axes(
 
     Returns the factors, and what is left of the tensor.
     """
-    order = order or _order(X.shape, ranks)
     factors: list[Array] = [None] * len(X.shape)
-    dropped = 0.0
+    left = X
+    for axis, spectrum, left in truncations(X, ranks, accuracy, sequential, order):  # noqa: B007
+        factors[axis] = spectrum.vectors
+    return factors, left
+
+
+def truncations(
+    X: Tensor, ranks: Ranks | Budget, accuracy: Accuracy, sequential: bool, order: Sequence[int]
+) -> Iterator[tuple[int, Spectrum, Tensor]]:
+    """Yield each step of `truncate_axes`: its axis, its vectors, and what is left of the tensor."""
+    order, dropped = order or _order(X.shape, ranks), 0.0
     for done, axis in enumerate(order):
         # A matrix loses nothing more on its second axis.
         sharing = 1 if len(X.shape) == 2 else len(order) - done
         rank = ranks.split(dropped, sharing) if isinstance(ranks, Budget) else ranks[axis]
         spectrum = X.leading_vectors(axis, rank or 0, accuracy=accuracy)
-        factors[axis], dropped = spectrum.vectors, dropped + spectrum.tail
-        if accuracy.tol:  # a later search would depend on signs that rounding chose
-            factors[axis] = factors[axis] * column_signs(factors[axis])
+        dropped += spectrum.tail
+        if accuracy.tol:  # A later search would depend on signs that rounding chose.
+            spectrum = replace(spectrum, vectors=spectrum.vectors * column_signs(spectrum.vectors))
         if sequential:
             energy = accuracy.data_energy or spectrum.captured + spectrum.tail
             accuracy = replace(accuracy, data_energy=energy)
-            X = X.projected(only(factors, axis))
-    return factors, X
+            X = X.projected(along(axis, spectrum.vectors, len(X.shape)))
+        yield axis, spectrum, X
 
 
 def _order(shape: Sequence[int], ranks: Ranks | Budget) -> list[int]:

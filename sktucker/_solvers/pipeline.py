@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._kernels.backend import rounding
 from .._kernels.products import Factors, only, squared_norm, without
 from .._kernels.spectral import orthonormalize, recast
 from .._kernels.transforms import scale_axis
@@ -17,17 +16,16 @@ from .._tensors import Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes, truncating
 from ..embeddings import Embedding, GaussianEmbedding
 from .budget import fit_budget
-from .hooi import Init, hooi, hooi_by_power_steps, hosvd_start, plain_start
-from .hosvd import hosvd
+from .hooi import Init, hooi, hooi_by_power_steps, plain_start
 from .plan import Goal, Plan, Route, make_plan
 from .stopping import Progress, Stopping
+from .whole import fit_whole
 from .wide_projection import project_widely, wide_sweep
 
 _CLOSE_EXCESS = 0.012  # dr="auto" may leave this share of the squared error, to end within 1%.
 _START_EXCESS = 0.05  # A start may leave more, since the sweeps that follow remove a small excess.
 # The fit of a wide core need only be well within those excesses.
 _INNER_STOPPING = Stopping(tol=1e-4, max_iter=15)
-_TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
 
 Gains: TypeAlias = tuple[float, float]
 """What the last two pieces of work took off the squared error, the earlier one first."""
@@ -59,7 +57,7 @@ def fit(
         return hooi(X, plan.ranks, start, stopping)
     stopping.say(f"plan: {plan}")
     if plan.route in (Route.SVD, Route.WHOLE):
-        return fit_core(X, plan.ranks, stopping)
+        return fit_whole(X, plan.ranks, stopping)
 
     wide = project_widely(X, plan, embedding or GaussianEmbedding(), settings.rng)
     model, gains = fit_within(X, wide.form, plan)
@@ -81,30 +79,6 @@ def fit(
     start, start_error = recast(model.factors, X.template), model.error
     del model, on_sample_basis
     return hooi(X, plan.ranks, start, stopping, start_error)
-
-
-def fit_core(
-    core: Tensor, ranks: Ranks, stopping: Stopping, both_starts: bool = False
-) -> Decomposition:
-    """Fit a tensor that is cheap to sweep over: a wide core, or data that needs no projection.
-
-    Either HOSVD can misjudge which of some near-equal components to keep. HOOI starts from the
-    classic one, as other libraries do, and again from the sequential one if that is still better.
-    With `both_starts` it tries that one in any case, and keeps the better result.
-    """
-    ranks = truncating(core.shape, ranks)
-    direct = hosvd(core, ranks, sequential=True)
-    if len(ranks) == 2 or len(compressed_axes(ranks)) <= 1:
-        # This is a matrix problem, which that truncated SVD has solved outright.
-        progress = Progress(core, stopping)
-        progress.record(direct.error)
-        return replace(direct, history=(direct.error,))
-    result = hooi(core, ranks, hosvd_start(core, ranks), stopping)
-    clearly_lower = result.error * (1 - _TIE * rounding(core.template))
-    if both_starts or direct.error < clearly_lower:
-        rival = hooi(core, ranks, direct.factors, stopping, direct.error)
-        return rival if rival.error < clearly_lower else result
-    return result
 
 
 def missed_something(gains: Gains, error: float, goal: Goal) -> bool:
@@ -151,9 +125,7 @@ def fit_within(X: Tensor, form: TuckerForm, plan: Plan) -> tuple[Decomposition, 
 
     Those are what the stronger half of the spare columns gained, and what the weaker half added.
     """
-    inner = fit_core(
-        form.core, plan.ranks, _INNER_STOPPING, both_starts=plan.goal is Goal.CONVERGED
-    )
+    inner = fit_whole(form.core, plan.ranks, _INNER_STOPPING)
     factors = form.lifted(inner.factors)
     model = Decomposition(inner.core, factors, X.projection_error(inner.core, factors))
 

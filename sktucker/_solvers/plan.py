@@ -14,9 +14,7 @@ from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, tr
 
 # The docstring of `make_plan` quotes these values, so change both.
 
-_SMALL_SIZE = (
-    2**20
-)  # Up to this many entries, exact work on a whole tensor takes only milliseconds.
+_SMALL_SIZE = 2**20  # Up to this many entries, exact work on a whole tensor takes milliseconds.
 _BIG_SIZE = 2**23  # Above this, reading a tensor takes longer than its eigenproblems do.
 _LARGE_PROJECTION = 0.3  # A projection above this share of the data saves too little to be made.
 _SMALL_PROJECTION = 1 / 12  # One up to this share is cheap to keep and to work on.
@@ -47,9 +45,7 @@ class Goal(enum.Enum):
     CLOSE = "an error within 1% of a converged fit's"  # dr="auto"
     START = "a start for other sweeps"  # init="auto", with holes or a low dr
     GOOD_START = "a start that leaves one sketched sweep to make"  # init="auto", with a high dr
-    PROJECTION = (
-        "a wide projection for non-negative sweeps"  # It gets a full sketch, and no shortcut.
-    )
+    PROJECTION = "a wide projection for non-negative sweeps"  # It takes no shortcut.
 
 
 class Route(enum.Enum):
@@ -76,8 +72,6 @@ class Plan:
     sketch_axis: int | None = None
     sketch_rows: int = 0
     """The length of that axis in the sketch."""
-    segment_rows: int = 0
-    """The sketch cuts the axis into segments, and takes each to this many rows."""
     order: tuple[int, ...] = ()
     """The other axes that have a width, in the order in which they are projected."""
     from_sketch: tuple[int, ...] = ()
@@ -118,7 +112,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     | route | taken if | the wide projection is |
     | --- | --- | --- |
     | svd | the goal is to converge, and the problem is a matrix | not needed |
-    | whole | the goal is to converge, and the tensor is small or hardly shrinks | not needed |
+    | whole | the goal is to converge, and the tensor is ordinary or hardly shrinks | not needed |
     | sparse | the tensor is sparse and not small | found by sweeps over the nonzeros |
     | power step | the samples are many and small | found from a long sketch of the samples |
     | sketch | a sketch pays | found from a sketch of the longest axis |
@@ -129,8 +123,9 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
       that it cannot sketch. The other goals are a start, and a projection for `NonNegativeTucker`.
       The paper's algorithm asks for a *good start* if its embeddings keep over 1/12 of the data.
     - The problem is a *matrix* if the tensor has two axes, or if only one axis is compressed.
-    - A tensor is *small* up to 2^20 entries, and *big* above 2^23. It *hardly shrinks* if its wide
-      projection would keep over 30% of the entries.
+    - A tensor is *small* up to 2^20 entries, and *big* above 2^23. It is *ordinary* if it is small,
+      or dense and not big. It *hardly shrinks* if its wide projection would keep over 30% of the
+      entries.
     - With R the highest rank, a *long sketch* has 32 (R + 4) rows. Samples are *many and small* if
       their axis is compressed, that sketch keeps at most a ninth of it, and R + 4 samples have at
       most 2^16 entries.
@@ -169,7 +164,8 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
         return make_plan(shape, ranks, layout, Goal.CONVERGED)
     if goal is Goal.CONVERGED and is_matrix:
         return replace(plan, route=Route.SVD, widths=(None,) * len(shape))
-    if goal is Goal.CONVERGED and (is_small or hardly_shrinks):
+    is_ordinary = size <= _BIG_SIZE and not stays_sparse
+    if goal is Goal.CONVERGED and (is_ordinary or hardly_shrinks):
         return replace(plan, route=Route.WHOLE, widths=(None,) * len(shape))
     if stays_sparse:
         return replace(plan, route=Route.SPARSE)
@@ -204,7 +200,7 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
     rows -= rows % thresholds.THIN_ROWS
     if rows >= shape[axis]:  # Every axis is so short that a sketch would be as large as the data.
         return replace(plan, route=Route.WHOLE)
-    return replace(plan, sketch_axis=axis, sketch_rows=rows, segment_rows=thresholds.THIN_ROWS)
+    return replace(plan, sketch_axis=axis, sketch_rows=rows)
 
 
 def _plan_power_step(plan: Plan) -> Plan | None:
@@ -217,13 +213,7 @@ def _plan_power_step(plan: Plan) -> Plan | None:
     are_small = width * sample_size <= thresholds.CACHED_SIZE
     if plan.ranks[0] is None or not (are_many and are_small):
         return None
-    return replace(
-        plan,
-        route=Route.POWER_STEP,
-        sketch_axis=0,
-        sketch_rows=rows,
-        segment_rows=thresholds.THIN_ROWS,
-    )
+    return replace(plan, route=Route.POWER_STEP, sketch_axis=0, sketch_rows=rows)
 
 
 def _plan_sketch(plan: Plan, layout: Layout) -> Plan | None:
@@ -258,12 +248,10 @@ def _plan_sketch(plan: Plan, layout: Layout) -> Plan | None:
         widths=widths,
         sketch_axis=axis,
         sketch_rows=rows,
-        # One segment is slower to apply, but weighs runs of similar slices more evenly.
-        segment_rows=rows if plan.goal is Goal.CONVERGED and not is_big else thresholds.THIN_ROWS,
         order=order,
         from_sketch=order[:count],
         sketch_is_noisy=is_noisy,
-        may_round=plan.goal is Goal.CONVERGED and is_big,
+        may_round=plan.goal is Goal.CONVERGED,
     )
 
 

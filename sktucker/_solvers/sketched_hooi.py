@@ -124,9 +124,9 @@ def _update_factors(
         A, G = maps[axis], factors[axis]
         return DenseMap((G if A is None else A.adjoint(A.apply(G, 0))).T)
 
-    for axis, embedded in X.times_all_but_each(reducer, ranks):  # Apply embedding
-        if not (is_first and axis == 0):  # the start has just solved that one from the data
-            factors[axis] = _procrustes(embedded, model.core, axis)
+    skipped = 0 if is_first else None  # The start has just solved the sample factor from the data.
+    for axis, embedded in X.times_all_but_each(reducer, ranks, skipped):  # Apply embedding
+        factors[axis] = _procrustes(embedded, model.core, axis)
     return factors, embedded.times(along(axis, reducer(axis), len(ranks)))
 
 

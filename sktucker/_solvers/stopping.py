@@ -50,9 +50,14 @@ class Stopping:
         if self.report is not None:
             self.report(message)
 
+    @property
+    def start_accuracy(self) -> Accuracy:
+        """How far to take a search for vectors of the data, which the next sweep will continue."""
+        return Accuracy(min(_SEARCH_TOL_RATIO * self.error_tol, _ROUGHEST_SEARCH))
+
     def accuracy(self, X: Tensor) -> Accuracy:
-        """Return how far to take a search for vectors, which the next sweep will continue."""
-        return Accuracy(min(_SEARCH_TOL_RATIO * self.error_tol, _ROUGHEST_SEARCH), X.squared_norm)
+        """Return the same for a search in a projection of X."""
+        return Accuracy(self.start_accuracy.tol, X.squared_norm)
 
     def on_sketch(self, share: float) -> Stopping:
         """Widen `tol` for a sketch of this share of the data, whose noise hides gains."""

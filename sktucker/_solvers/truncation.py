@@ -6,11 +6,11 @@ import math
 
 from .._kernels.products import project, squared_norm
 from .._model.decomposition import Decomposition
-from .._tensors import DenseTensor, TuckerForm
+from .._tensors import TuckerForm, tensor_of
 from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
 from .budget import smallest_corner
-from .pipeline import fit_core
 from .stopping import Stopping
+from .whole import fit_whole
 
 # No sweep over the data follows, so this core is fitted more closely than a wide one.
 _STOPPING = Stopping(tol=1e-6, max_iter=1000)
@@ -22,13 +22,13 @@ def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
 
     The data's part outside the old factors stays lost, and is orthogonal to all else.
     """
-    form = TuckerForm(DenseTensor.of(model.core), model.factors)
-    inner = fit_core(form.core, ranks, _STOPPING)
+    form = TuckerForm(tensor_of(model.core), model.factors)
+    inner = fit_whole(form.core, ranks, _STOPPING)
     factors = form.lifted(inner.factors)
     if model.projection is None:
         return Decomposition(inner.core, factors, math.hypot(model.error, inner.error))
     outside = max(model.error**2 - squared_norm(model.core - model.projection), 0.0)
-    inside = DenseTensor.of(model.projection).residual(inner.core, inner.factors)
+    inside = tensor_of(model.projection).residual(inner.core, inner.factors)
     error, projection = math.sqrt(outside + inside**2), project(model.projection, inner.factors)
     return Decomposition(inner.core, factors, error, projection=projection)
 

@@ -1,7 +1,8 @@
 """The data behind a few named operations, which are all that solvers see of it."""
 
+from .array import ArrayTensor
 from .base import EXACT, Accuracy, Layout, Tensor
-from .dense import DenseTensor
+from .dense import DenseTensor, tensor_of
 from .incomplete import IncompleteTensor
 from .sparse import SparseTensor
 from .tucker_form import TuckerForm
@@ -9,10 +10,12 @@ from .tucker_form import TuckerForm
 __all__ = [
     "EXACT",
     "Accuracy",
+    "ArrayTensor",
     "DenseTensor",
     "IncompleteTensor",
     "Layout",
     "SparseTensor",
     "Tensor",
     "TuckerForm",
+    "tensor_of",
 ]

@@ -109,9 +109,9 @@ class Tensor(ABC):
         return basis, self.projected(along(axis, basis, len(self.shape)))
 
     def times_all_but_each(
-        self, map_of: Callable[[int], AxisMap | None], sizes: Ranks
+        self, map_of: Callable[[int], AxisMap | None], sizes: Ranks, skipped: int | None = None
     ) -> Iterator[tuple[int, Tensor]]:
-        """Yield each axis that has a size, with the product along all the others.
+        """Yield each axis with a size, bar the `skipped` one, and the product along the others.
 
         `map_of` gives maps to those sizes. It is asked as late as possible, so it may
         depend on the axes already yielded. Partial products are shared along a tree, and
@@ -119,7 +119,7 @@ class Tensor(ABC):
         """
         axes = compressed_axes(sizes)
         if len(axes) <= 1:
-            yield from ((axis, self) for axis in axes)
+            yield from ((axis, self) for axis in axes if axis != skipped)
             return
         shares = [(sizes[axis] or 0) / self.shape[axis] for axis in axes]
         # Split where the larger of the two partial products is smallest.
@@ -127,17 +127,19 @@ class Tensor(ABC):
             range(1, len(axes)), key=lambda at: max(math.prod(shares[:at]), math.prod(shares[at:]))
         )
         for group, others in ((axes[:half], axes[half:]), (axes[half:], axes[:half])):
+            if group == [skipped]:
+                continue
             maps = [map_of(axis) if axis in others else None for axis in range(len(self.shape))]
-            product = self.times(maps, uses=len(group))
-            yield from product.times_all_but_each(map_of, tuple(only(sizes, *group)))
+            product = self.times(maps, uses=sum(axis != skipped for axis in group))
+            yield from product.times_all_but_each(map_of, tuple(only(sizes, *group)), skipped)
             if group[-1] != axes[-1]:
                 product._discard()
 
     def projected_on_all_but_each(
-        self, factors: Factors, ranks: Ranks
+        self, factors: Factors, ranks: Ranks, skipped: int | None = None
     ) -> Iterator[tuple[int, Tensor]]:
         """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
-        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks)
+        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks, skipped)
 
     def identity_error(self, captured: float) -> float | None:
         """Return the error of a projection from its squared norm; `None` if rounding hides it."""

@@ -31,10 +31,12 @@ from .._kernels.products import (
 )
 from .._kernels.spectral import Spectrum, orthonormalize, root_spectrum, whitener
 from .._passes import Gather, Reader, Reduction, computed_reader
+from .._passes.blocks import is_one_piece
 from .._passes.reduction import Combine
+from .array import ArrayTensor, GivenArray
 from .base import EXACT, Accuracy, Layout, Tensor
 from .ranks import Budget, compressed_axes
-from .unfoldings import DenseUnfolding, rows_times
+from .unfoldings import ReaderUnfolding, rows_times
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
 _STORED_SHARE = 0.2  # A product above this share of the data is computed again instead of kept.
@@ -42,6 +44,11 @@ _LARGEST_COPY = 2**25  # No larger array is unfolded into a copy just to save ti
 _SHORT_AXIS = 64  # Up to this length, a Gram matrix costs next to nothing, however few the fibres.
 
 Self = TypeVar("Self", bound="DenseTensor")
+
+
+def tensor_of(array: Array) -> Tensor:
+    """Wrap a floating-point array that sktucker computed."""
+    return ArrayTensor(array) if is_one_piece(array) else DenseTensor(computed_reader(array))
 
 
 class DenseTensor(Tensor):
@@ -55,11 +62,6 @@ class DenseTensor(Tensor):
         self.shape, self._reader = reader.shape, reader
         self._pending: list[tuple[int, AxisMap]] = []
         self._uses: int | None = None
-
-    @staticmethod
-    def of(array: Array) -> DenseTensor:
-        """Wrap a floating-point array that sktucker computed."""
-        return DenseTensor(computed_reader(array))
 
     @property
     def template(self) -> Array:
@@ -78,6 +80,12 @@ class DenseTensor(Tensor):
     def squared_norm(self) -> float:
         return self._reduce(squared_norm) if self._pending else self._reader.survey.squared_norm
 
+    def in_one_piece(self) -> ArrayTensor | DenseTensor:
+        """Return the same tensor as a plain array, if it is better worked on whole."""
+        if self._pending or not (whole := self._reader.in_one_piece()):
+            return self
+        return ArrayTensor(whole.data) if whole.preparation.changes_nothing else GivenArray(whole)
+
     def mean(self) -> Array:
         """Return the mean sample in the caller's units, in the widest precision."""
         return self._reduce(_counted_mean, merge_means)[1] * self.scale
@@ -91,7 +99,7 @@ class DenseTensor(Tensor):
             return self
         return DenseTensor(self._reader.rounded())
 
-    def times(self, maps: Maps, uses: int | None = None) -> DenseTensor:
+    def times(self, maps: Maps, uses: int | None = None) -> Tensor:
         given = {axis: each for axis, each in enumerate(maps) if each is not None}
         sizes = {axis: each.shape[0] for axis, each in given.items()}
         shape = tuple(sizes.get(axis, length) for axis, length in enumerate(self.shape))
@@ -102,20 +110,22 @@ class DenseTensor(Tensor):
         ):
             # The feature axes leave the smaller intermediate, so they go first.
             return self.times(without(maps, 0), uses=2).times(only(maps, 0), uses)
+        if not self._pending and (whole := self.in_one_piece()) is not self:
+            return whole.times(maps, uses)
         product = DenseTensor(self._reader.sketch(given[0]) if 0 in given else self._reader)
         order = cheapest_order(self.shape, sizes, self.layout.contiguous_axis)
         product._pending = self._pending + [(axis, given[axis]) for axis in order if axis]
         product.shape, product._uses = shape, uses
         if uses is not None and uses > 1:
             product._store()
-        return product
+        return product.in_one_piece() if given else product
 
     def times_each(self, choices: Sequence[Maps]) -> list[Tensor]:
         readers = self.over_pieces(
             lambda piece, _: [apply_maps(enumerate(maps), piece) for maps in choices],
             *[Gather.STORE] * len(choices),
         )
-        return [DenseTensor(reader) for reader in readers]
+        return [DenseTensor(reader).in_one_piece() for reader in readers]
 
     def leading_vectors(
         self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
@@ -123,6 +133,8 @@ class DenseTensor(Tensor):
         most = max(_STORED_SHARE * self._reader.size, thresholds.MODEST_SIZE)
         if axis == 0 or (self._uses != 1 and self.size <= most):
             self._store()
+        if (whole := self.in_one_piece()) is not self:
+            return whole.leading_vectors(axis, rank, start, accuracy)
         length = self.shape[axis]
         few_columns = length > max(self.size // length, _SHORT_AXIS)
         if axis == 0:
@@ -153,7 +165,7 @@ class DenseTensor(Tensor):
 
             image, projection = self.over_pieces(both, Gather.STACK, operator.add)
             if (weights := whitener(image)) is not None:
-                return image @ weights, self.of(
+                return image @ weights, tensor_of(
                     (weights.T @ projection).reshape((-1, *probe.shape[1:]))
                 )
         self._store()
@@ -173,7 +185,7 @@ class DenseTensor(Tensor):
         if factors[0] is not None or not compressed_axes(factors):
             return super().split(factors)
         reader, lost = self._split(factors, estimate, lambda kept, _: kept, Gather.STORE)
-        return DenseTensor(reader), math.sqrt(lost)
+        return DenseTensor(reader).in_one_piece(), math.sqrt(lost)
 
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
         def misfit(kept: Array, rows: slice) -> float:
@@ -221,9 +233,9 @@ class DenseTensor(Tensor):
     def _reduce(self, function: Callable[[Array], Any], way: Combine = operator.add) -> Any:
         return self.over_pieces(lambda piece, _: (function(piece),), way)[0]
 
-    def _unfolding(self, axis: int) -> DenseUnfolding:
+    def _unfolding(self, axis: int) -> ReaderUnfolding:
         view = functools.partial(apply_maps, self._pending) if self._pending else None
-        return DenseUnfolding(self._reader, axis, self.shape[axis], view)
+        return ReaderUnfolding(self._reader, axis, self.shape[axis], view)
 
     def _store(self) -> None:
         if self._pending:

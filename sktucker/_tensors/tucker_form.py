@@ -10,7 +10,7 @@ from .._kernels.maps import AxisMap, DenseMap, Maps
 from .._kernels.products import Factors, expand, project, squared_norm, without
 from .._kernels.spectral import Spectrum, orthonormalize
 from .base import EXACT, Accuracy, Tensor
-from .dense import DenseTensor
+from .dense import tensor_of
 from .ranks import Budget
 
 
@@ -26,7 +26,7 @@ class TuckerForm(Tensor):
     @staticmethod
     def of(core: Tensor, factors: Factors) -> TuckerForm:
         """Hold a projection as one array, apart from the tensor that it came from."""
-        return TuckerForm(DenseTensor.of(core.to_array()), factors)
+        return TuckerForm(tensor_of(core.to_array()), factors)
 
     @property
     def template(self) -> Array:

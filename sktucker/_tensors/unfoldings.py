@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -10,8 +11,9 @@ from typing import Any
 
 from .._kernels.backend import Array, as_float, precision
 from .._kernels.maps import DenseMap
-from .._kernels.products import fibres, flatten_samples, gram, squared_norm
+from .._kernels.products import fibres, flatten_samples, gram, slabs, squared_norm
 from .._kernels.spectral import Spectrum, gram_spectrum, root_spectrum, triangular_root
+from .._kernels.threads import share_out
 from .._passes import Gather, Reader, Reduction
 from .._passes.preparation import Index
 
@@ -65,8 +67,77 @@ class Unfolding(ABC):
         return None
 
 
-@dataclass(frozen=True)
 class DenseUnfolding(Unfolding):
+    """An unfolding whose entries can be read, so that rounding in its Gram matrix has a cure."""
+
+    @abstractmethod
+    def gram(self, widen: bool = False) -> Array:
+        """Return M M', in float64 if `widen`."""
+
+    @abstractmethod
+    def root(self) -> Array:
+        """Return a short R whose R'R is M M'."""
+
+    def precise_spectrum(self) -> Spectrum:
+        if precision(as_float(self.template[:0], 64)).bits > precision(self.template).bits:
+            # A float64 Gram matrix resolves all that float32 holds.
+            spectrum = gram_spectrum(self.gram(widen=True))
+            return Spectrum(as_float(spectrum.vectors, 32), spectrum.energies)
+        return root_spectrum(self.root())
+
+
+class ArrayUnfolding(DenseUnfolding):
+    """The unfolding of an array in memory."""
+
+    def __init__(self, array: Array, axis: int) -> None:
+        self._array, self._axis = array, axis
+        # A slab is large enough to outweigh adding its Gram matrix to the others.
+        self._slabs = slabs(array, axis, self.length**2)
+
+    @property
+    def length(self) -> int:
+        return int(self._array.shape[self._axis])
+
+    @property
+    def template(self) -> Array:
+        return self._array
+
+    @property
+    def can_form_gram(self) -> bool:
+        return self.length <= _LONGEST_GRAM
+
+    @property
+    def has_cheap_products(self) -> bool:
+        # Unfolding an inner axis takes a copy.
+        return len(self._slabs) == 1 or self._axis in (0, self._array.ndim - 1)
+
+    @functools.cached_property
+    def _matrix(self) -> Array:
+        return fibres(self._array, self._axis)
+
+    def _reduce(self, function: Callable[[Array], Array], combine: Any = operator.add) -> Array:
+        if len(self._slabs) == 1:
+            return function(self._matrix)
+        # BLAS would split the short side of a Gram matrix among its threads, and gain little.
+        return share_out(lambda slab: function(fibres(slab, self._axis)), self._slabs, combine)
+
+    def gram(self, widen: bool = False) -> Array:
+        return self._reduce(lambda rows: (m := as_float(rows, 64) if widen else rows) @ m.T)
+
+    def gram_times(self, vectors: Array) -> Array:
+        if self.has_cheap_products:
+            return ((vectors.T @ self._matrix) @ self._matrix.T).T
+        return self._reduce(lambda rows: (vectors.T @ rows) @ rows.T).T
+
+    def energy(self) -> float:
+        return squared_norm(self._array)
+
+    def root(self) -> Array:
+        return self._reduce(lambda rows: triangular_root(rows.T), triangular_root)
+
+
+@dataclass(frozen=True)
+class ReaderUnfolding(DenseUnfolding):
     """The unfolding of `view` applied to the samples; on axis 0 there is no view."""
 
     reader: Reader
@@ -105,7 +176,6 @@ class DenseUnfolding(Unfolding):
         return self.reader.run(reduction)[0]
 
     def gram(self, widen: bool = False) -> Array:
-        """Return M M', in float64 if `widen`."""
         axis = self.axis
         return self._reduce(lambda piece: gram(piece, axis, widen))
 
@@ -120,16 +190,9 @@ class DenseUnfolding(Unfolding):
             return self.reader.survey.squared_norm
         return float(self._reduce(squared_norm))
 
-    def precise_spectrum(self) -> Spectrum:
-        axis, template = self.axis, self.reader.template
-        wide = as_float(template[:0], 64)
-        if precision(wide).bits > precision(template).bits:
-            # A float64 Gram matrix resolves all that float32 holds.
-            spectrum = gram_spectrum(self.gram(widen=True))
-            return Spectrum(as_float(spectrum.vectors, 32), spectrum.energies)
-        return root_spectrum(
-            self._reduce(lambda piece: triangular_root(fibres(piece, axis).T), triangular_root)
-        )
+    def root(self) -> Array:
+        axis = self.axis
+        return self._reduce(lambda piece: triangular_root(fibres(piece, axis).T), triangular_root)
 
 
 def rows_times(reader: Reader, matrix: Array) -> Array:

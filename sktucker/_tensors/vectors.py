@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from .._kernels.backend import Array, backend_of, like
-from .._kernels.products import flatten_samples
+from .._kernels.products import fibres, flatten_samples
 from .._kernels.spectral import (
     KRYLOV_BLOCKS,
     Spectrum,
@@ -24,11 +26,12 @@ from .._passes import Reader
 from .._passes.memory import WORKING_COPIES, require_memory
 from .base import EXACT, Accuracy
 from .ranks import Budget
-from .unfoldings import DenseUnfolding, Unfolding, columns_times, rows_times
+from .unfoldings import ArrayUnfolding, ReaderUnfolding, Unfolding, columns_times, rows_times
 
 _SHORT_AXIS = 128  # Up to this length, decomposing a Gram matrix costs less than any search.
 _DEAR_GRAM = 256  # From this length, forming a Gram matrix can cost more than a search's products.
 _GRAM_COST = 12  # At this length per unit of rank, it costs as much as they do.
+_TINY_AXIS = 16  # Up to this length, going by way of fewer columns takes more calls than it saves.
 _FIRST_RANK = 8  # A search within a budget starts with so many vectors, and at least doubles them.
 _RANDOM_COLUMNS = 2  # So many random columns keep a warm start from hiding a strong direction.
 _EXACT_SPARE = 8  # A search that must go all the way is quickest with twice the rank and this many.
@@ -40,13 +43,37 @@ def row_spectrum(
     """Decompose the sample-axis unfolding, working on its shorter side."""
     length, width = reader.shape[0], math.prod(reader.shape[1:])
     if length <= width:
-        return leading_spectrum(DenseUnfolding(reader, 0, length), rank, start, accuracy)
-    columns = DenseUnfolding(reader, 1, width, flatten_samples)
-    if start is not None and _searches(columns, rank, accuracy):
-        start = orthonormalize(columns_times(reader, start))
+        return leading_spectrum(ReaderUnfolding(reader, 0, length), rank, start, accuracy)
+    columns = ReaderUnfolding(reader, 1, width, flatten_samples)
+    sides = functools.partial(columns_times, reader), functools.partial(rows_times, reader)
+    return _by_columns(columns, *sides, rank, start, accuracy)
+
+
+def array_spectrum(
+    array: Array, axis: int, rank: int | Budget, start: Array | None, accuracy: Accuracy
+) -> Spectrum:
+    """Decompose an unfolding of an array in memory, working on its shorter side."""
+    length = array.shape[axis]
+    if length <= _TINY_AXIS or length**2 <= math.prod(array.shape):
+        return leading_spectrum(ArrayUnfolding(array, axis), rank, start, accuracy)
+    matrix = fibres(array, axis)
+    sides = matrix.T.__matmul__, matrix.__matmul__
+    return _by_columns(ArrayUnfolding(matrix, 1), *sides, rank, start, accuracy)
+
+
+def _by_columns(
+    columns: Unfolding,
+    to_columns: Callable[[Array], Array],
+    to_rows: Callable[[Array], Array],
+    rank: int | Budget,
+    start: Array | None,
+    accuracy: Accuracy,
+) -> Spectrum:
+    """Find the right singular vectors of a tall M, given the products by M' and by M."""
+    is_used = start is not None and _searches(columns, rank, accuracy)
+    start = orthonormalize(to_columns(start)) if is_used else None
     right = leading_spectrum(columns, rank, start, accuracy)
-    left = normalize_orthogonal(rows_times(reader, right.vectors))
-    return Spectrum(left, right.energies, right.tail)
+    return replace(right, vectors=normalize_orthogonal(to_rows(right.vectors)))
 
 
 def leading_spectrum(

@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels.backend import Array
 from .._kernels.maps import CountSketch
 from .._kernels.products import unfold
-from .._passes import Gather
+from .._passes import Gather, computed_reader
 from .._tensors import DenseTensor, SparseTensor, Tensor
 from .._tensors.sparse import Entries
 from .._tensors.sparse.entries import sums_by
@@ -28,7 +28,8 @@ def take_sketches(X: Tensor, wanted: Wanted) -> list[Array]:
     """Return one array for each of the wanted sketches."""
     if isinstance(X, SparseTensor) and not X.is_multiplied:
         return [_of_sparse(X, *each) for each in wanted]
-    return _of_dense(X if isinstance(X, DenseTensor) else DenseTensor.of(X.to_array()), wanted)
+    dense = X if isinstance(X, DenseTensor) else DenseTensor(computed_reader(X.to_array()))
+    return _of_dense(dense, wanted)
 
 
 def _of_dense(X: DenseTensor, wanted: Wanted) -> list[Array]:

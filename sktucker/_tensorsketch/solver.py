@@ -16,7 +16,7 @@ from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._solvers.hosvd import hosvd
 from .._solvers.stopping import Progress, Stopping
-from .._tensors import DenseTensor, Tensor
+from .._tensors import Tensor, tensor_of
 from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
 from .design import Design, core_operators
 from .sketch import TensorSketch
@@ -134,7 +134,7 @@ def _constant_error(shape: Sequence[int], sketch: TensorSketch, whole: Array) ->
 
 
 def _leading(matrix: Array, rank: int) -> Array:
-    return DenseTensor.of(matrix).leading_vectors(0, rank).vectors
+    return tensor_of(matrix).leading_vectors(0, rank).vectors
 
 
 def _correction(design: Design, residual: Array) -> Array:

@@ -15,7 +15,7 @@ from support import Spy, assert_orthonormal, multiply
 import sktucker
 from sktucker import compress, decompress
 from sktucker._compression.rotation import Rotation
-from sktucker._tensors.unfoldings import DenseUnfolding
+from sktucker._tensors.unfoldings import ReaderUnfolding
 from sktucker.datasets import make_tucker
 
 
@@ -55,8 +55,8 @@ def test_a_rotation_is_the_product_of_its_reflections(axis, is_cosine):
 @pytest.mark.parametrize("axis", range(3))
 def test_a_noisy_long_axis_is_not_decomposed(path, monkeypatch, axis):
     X = np.moveaxis(make_tucker((700, 26, 25), 6, noise=0.1, random_state=0), 0, axis)
-    lengths, gram = [], DenseUnfolding.gram
-    monkeypatch.setattr(DenseUnfolding, "gram", lambda M: lengths.append(M.length) or gram(M))
+    lengths, gram = [], ReaderUnfolding.gram
+    monkeypatch.setattr(ReaderUnfolding, "gram", lambda M: lengths.append(M.length) or gram(M))
     size_of(path, X)
     assert sktucker.load(path).rank_[axis] == 650
     assert lengths and max(lengths) < 64

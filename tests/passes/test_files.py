@@ -162,3 +162,14 @@ def test_verbose_counts_the_passes(capsys):
         TuckerHOSVD(4, center=True, verbose=1).fit(spy)
     lines = capsys.readouterr().out.splitlines()
     assert len(lines) == spy.passes and f"pass {len(lines)} " in lines[-1]
+
+
+@pytest.mark.parametrize("working_memory, resample", [(1024, True), (0.05, False)])
+def test_a_mapped_file_that_fits_in_memory_is_resampled_like_an_array(
+    tmp_path, working_memory, resample
+):
+    np.save(tmp_path / "X.npy", data := noisy((90, 16, 12)))
+    model = RandomizedTuckerHOOI(4, variant="RE", random_state=0)
+    with config_context(working_memory=working_memory):
+        error = model.fit(np.load(tmp_path / "X.npy", mmap_mode="r")).relative_error_
+    assert error == pytest.approx(model.set_params(resample=resample).fit(data).relative_error_)

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
-from hard_tensors import LIMITS, excesses, hard_tensor
+from hard_tensors import LIMITS, excesses, flat_on_four_axes, hard_tensor, naive_hooi_error
+
+from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 
 
 def assert_within_limits(rows):
@@ -32,3 +34,12 @@ def test_more_diagonal_blocks_than_the_rank(seed):
     for block, height in enumerate(rng.uniform(0.7, 1.3, 11)):
         X[tuple(slice(n * block, n * (block + 1)) for n in (90, 9, 8))] += height
     assert_within_limits([excesses(X, (8, 8, 8), seed)])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", range(8))
+def test_a_flat_spectrum_on_four_axes(seed):
+    X, ranks = flat_on_four_axes(seed)
+    exact = TuckerHOOI(ranks).fit(X).reconstruction_error_
+    auto = RandomizedTuckerHOOI(ranks, dr="auto", random_state=seed).fit(X).reconstruction_error_
+    assert exact <= 1.01 * naive_hooi_error(X, ranks) and auto <= 1.015 * exact

@@ -152,3 +152,11 @@ def test_one_sweep_is_enough_only_if_it_confirms_the_start(decay, is_one_sweep):
     settled = TuckerHOOI(12, init=model.factors_, tol=1e-7).fit(X)
     assert (model.n_iter_ == 1) == (spy.passes == 5) == is_one_sweep
     assert model.relative_error_ <= (1.00002 if is_one_sweep else 1.0005) * settled.relative_error_
+
+
+@pytest.mark.parametrize("seed", [16, 17])
+def test_another_start_is_tried_where_sweeps_cannot_see_a_dropped_spike(seed):
+    """The first start alone ends 5 and 9% higher on these."""
+    X, rank = hard_tensor("more spikes than rank", (50, 20, 16), seed), (None, 6, 6)
+    rival = TuckerHOSVD(rank, sequential=True).fit(X).reconstruction_error_
+    assert TuckerHOOI(rank).fit(X).reconstruction_error_ <= rival * (1 + 1e-9)

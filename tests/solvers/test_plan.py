@@ -14,6 +14,7 @@ from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TuckerHOOI
 from sktucker._solvers.plan import Goal, Route, make_plan
 from sktucker._tensors import Layout
 from sktucker._tensors.ranks import lower_ranks
+from sktucker._thresholds import THIN_ROWS
 
 CONVERGED, CLOSE, START = Goal.CONVERGED, Goal.CLOSE, Goal.START
 
@@ -38,7 +39,9 @@ def plan(shape, rank, goal, order="C", is_sparse=False):
         ((14, 12, 10), 3, START, "hosvd", None),
         ((50000, 28, 28), 15, CONVERGED, "power step", (608, 28, 28)),
         ((50000, 28, 28), (None, 10, 10), CLOSE, "sketch", (384, 28, 28)),
-        ((400, 112, 92), 30, CONVERGED, "hosvd", None),
+        ((400, 112, 92), 30, CONVERGED, "whole", None),
+        ((400, 112, 92), 30, CLOSE, "hosvd", None),
+        ((60, 60, 60, 60), 10, CONVERGED, "hosvd", None),
         ((400, 112, 92), 30, START, "sketch", (24, 112, 92)),
         ((500, 500, 500), 20, CONVERGED, "sketch", (48, 500, 500)),
         ((280, 280, 280), 20, START, "sketch", (24, 280, 280)),
@@ -100,7 +103,7 @@ def test_every_plan_can_be_carried_out(problem):
     assert (chosen.sketch_axis is not None) == (chosen.route in (Route.SKETCH, Route.POWER_STEP))
     if chosen.sketch_axis is not None:
         assert 2 * math.prod(chosen.sketch_shape) <= math.prod(chosen.shape)
-        assert chosen.sketch_rows % chosen.segment_rows == 0
+        assert chosen.sketch_rows % THIN_ROWS == 0
     if chosen.route is Route.SKETCH:
         assert chosen.from_sketch and chosen.sketch_axis not in chosen.order
 

@@ -8,6 +8,7 @@ import pytest
 from sktucker import RandomizedTuckerHOOI
 from sktucker._solvers.plan import Goal, make_plan
 from sktucker._tensors import Layout
+from sktucker._thresholds import THIN_ROWS
 from sktucker.datasets import make_tucker
 
 EMBEDDINGS = ["srht", "gaussian", "countsketch"]
@@ -20,8 +21,8 @@ def test_every_planned_sketch_is_smaller_than_its_data():
         ranks = rank if isinstance(rank, float) else (rank,) * n_axes
         plan = make_plan(shape, ranks, Layout(n_axes - 1, False), goal)
         if plan.sketch_axis is not None:
-            n_segments = plan.sketch_rows // plan.segment_rows
-            assert plan.segment_rows < shape[plan.sketch_axis] / n_segments, plan
+            n_segments = plan.sketch_rows // THIN_ROWS
+            assert shape[plan.sketch_axis] / n_segments > THIN_ROWS, plan
 
 
 def test_a_share_of_eight_short_axes():

@@ -13,7 +13,7 @@ from sktucker._solvers.hosvd import hosvd
 from sktucker._solvers.pipeline import Settings, fit
 from sktucker._solvers.plan import Goal
 from sktucker._solvers.stopping import Stopping
-from sktucker._tensors import DenseTensor, TuckerForm
+from sktucker._tensors import ArrayTensor, DenseTensor, TuckerForm, tensor_of
 from sktucker._tensors.ranks import Budget
 from sktucker._tensorsketch.sketch import TensorSketch
 from sktucker._tensorsketch.sketching import take_sketches
@@ -37,7 +37,7 @@ CORE, FACTORS = (
 FULL = multiply(CORE, FACTORS)
 
 
-@pytest.fixture(params=["whole", "blocks", "file", "dask", "tucker form"])
+@pytest.fixture(params=["array", "whole", "blocks", "file", "dask", "tucker form"])
 def X(request, tmp_path):
     np.save(tmp_path / "X.npy", FULL)
     forms = {"file": np.load(tmp_path / "X.npy", "r"), "dask": da.from_array(FULL, 5)}
@@ -46,7 +46,9 @@ def X(request, tmp_path):
         config_context(working_memory=0.05),
     ):
         if request.param == "tucker form":
-            yield TuckerForm(DenseTensor.of(CORE), FACTORS)
+            yield TuckerForm(tensor_of(CORE), FACTORS)
+        elif request.param == "array":
+            yield ArrayTensor(FULL)
         else:
             yield DenseTensor(open_reader(forms.get(request.param, FULL)))
 
@@ -123,7 +125,7 @@ def test_solvers_do_not_depend_on_the_kind(X):
         ),
     ):
         result = solve(X)
-        assert result.error == pytest.approx(solve(DenseTensor.of(FULL)).error)
+        assert result.error == pytest.approx(solve(tensor_of(FULL)).error)
         assert result.error == pytest.approx(
             np.linalg.norm(FULL - multiply(result.core, result.factors))
         )

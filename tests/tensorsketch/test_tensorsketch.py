@@ -55,8 +55,8 @@ def test_a_fit_that_is_worse_than_zeros_warns():
         model = TensorSketchTucker(4, random_state=0).fit(X)
     assert model.relative_error_ > 1
     literal = RandomizedTuckerHOOI(
-        6, dr=0.2, variant="RE", oversample=0, center=True, random_state=0
+        6, dr=0.2, variant="RE", oversample=0, center=True, random_state=1
     )
     with pytest.warns(UserWarning) as caught:
-        literal.fit(X)
+        assert literal.fit(X).relative_error_ > 1
     assert any("worse than the mean alone" in str(each.message) for each in caught)

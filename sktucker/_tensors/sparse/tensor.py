@@ -19,7 +19,7 @@ from ..._passes.memory import FLOAT64_BYTES, WorkingMemory, require_memory, work
 from ..._passes.preparation import BadValueError, Preparation, is_in_range, scale_for
 from ..._passes.stores import LazyRows
 from ..base import EXACT, Accuracy, Layout, Tensor
-from ..dense import DenseTensor
+from ..dense import DenseTensor, tensor_of
 from ..ranks import Budget
 from ..vectors import leading_spectrum, row_spectrum
 from .entries import Entries, sums_by
@@ -235,8 +235,8 @@ class SparseTensor(Tensor):
         return array
 
     @functools.cached_property
-    def _dense(self) -> DenseTensor:
-        return DenseTensor.of(self.to_array())
+    def _dense(self) -> Tensor:
+        return tensor_of(self.to_array())
 
     def _offset_norms(self, offset: Offset) -> np.ndarray:
         """Return what the offset adds to each sample's squared norm."""

@@ -1,0 +1,74 @@
+"""Fit a tensor that is cheap to sweep over: data of ordinary size, or the core of a big fit."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from .._kernels.backend import rounding
+from .._model.decomposition import Decomposition
+from .._tensors import Tensor
+from .._tensors.ranks import Ranks, compressed_axes, truncating
+from .hooi import Iterate, hooi, sweep
+from .hosvd import hosvd, truncate_axes, truncations
+from .stopping import Progress, Stopping
+
+_RIVAL_SHARE = 0.1  # A dropped component with this share of the strongest one's energy is a rival.
+_SEEN_SHARE = 0.5  # Sweeps that see less than this share of a rival will not turn to it.
+_TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
+
+
+def fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
+    """Run HOOI from a sequential HOSVD, and from other starts if that one may have chosen badly."""
+    ranks = truncating(X.shape, ranks)
+    axes = compressed_axes(ranks)
+    if len(ranks) == 2 or len(axes) <= 1:
+        # This is a matrix problem, which a truncated SVD solves outright.
+        direct = hosvd(X, ranks, sequential=True)
+        Progress(X, stopping).record(direct.error)
+        return replace(direct, history=(direct.error,))
+    start = _sequential_start(X, ranks, stopping)
+    first = sweep(X, ranks, start.factors, stopping.accuracy(X), skipped=axes[0])
+    start_error = X.identity_error(start.captured) or math.inf
+    result = hooi(X, ranks, start.factors, stopping, start_error, first)
+    return _best_of_starts(X, ranks, result, stopping) if _hides_a_rival(start, first) else result
+
+
+def _sequential_start(X: Tensor, ranks: Ranks, stopping: Stopping) -> Iterate:
+    """Make a sequential HOSVD from the last axis, whose unfolding needs no copy.
+
+    It ends by solving the first factor with all others in place, which is half of a sweep.
+    """
+    order, spectra = compressed_axes(ranks)[::-1], {}
+    for axis, spectrum, truncated in truncations(X, ranks, stopping.start_accuracy, True, order):
+        spectra[axis], X = spectrum, truncated
+    factors = [spectra[axis].vectors if axis in spectra else None for axis in range(len(ranks))]
+    return Iterate(factors, X, spectrum.captured, spectra)
+
+
+def _hides_a_rival(start: Iterate, swept: Iterate) -> bool:
+    """Tell whether the start dropped a strong component that sweeps cannot see.
+
+    Spikes and blocks are like that, since each has its own directions on every axis. HOOI then
+    keeps whichever the start chose.
+    """
+    return any(
+        (rival := start.spectra[axis].runner_up) > _RIVAL_SHARE * start.spectra[axis].energies[0]
+        and spectrum.runner_up < _SEEN_SHARE * rival
+        for axis, spectrum in swept.spectra.items()
+    )
+
+
+def _best_of_starts(
+    X: Tensor, ranks: Ranks, best: Decomposition, stopping: Stopping
+) -> Decomposition:
+    """Sweep once from each of the usual HOSVDs, and go on from any that is already ahead."""
+    for sequential in (False, True):
+        accuracy = stopping.start_accuracy
+        start = truncate_axes(X, (None, *ranks[1:]), accuracy, sequential=sequential)[0]
+        first = sweep(X, ranks, start, stopping.accuracy(X))
+        error = X.identity_error(first.captured) or math.inf
+        if error < best.error * (1 - _TIE * rounding(X.template)):
+            stopping.say("another start is ahead")
+            best = hooi(X, ranks, start, stopping, first=first)
+    return best
