@@ -37,12 +37,13 @@ def public_objects(module=sktucker):
         yield from public_objects(member) if inspect.ismodule(member) else [member]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
 def test_example_scripts(script, tmp_path):
     assert run("-W", "ignore:FigureCanvasAgg", script, cwd=tmp_path)
 
 
-@pytest.mark.matrix("README.md", "guide.md")
+@pytest.mark.matrix("README.md")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))

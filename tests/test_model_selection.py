@@ -45,7 +45,7 @@ def test_refit_rules():
         smallest_within()(results([2], [np.nan]))
 
 
-@pytest.mark.matrix("equal")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "planted, grid",
     [

@@ -29,7 +29,7 @@ def render_and_close():
     plt.close("all")
 
 
-@pytest.mark.matrix("hooi", "incremental", "nonnegative")
+@pytest.mark.matrix("hooi")
 @each(MAIN)
 def test_spectra_factors_and_reconstruction_show_the_model(make):
     model, (_, given) = make((None, 4, 3)).fit(X), plt.subplots()

@@ -142,6 +142,7 @@ def test_round_trips(path, shape, scale, level, error, share_of_holes, seed):
     assert np.isnan(data).all() or rmse(data, back) <= error * spread(data)
 
 
+@pytest.mark.matrix("masked integers", "no mask", "nan", "masked", "netCDF")
 @pytest.mark.parametrize("kind", ["nan", "masked", "masked integers", "no mask", "dask", "netCDF"])
 def test_holes_come_back(path, kind):
     is_hole = np.random.default_rng(0).random(X.shape) < 0.1
@@ -260,6 +261,7 @@ def test_memory_of_a_file_and_of_a_part(path):
     assert 0.9 * 0.02 <= rmse(big, decompress(path)) / big.std() <= 0.02
 
 
+@pytest.mark.exhaustive
 def test_a_large_core_is_held_at_most_four_times(path):
     noise = np.random.default_rng(0).standard_normal((100, 150, 150))
     with config_context(working_memory=8):
@@ -267,7 +269,7 @@ def test_a_large_core_is_held_at_most_four_times(path):
     assert peak_bytes(lambda: sktucker.load(path)) < 4 * noise.nbytes
 
 
-@pytest.mark.matrix("0.009")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("noise", [0.005, 0.009])
 def test_noise_below_the_request_is_never_held(path, noise):
     big = make_tucker((1500, 70, 60), 8, noise=noise, random_state=0)
@@ -276,6 +278,7 @@ def test_noise_below_the_request_is_never_held(path, noise):
     assert 0.9 * 0.01 <= rmse(big, decompress(path)) / big.std() <= 0.01
 
 
+@pytest.mark.exhaustive
 def test_a_few_strong_fibres_among_noise_keep_their_factors(path):
     assert_promise(make_tucker((200, 200, 200), 10, noise=0.0098, random_state=0), path, 0.01)
     assert max(rank or 200 for rank in stored(path)[0]["ranks"]["tuple"]) < 20
@@ -298,6 +301,7 @@ def test_a_long_axis_that_cannot_fit_is_refused(path, monkeypatch):
         sktucker.TuckerHOSVD(0.9999, sequential=True).fit(noise)
 
 
+@pytest.mark.exhaustive
 def test_a_large_sample_is_built_in_pieces(path):
     data = make_tucker((2, 150, 150, 150), 2, random_state=0).astype("f4")
     assert_promise(data, path, 0.01)
@@ -369,6 +373,7 @@ def test_large_integers_that_are_equal_as_floats(path):
     assert_array_equal(decompress(path), data)
 
 
+@pytest.mark.exhaustive
 def test_a_mask_that_shows_only_in_later_chunks(path):
     data = np.ma.masked_greater((100 * X).astype("i2"), 150)
     chunks = da.from_array(data, 20, asarray=False, meta=np.empty((0, 0, 0), "i2"))
@@ -501,6 +506,7 @@ def test_room_for_a_whole_number_of_wrong_integers_ends_the_search(path, capsys)
     assert np.count_nonzero(decompress(path) != data) == 11
 
 
+@pytest.mark.exhaustive
 def test_a_search_that_cannot_fit_is_refused_before_it_takes_the_memory(path, monkeypatch):
     rng, limit = np.random.default_rng(0), 2 * 10**7
     data = rng.standard_normal((2000, 150)) @ rng.standard_normal((150, 2000))

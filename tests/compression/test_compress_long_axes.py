@@ -62,14 +62,15 @@ def test_a_noisy_long_axis_is_not_decomposed(path, monkeypatch, axis):
     assert lengths and max(lengths) < 64
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "kind, error",
     [
         ("noise above the request", 0.01),
         ("noise below the request", 0.01),
         ("exact", 1e-9),
-        pytest.param("high rank", 0.01, marks=pytest.mark.exhaustive),
-        pytest.param("smooth", 0.01, marks=pytest.mark.exhaustive),
+        ("high rank", 0.01),
+        ("smooth", 0.01),
     ],
 )
 def test_the_file_is_no_larger_than_from_a_whole_decomposition(path, monkeypatch, kind, error):

@@ -31,9 +31,9 @@ def error_of(back, truth):
     return float(np.sqrt(np.mean((np.asarray(back) - truth) ** 2)) / truth.std())
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("error", [0, 0.01])
 @pytest.mark.parametrize("chunks", [15, -1])
-@pytest.mark.matrix
 def test_dask_delivers_floats_where_it_declares_integers(path, error, chunks):
     netcdf = pytest.importorskip("netCDF4")
     packing = {"dtype": "i2", "scale_factor": 1e-7, "_FillValue": -32767}
@@ -143,10 +143,10 @@ def test_scattered_entries_keep_their_dtype(path, dtype, error):
     assert_array_equal(decompress(path, index), decompress(path)[index])
 
 
+@pytest.mark.matrix("0-i2-hdf5", "0.02-f4-memory")
 @pytest.mark.parametrize("kind", ["memory", "dask", "hdf5"])
 @pytest.mark.parametrize("dtype", ["f8", "f4", "i2"])
 @pytest.mark.parametrize("error", [0, 0.02])
-@pytest.mark.matrix
 def test_declared_fills_come_back_as_they_came(path, kind, dtype, error):
     data = np.where(LAND, -9999, 50 * F).astype(dtype)
     data[3, 10:14], data[20:, 20, 0] = -8888, np.nan if dtype != "i2" else -8888

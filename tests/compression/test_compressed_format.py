@@ -212,8 +212,9 @@ assert refused > trials, refused
 """
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
-@pytest.mark.parametrize("trials", [96, pytest.param(1200, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("trials", [96, 1200])
 def test_fuzzing_under_a_cap_on_memory_and_time(path, trials):
     command = [sys.executable, "-c", FUZZ, str(FIXTURE.parent), str(path), str(trials)]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)

@@ -23,9 +23,7 @@ from sktucker.datasets import make_tucker
 X = make_tucker((45, 14, 12), (4, 3, 2), noise=0.5, random_state=0)
 
 
-@pytest.mark.matrix(
-    "(90, 30, 20)-(4, None, 3)-(10, None, 10)-False", "(240, 40, 36)-(7, 5, 9)-16-True"
-)
+@pytest.mark.matrix("(90, 30, 20)-(4, None, 3)-(10, None, 10)-False")
 @pytest.mark.parametrize(
     "shape, rank, max_rank, center",
     [

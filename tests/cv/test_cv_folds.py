@@ -82,6 +82,13 @@ def test_thinned_validation_samples_keep_classes_that_take_turns(monkeypatch):
     assert TuckerCV(10, cv=KFold(3)).fit(classes([60] * 3, turns=True)).rank_ == (6, 6)
 
 
+@pytest.mark.matrix(
+    "cv0-None-{'shape': (30, 24)}",
+    "cv0-None-{}",
+    "cv0-None-{'noise': 2}",
+    "cv0-None-{'shared': 5}",
+    "cv0-None-{'baseline': 288}",
+)
 @pytest.mark.parametrize(
     "options", [{}, {"shape": (30, 24)}, {"shared": 5}, {"baseline": 288}, {"noise": 2}], ids=str
 )
@@ -131,6 +138,7 @@ def curves(rows=slice(None)):
     return TuckerCV(6, cv=splits).fit(X[rows]).cv_errors_
 
 
+@pytest.mark.matrix("0")
 @pytest.mark.parametrize("way", range(4))
 def test_meta_estimators_route_groups_to_the_splitter(way, routing):
     search, name = searches()[way]

@@ -44,7 +44,7 @@ def test_counts_get_the_rank_of_their_rate(mean, smooth):
         assert TuckerCV(15).fit(counts).rank_ == (4, 4, 4)
 
 
-@pytest.mark.matrix("(300, 7, 6)-multiplicative", "(300, 100)-10", "(300, 40, 6)-0.3")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "shape, noise",
     [
@@ -62,9 +62,7 @@ def test_noise_that_grows_with_the_signal_adds_no_rank(shape, noise):
         assert max(TuckerCV(12).fit(data).rank_) <= 3
 
 
-@pytest.mark.matrix(
-    "(200, 40, 24)-[0]-8-5-False", "(200, 30, 6)-[2]-1-100-False", "(300, 100)-[1]-3-30-True"
-)
+@pytest.mark.matrix("(300, 100)-[1]-3-30-True")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("loudness", [5, 30, 100])
 @pytest.mark.parametrize(
@@ -86,6 +84,7 @@ def test_a_few_loud_samples_or_slices_change_no_rank(shape, axes, count, loudnes
         assert set(TuckerCV(12, center=center).fit(data).rank_) == {3}
 
 
+@pytest.mark.exhaustive
 def test_uneven_noise_alone_has_no_structure():
     for rng in map(np.random.default_rng, SEEDS):
         noise = rng.normal(0, rng.lognormal(0, 0.7, (40, 1)), (200, 40, 24))
@@ -111,7 +110,7 @@ def test_loud_noise_is_scaled_down_in_any_input(kind, axis, center, capsys):
         assert_allclose(search.fit(data).cv_errors_, expected, rtol=1e-5)
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("288-f8-(200, 80)-0.02")
 @pytest.mark.parametrize("noise", [0, 0.02, 0.3])
 @pytest.mark.parametrize("shape", [(100, 30, 24), (200, 80)], ids=str)
 @pytest.mark.parametrize(

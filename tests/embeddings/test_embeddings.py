@@ -26,6 +26,7 @@ def dense(matrix):
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
 
 
+@pytest.mark.matrix("GaussianEmbedding()", "CountSketchEmbedding()")
 @pytest.mark.parametrize("embedding", FAMILIES, ids=repr)
 def test_squared_norms_are_kept_on_average(embedding):
     rng = np.random.default_rng(0)

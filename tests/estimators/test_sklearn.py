@@ -112,7 +112,7 @@ def test_pipeline_classifies_images(make, digits):
     assert cross_val_score(pipeline, *digits, cv=3).mean() > 0.85
 
 
-@pytest.mark.matrix("HalvingGridSearchCV")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("search", [GridSearchCV, HalvingGridSearchCV])
 def test_parallel_search_over_mixed_ranks(search, digits):
     tucker = RandomizedTuckerHOOI(random_state=0)

@@ -197,6 +197,7 @@ def test_repeated_singular_values_are_all_found(strong, rank, weak):
     assert_orthonormal(model)
 
 
+@pytest.mark.exhaustive
 def test_the_start_finds_broad_patterns_and_lone_spikes():
     X = flights()["four-way"]
     # pyttb's tucker_als captures 0.004116 of it, and HOOI from an HOSVD 0.00384.
@@ -253,7 +254,7 @@ HUGE = {
 }
 
 
-@pytest.mark.matrix("hosvd", "hooi", "auto", "RE-countsketch-once", "ts")
+@pytest.mark.matrix("hooi")
 @each(HUGE)
 def test_more_entries_than_an_integer_holds(make, tmp_path):
     shape = (7000, 8000, 6000, 9000, 7000)

@@ -155,6 +155,7 @@ def test_a_file_still_holds_the_key_that_release_0_2_reads(kind, path):
     assert_allclose(model.transform(data[..., ::-1]), model.transform(X), atol=1e-12)
 
 
+@pytest.mark.exhaustive
 def test_loading_and_saving_need_no_extra(path):
     data = rich().assign_coords(x=INDEXES["periods"]).stack(p=("y", "x"))
     sktucker.save(TuckerHOSVD(2).fit(data), path)

@@ -221,7 +221,7 @@ def test_pickles_name_no_private_module(make):
     assert b"sktucker._" not in pickle.dumps(make(3).fit(noisy()))
 
 
-@pytest.mark.matrix("core_-shape0", "init.1-shape3", "format_version-shape4")
+@pytest.mark.matrix("core_-shape0")
 @pytest.mark.parametrize(
     "name, shape",
     [

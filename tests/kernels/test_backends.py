@@ -185,9 +185,8 @@ def test_bad_values_are_named(library):
             TuckerHOOI(3).fit(convert(library, bad))
 
 
-@pytest.mark.parametrize(
-    "library", ["torch", pytest.param("jax", marks=pytest.mark.exhaustive)], indirect=True
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("library", ["torch", ("jax")], indirect=True)
 def test_inside_joblib_workers(library):
     data = convert(library, X.astype("float32"))
     fit = joblib.delayed(RandomizedTuckerHOOI(3, random_state=0).fit_transform)
@@ -246,7 +245,7 @@ def use(make, data):
     ]
 
 
-@pytest.mark.matrix("hosvd", "RE*-srht-redrawn", "ts", "impute")
+@pytest.mark.matrix("RE*-srht-redrawn")
 @each(MAIN | {"impute": TuckerHOOI(missing="impute")})
 def test_torch_needs_no_float64_and_ignores_autocast(make):
     torch = pytest.importorskip("torch")

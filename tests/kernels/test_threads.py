@@ -49,6 +49,7 @@ def test_concurrent_fits_agree_and_restore_the_limit():
         assert_same_model(model, models[0], atol=0)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_fit_works_in_a_forked_child():
     script = """
@@ -79,6 +80,7 @@ before = limits()
     assert done.stdout.strip() == "done", done.stderr
 
 
+@pytest.mark.exhaustive
 def test_overlapping_fits_in_living_threads_leave_the_limits_as_they_were():
     run_script("""
 first, second = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
@@ -105,6 +107,7 @@ print("done")
 """)
 
 
+@pytest.mark.exhaustive
 def test_a_fit_outlives_the_main_thread():
     run_script("""
 def late():

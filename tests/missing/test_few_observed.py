@@ -21,7 +21,7 @@ def rms_in_holes(filled, X, holed):
     return np.sqrt(np.mean((filled - X)[np.isnan(holed)] ** 2))
 
 
-@pytest.mark.matrix("0-True")
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The holes leave")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("seed", [0, 1])
@@ -58,7 +58,7 @@ def parts(seed=0):
     return multiply(rng.random((3, 3, 3)), [rng.random((n, 3)) ** 3 for n in (40, 16, 14)])
 
 
-@pytest.mark.matrix("(None, 3, 3)", "0.9999")
+@pytest.mark.matrix("(None, 3, 3)")
 @pytest.mark.parametrize("rank", [3, (None, 3, 3), 0.9999], ids=str)
 def test_non_negative_parts_are_recovered(rank, tmp_path):
     X = parts()
@@ -103,7 +103,7 @@ def test_non_negative_fit_of_hidden_fibres_beats_filling_with_the_mean(name):
     assert ours <= 1.002 * error(two_steps) and ours < 0.7 * error(from_mean)
 
 
-@pytest.mark.matrix("0-0-(100, 20, 18)-(3, 3, 3)-30-0.1", "3-288-(120, 30, 24)-(4, 3, 5)-12-0.3")
+@pytest.mark.matrix("0-0-(100, 20, 18)-(3, 3, 3)-30-0.1")
 @pytest.mark.parametrize(
     "shape, rank, max_rank, noise",
     [

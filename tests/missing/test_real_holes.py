@@ -128,7 +128,7 @@ AIR_HOLES = {
 }
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("False-(None, 8, 8)-f8-dead cells", "True-8-f4-late start")
 @pytest.mark.parametrize("place", AIR_HOLES)
 @pytest.mark.parametrize("rank, dtype", [(8, "f4"), ((None, 8, 8), "f8")], ids=str)
 @pytest.mark.parametrize("center", [False, True])

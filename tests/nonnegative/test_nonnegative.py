@@ -113,6 +113,7 @@ def test_close_fits_of_matrices_do_not_stop_early(seed):
     assert NonNegativeTucker(5).fit(X).reconstruction_error_ < 1.01 * noise_floor
 
 
+@pytest.mark.exhaustive
 def test_no_column_of_a_matrix_is_wasted():
     model = NonNegativeTucker(30).fit(load_digits().data)
     assert np.linalg.cond(model.core_) < 100 and np.count_nonzero(model.core_) == 30
@@ -125,6 +126,7 @@ def test_faces_are_fitted_as_well_as_by_tensorly(faces):
     assert NonNegativeTucker(5).fit(X).reconstruction_error_ <= np.linalg.norm(X - theirs)
 
 
+@pytest.mark.exhaustive
 def test_the_compression_does_not_limit_the_fit(faces, monkeypatch):
     X = unfold(faces, 0)[:, ::8]
     ours = NonNegativeTucker(10).fit(X).relative_error_

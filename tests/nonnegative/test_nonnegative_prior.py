@@ -24,6 +24,7 @@ def sparse_sums():
     return multiply(amounts, [None, *(rng.random((20, 4)) ** 3 for _ in range(2))])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("rank", [(None, 5, 5), (20, 8, 8)], ids=str)
 def test_temperatures_from_one_entry_in_a_hundred(air, rank, tmp_path):
     known, new = air[:200], air[200:]

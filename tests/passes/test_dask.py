@@ -115,7 +115,7 @@ class TestCluster:
         with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
             yield client
 
-    @pytest.mark.matrix("hooi", "RE*-srht-redrawn")
+    @pytest.mark.matrix("RE*-srht-redrawn")
     @each(MAIN)
     def test_matches_memory(self, make, client):
         assert_matches_memory(make, 4, da.from_array(X, (30, 8, -1)), center=True)
@@ -137,7 +137,7 @@ class TestCluster:
         else:
             assert 0 < max(sizes) < data.nbytes / 8
 
-    @pytest.mark.matrix("TuckerHOOI(rank=4)")
+    @pytest.mark.exhaustive
     @pytest.mark.parametrize(
         "model", [TuckerHOOI(4), RandomizedTuckerHOOI(4, resample=False, random_state=0)], ids=repr
     )

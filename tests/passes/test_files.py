@@ -126,7 +126,7 @@ def test_algorithm_1_reads_twice_to_start_and_twice_in_its_first_sweep():
     assert spy.passes == 4
 
 
-@pytest.mark.matrix("memmap-hosvd", "hdf5-RE*-srht-redrawn")
+@pytest.mark.matrix("hdf5-RE*-srht-redrawn")
 @each(EXACT | only("RE*-srht-once", "RE*-srht-redrawn"))
 def test_memory_stays_within_the_budget(make, store):
     data = noisy((3000, 50, 40))

@@ -22,7 +22,7 @@ def X():
     return noisy((2000, 40, 40))
 
 
-@pytest.mark.matrix("None", "(2000, 10, 10)")
+@pytest.mark.matrix("None")
 @pytest.mark.parametrize("chunks", [None, (50, 40, 40), (2000, 10, 10)], ids=str)
 def test_a_lazy_data_array_is_read_in_blocks_and_not_cached(X, chunks, tmp_path):
     encoding = {"X": {"chunksizes": chunks}} if chunks else None
@@ -91,7 +91,7 @@ def test_errors_and_holdout_scores_read_files_in_blocks(X):
     assert found == pytest.approx([error / np.linalg.norm(X), error, holdout_scorer()(model, X)])
 
 
-@pytest.mark.matrix("0.9")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("share", [0.9, 0.985])
 def test_a_float_rank_respects_the_memory_budget(share):
     X = noisy((1500, 1600), 20)
@@ -101,6 +101,7 @@ def test_a_float_rank_respects_the_memory_budget(share):
     assert_same_model(model, TuckerHOSVD(share).fit(X), atol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_stream_of_long_rows_takes_memory_for_the_rows_seen():
     X = noisy((40, 40000), 5, noise=0) + 3
     model, theirs = IncrementalTucker(5, center=True), IncrementalPCA(5)

@@ -30,7 +30,7 @@ FORMS = {
 }
 
 
-@pytest.mark.matrix("int16-hooi", "fortran-once", "clean-st-hosvd")
+@pytest.mark.matrix("int16-hooi")
 @each(EXACT | {"once": FASTEST})
 @pytest.mark.parametrize("form", FORMS)
 def test_fit_makes_no_full_copy(make, form, large):
@@ -38,6 +38,7 @@ def test_fit_makes_no_full_copy(make, form, large):
     assert peak_bytes(lambda: make(8, center=form == "int16").fit(X)) < 0.35 * large.nbytes
 
 
+@pytest.mark.exhaustive
 def test_algorithm_one_needs_less_than_a_copy(large):
     assert peak_bytes(lambda: RandomizedTuckerHOOI(8, random_state=0).fit(large)) < large.nbytes
 
@@ -48,14 +49,14 @@ def test_score_and_reconstruct_build_no_full_tensor(large):
     assert peak_bytes(lambda: model.reconstruct(np.s_[:, 3, 4])) < 0.01 * large.nbytes
 
 
-@pytest.mark.matrix("hosvd", "RE*-srht-redrawn", "gaussian", "ts")
+@pytest.mark.exhaustive
 @each(MAIN | {"gaussian": RandomizedTuckerHOOI(embedding="gaussian", dr=0.1, random_state=0)})
 def test_nothing_is_quadratic_in_the_samples(make):
     X = noisy((50000, 12, 12))
     assert peak_bytes(lambda: make(3).fit(X)) < 5 * X.nbytes
 
 
-@pytest.mark.matrix("hooi")
+@pytest.mark.exhaustive
 @each({name: MAIN[name] for name in (*EXACT, "RE*-srht-redrawn")})
 def test_few_huge_samples(make):
     X = noisy((3, 3, 1000, 1000), (3, 3, 100, 100))
@@ -69,6 +70,7 @@ def test_fortran_order_of_moderate_size_is_not_copied(make):
     assert peak_bytes(lambda: make(5).fit(X)) < 0.5 * X.nbytes
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "model", [TuckerHOOI((None, 10, 10)), RandomizedTuckerHOOI(10, random_state=0)], ids=str
 )

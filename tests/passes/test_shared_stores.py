@@ -153,6 +153,7 @@ np.testing.assert_allclose([m.relative_error_ for m in models], search.relative_
 """
 
 
+@pytest.mark.exhaustive
 def test_netcdf_survives_parallel_folds_and_parallel_fits(tmp_path):
     pytest.importorskip("netCDF4")
     command = [sys.executable, "-c", NETCDF, str(tmp_path / "X.nc")]

@@ -46,7 +46,7 @@ def assert_as_good_as_on_clean_data(spoiled, X, truth, rank=3, limit=1.1, part=.
     return model
 
 
-@pytest.mark.matrix("none-False", "hot entries-True", "hot pixels-False", "fill values-True")
+@pytest.mark.matrix("hot pixels-False", "fill values-True")
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("fault", ["none", "spikes", "hot entries", "hot pixels", "fill values"])
 def test_temperatures(air, fault, center):

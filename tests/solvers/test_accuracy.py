@@ -61,6 +61,7 @@ def test_singular_values_down_to_1e_12(make, shape, rank):
     assert_orthonormal(model)
 
 
+@pytest.mark.matrix("hooi")
 @each(EXACT)
 def test_float32_reaches_float32_accuracy(make):
     X, values = graded((400, 30, 30), 6, 1e-5)

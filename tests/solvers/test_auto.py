@@ -79,7 +79,7 @@ def excess(X, rank, seeds=3, **params):
     return np.array([model.reconstruction_error_ / best - 1 for model in models]), models[0]
 
 
-@pytest.mark.matrix("4-samples", "12-rows", "4-fortran", "None-tall", "4-offset", "4-classes")
+@pytest.mark.matrix("4-samples", "None-tall")
 @pytest.mark.parametrize("name", TENSORS)
 @pytest.mark.parametrize("first", [4, 12, None])
 def test_error_is_near_hoois(name, first):
@@ -91,7 +91,7 @@ def test_error_is_near_hoois(name, first):
     assert_allclose(model.core_, multiply(X, transposed(model.factors_)), atol=1e-7)
 
 
-@pytest.mark.matrix("15")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("rank", [5, 15, 30, (None, 15, 15)], ids=str)
 def test_real_tensors_too_small_to_sketch(faces, rank):
     for X in (faces, tl.datasets.load_indian_pines().tensor):
@@ -142,7 +142,7 @@ def test_a_sketch_that_is_too_small_is_followed_by_exact_sweeps():
     assert unchecked.relative_error_ > 1.02 * TuckerHOOI(24).fit(X).relative_error_
 
 
-@pytest.mark.matrix("(130, 120, 110)-30-15")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "shape, true_rank, rank", [((130, 120, 110), 30, 15), ((450, 70, 80), 40, 18)], ids=str
 )
@@ -200,6 +200,7 @@ def test_exact_rank_zeros_and_constants_are_recovered(shape):
         assert_orthonormal(model)
 
 
+@pytest.mark.matrix("0-0.9")
 @pytest.mark.parametrize("share", [0.6, 0.9])
 @pytest.mark.parametrize("n_refine", [0, 1])
 def test_a_share_is_kept_near_hoois_error(share, n_refine):
@@ -255,6 +256,7 @@ def test_any_shape_and_rank_gives_a_true_error_near_hoois(problem, big):
         assert model.relative_error_ <= 1.02 * best + 1e-12
 
 
+@pytest.mark.exhaustive
 def test_many_large_samples_are_read_twice_too():
     spy = Spy(decaying((1800, 120, 100)).astype(np.float32))
     assert auto(2).fit(spy).n_iter_ == 1 and spy.passes == 2
@@ -279,6 +281,7 @@ def test_a_sketch_with_few_fibres_gives_a_file_the_same_model(shape):
     assert_same_model(auto(rank).fit(Spy(X, rows=7)), expected, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_a_sketch_with_many_fibres_gives_an_error_near_hoois():
     errors, model = excess(decaying((450, 20, 18, 16, 6)), (6, 6, 6, 6, 6), seeds=2)
     assert errors.max() < 0.01 and model.sketch_size_ == (48, 20, 18, 16, 6)

@@ -83,6 +83,7 @@ def test_models_of_hard_tensors_are_near_the_smallest(seed):
     assert_small(hard_tensor(seed)[0], [0.4, 0.75])
 
 
+@pytest.mark.exhaustive
 def test_the_budget_goes_to_the_axes_where_it_saves_most():
     rng = np.random.default_rng(0)
     # Nearly all of this does not change along axis 1, as in a recording of a resting brain.
@@ -115,7 +116,7 @@ def test_a_share_at_the_limit_of_rounding_is_met(model, dtype, shape):
     assert model.set_params(rank=0.9).fit(0 * X).rank_ == (1, 1, 1)
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("0.5-shape1", "0.5-shape2")
 @pytest.mark.parametrize("shape", [(3000, 60, 50), (200, 150, 140), (40, 500, 300), (90, 30, 30)])
 @pytest.mark.parametrize("share", [0.5, 0.85])
 def test_a_file_is_read_at_most_four_times(shape, share):

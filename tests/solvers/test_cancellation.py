@@ -14,9 +14,9 @@ MODELS = {
 }
 
 
-@pytest.mark.matrix("0.001-1000-algorithm 1", "0.001-1000-auto", "0.001-1000-hooi")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("n_samples", [1000, pytest.param(8000, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("n_samples", [1000, 8000])
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_a_patch_that_is_lit_in_two_frames_is_found(name, n_samples, noise):
     X = np.zeros((n_samples, 40, 36))
@@ -29,7 +29,7 @@ def test_a_patch_that_is_lit_in_two_frames_is_found(name, n_samples, noise):
         assert MODELS[name].fit(lit).reconstruction_error_ <= 1.05 * np.linalg.norm(added) + 1e-9
 
 
-@pytest.mark.matrix("on one axis")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "spot, rank",
     [

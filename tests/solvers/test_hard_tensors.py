@@ -12,12 +12,13 @@ def assert_within_limits(rows):
         assert (column > most).sum() <= len(column) // 40 and column.max() <= worst, (name, column)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "seeds",
     [
         range(2),
-        pytest.param(range(2, 6), marks=pytest.mark.exhaustive),
-        *(pytest.param(range(n, n + 40), marks=pytest.mark.exhaustive) for n in (300, 340, 380)),
+        range(2, 6),
+        *(range(n, n + 40) for n in (300, 340, 380)),
     ],
     ids=str,
 )

@@ -99,7 +99,7 @@ def test_heavy_tails_end_in_tensorlys_minimum(shape):
     assert TuckerHOOI(2).fit(X).reconstruction_error_ <= 1.0005 * converged_tensorly(X, (2, 2, 2))
 
 
-@pytest.mark.matrix("(2, 3, 10, 4)")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("rank", [(8, 20, 15, 10), (2, 3, 10, 4)], ids=str)
 def test_an_fmri_slice_ends_in_tensorlys_minimum(faces_path, rank):
     path = Path(faces_path).with_name("haxby_slice.npz")
@@ -111,7 +111,7 @@ def test_an_fmri_slice_ends_in_tensorlys_minimum(faces_path, rank):
     )
 
 
-@pytest.mark.matrix("auto")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("init", ["auto", "hosvd"])
 def test_a_settled_sample_factor_does_not_stop_the_others(init):
     """With the bands as samples, their factor hardly depends on the spatial ones."""
@@ -120,7 +120,7 @@ def test_a_settled_sample_factor_does_not_stop_the_others(init):
     assert TuckerHOOI(15, init=init).fit(X).reconstruction_error_ <= 1.0005 * best
 
 
-@pytest.mark.matrix
+@pytest.mark.matrix("0.3-(450, 140, 140)")
 @pytest.mark.parametrize("shape", [(8000, 14, 12), (450, 140, 140), (40, 500, 450)], ids=str)
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_starts_for_long_and_big_tensors_give_true_settled_errors(shape, noise):
@@ -133,7 +133,7 @@ def test_starts_for_long_and_big_tensors_give_true_settled_errors(shape, noise):
     assert np.all(np.diff(model.error_history_) <= 1e-9)
 
 
-@pytest.mark.matrix("0")
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [0, 3])
 def test_near_equal_components_are_chosen_well_with_the_samples_left_alone(seed):
     rng, rank = np.random.default_rng(seed), (None, 4, 4)

@@ -50,6 +50,7 @@ def test_a_non_negative_fit_that_runs_out_of_sweeps_warns():
         NonNegativeTucker(5, init="random", max_iter=60).fit(10000 + parts() + NOISE)
 
 
+@pytest.mark.exhaustive
 def test_a_share_close_to_one_is_kept_or_reported():
     X = 1000 + parts() + NOISE
     assert NonNegativeTucker(1 - 3e-5**2).fit(X).relative_error_ <= 3e-5

@@ -33,7 +33,7 @@ def test_hooi(faces, method, dr, rank, mean, sd):
     assert model.reconstruction_error_ <= mean + 0.05
 
 
-@pytest.mark.matrix("RE*-0.2-15", "RE-0.6-15")
+@pytest.mark.matrix("RE*-0.2-15")
 @pytest.mark.parametrize(CELL, cells("RE", "RE*", quick=[15]))
 def test_random_embeddings(faces, method, dr, rank, mean, sd):
     models = [

@@ -40,7 +40,7 @@ def slack(X):
     return (1e-4 if X.dtype == np.float32 else 1e-10) * (1 + np.linalg.norm(X.astype(float)))
 
 
-@pytest.mark.matrix("hooi", "RE*-srht-redrawn", "ts")
+@pytest.mark.matrix("hooi", "RE*-srht-redrawn")
 @each(BATCH)
 @seeded
 @given(problems())

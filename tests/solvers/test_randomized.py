@@ -84,6 +84,7 @@ def test_algorithm_one_makes_a_second_sweep_only_where_it_pays(decay, is_one_swe
     assert model.relative_error_ <= 1.004 * longer.relative_error_
 
 
+@pytest.mark.exhaustive
 def test_algorithm_one_gets_there_where_only_the_feature_factors_are_hard():
     X, rank = make_tucker((300, 70, 60), 20, noise=0.3, random_state=0), (20, 16, 16)
     best = TuckerHOOI(rank, init="hosvd", tol=1e-7).fit(X).relative_error_
