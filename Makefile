@@ -42,7 +42,7 @@ bench-overheads: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/overheads.py $(FACES_OPTION)
 
 bench-spoiled: $(VENV)/installed-bench
-	$(BIN)/python examples/benchmarks/spoiled.py $(FACES_OPTION)
+	$(BIN)/python examples/benchmarks/spoiled.py $(FACES_OPTION) $(ARGS)
 
 bench-compress: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/small_files.py $(FACES_OPTION) $(ARGS)

@@ -6,11 +6,13 @@ import argparse
 import functools
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import tensorly as tl
 from contenders import TOL
 from harness import load_tensor, publish, race, table
+from sklearn.datasets import load_sample_image
 from tensorly.decomposition import robust_pca, tucker
 
 from sktucker import RobustTucker, TuckerCV, TuckerHOOI
@@ -72,19 +74,25 @@ def outliers(name: str, X: np.ndarray) -> Iterator[list[str]]:
         ]
 
 
-def against_robust_pca(X: np.ndarray) -> Iterator[list[str]]:
-    spoiled = faults(X)["spikes"]
+def video() -> tuple[np.ndarray, np.ndarray]:
+    """Return a still scene whose light changes, and the same with noise and a moving square."""
+    scene = load_sample_image("china.jpg")[::8, ::8].mean(2)
+    clean = np.multiply.outer(np.where(np.arange(60) < 40, 1, 0.6), scene)
+    spoiled = clean + np.random.default_rng(0).normal(0, 2, clean.shape)
+    for frame, picture in enumerate(spoiled):
+        picture[30:42, frame : frame + 12] = 255
+    return clean, spoiled
+
+
+def against_robust_pca(X: np.ndarray, spoiled: np.ndarray, rank: Any) -> Iterator[list[str]]:
+    model, name = RobustTucker(rank), f"`RobustTucker({rank})`"
     contenders = {
-        f"`RobustTucker({RANK})`, the model": lambda: RobustTucker(RANK).fit(spoiled).reconstruct(),
-        f"`RobustTucker({RANK})`, `impute`": lambda: (
-            RobustTucker(RANK).fit(spoiled).impute(spoiled)
-        ),
-    } | {
-        f"`robust_pca(reg_E={each})`": lambda each=each: robust_pca(spoiled, reg_E=each, verbose=0)[
-            0
-        ]
-        for each in PENALTIES
+        f"{name}, the model": lambda: model.fit(spoiled).reconstruct(),
+        f"{name}, `impute`": lambda: model.fit(spoiled).impute(spoiled),
     }
+    for penalty in PENALTIES:
+        split = functools.partial(robust_pca, spoiled, reg_E=penalty, verbose=0)
+        contenders[f"`robust_pca(reg_E={penalty})`"] = lambda split=split: split()[0]
     for name, each in race(contenders, 1, lambda cleaned: rms(cleaned - X)).items():
         yield [name, f"{each.summary:.3f}", f"{each.seconds:.1f}"]
 
@@ -92,20 +100,26 @@ def against_robust_pca(X: np.ndarray) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
-    path = parser.parse_args().faces
+    parser.add_argument("--outliers-only", action="store_true", help="leave out the holes")
+    options = parser.parse_args()
+    path = options.faces
     names = ["faces"] * bool(path) + ["pines", "temperatures"]
     tensors = {name: np.ascontiguousarray(load_tensor(name, path), float) for name in names}
     warnings.filterwarnings("ignore", "The holes leave")  # So few entries are kept on purpose.
-    rows = [holes(name, X, share) for name, X in tensors.items() for share in OBSERVED]
-    header = ["tensor", "observed", "our error", "TensorLy's error", "our seconds", "speed-up"]
-    publish("holes", table(header, rows))
-    publish("holes_search", table(["ranks", "time / one fit"], [rank_search()]))
+    if not options.outliers_only:
+        rows = [holes(name, X, share) for name, X in tensors.items() for share in OBSERVED]
+        header = ["tensor", "observed", "our error", "TensorLy's error", "our seconds", "speed-up"]
+        publish("holes", table(header, rows))
+        publish("holes_search", table(["ranks", "time / one fit"], [rank_search()]))
     rows = [row for name, X in tensors.items() for row in outliers(name, X)]
     publish(
         "outliers", table(["tensor", "fault", "`TuckerHOOI`", "`RobustTucker`", "seconds"], rows)
     )
-    rows = list(against_robust_pca(tensors["temperatures"]))
+    air = tensors["temperatures"]
+    rows = list(against_robust_pca(air, faults(air)["spikes"], RANK))
     publish("robust_pca", table(["method", "error, K", "seconds"], rows))
+    rows = list(against_robust_pca(*video(), (1, None, None)))
+    publish("robust_video", table(["method", "error, grey levels", "seconds"], rows))
 
 
 if __name__ == "__main__":

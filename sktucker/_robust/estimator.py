@@ -1,5 +1,6 @@
 """The RobustTucker estimator."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,16 @@ from .._estimators.observed import incomplete_or_none, warn_of_gaps
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_number, check_rank, make_rng
 from .._inputs.opening import Opened, allows_holes
-from .._kernels.backend import Array, is_observed, like, like_each, peak, to_numpy, where
+from .._kernels.backend import (
+    Array,
+    is_observed,
+    like,
+    like_each,
+    peak,
+    to_float64,
+    to_numpy,
+    where,
+)
 from .._kernels.threads import own_threads
 from .._model.samples import squared_residuals
 from .._model.subspace import Subspace
@@ -19,10 +29,13 @@ from .._passes import Reader
 from .._passes.memory import require_memory, working_bytes
 from .._public import exported_from
 from .._solvers.pipeline import Settings
-from .._tensors.ranks import Ranks
+from .._tensors.ranks import Ranks, core_shape
 from .._types import RandomStateLike, RankLike, ShapeLike, TensorLike
-from .outliers import RobustSubspace
-from .solver import RobustFit, fit_robust
+from .._warnings import warn
+from .noise import Noise, emptied, loudness, sample_sizes
+from .outliers import RobustSubspace, training_codes, usual_sample
+from .solver import fit_robust
+from .steps import RobustFit
 
 
 @exported_from("sktucker")
@@ -30,18 +43,18 @@ from .solver import RobustFit, fit_robust
 class RobustTucker(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition that leaves outliers out, such as spikes and hot pixels.
 
-    It fits the data, flags the entries that lie too far from the fit, and fits again with those as
-    holes, until the flags settle. NaN and masked entries are holes too. `transform` treats each
-    new sample in the same way. The errors of the fit count neither holes nor outliers; `score`
-    and `score_samples` count the outliers.
+    It lowers the sum of the squared residuals, each capped at `threshold` noise levels. Entries
+    that reach the cap are outliers, and are left out as NaN and masked entries are. `transform`
+    treats each new sample in the same way. The errors of the fit count neither holes nor
+    outliers; `score` and `score_samples` count the outliers.
 
     Parameters
     ----------
     %(rank)s
     threshold : float, default=4.0
         An outlier lies more than this many standard deviations of the noise from the model.
-        Those are measured from the median size of the residuals, for each feature on its own
-        if it is noisier than the rest.
+        Those are measured from the median size of the residuals. A feature that is noisier than
+        the rest gets its own, and so does a sample that is louder.
     %(center)s
     %(stopping)s
     random_state : int, RandomState, Generator or None, default=0
@@ -109,7 +122,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
 
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "RobustTucker":
-        """Decompose `X` without its outliers. The fit holds a few copies of `X` in memory.
+        """Decompose `X` without its outliers. The fit holds up to ten copies of `X` in memory.
 
         %(fit)s
         """
@@ -125,8 +138,10 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
                 # round the others away.
                 array = data.emit(lambda piece: piece[:, :0], data.shape[1:], lambda raw, _: raw)
                 array = np.ascontiguousarray(to_numpy(array))
-                found = fit_robust(array, ranks, threshold, settings, self.center)
-                self._set_robust_attributes(found, ranks, data.template)
+                found, norm = fit_robust(array, ranks, threshold, settings, self.center)
+                self._set_robust_attributes(found, norm, ranks, data.template)
+            self.outlier_fraction_ = float(found.is_outlier.sum() / is_observed(array).sum())
+            _warn_of_emptied(array, found.is_outlier, self.rank_)
             if holed is not None:
                 warn_of_gaps(holed.holes, self.rank_)
             self._warn_if_unconverged(found.model)
@@ -167,20 +182,28 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         )
 
     def _set_robust_attributes(
-        self, found: RobustFit, ranks: Ranks | float, template: Array
+        self, found: RobustFit, norm: float, ranks: Ranks | float, template: Array
     ) -> None:
         unit = peak(found.model.core) or 1.0
         model = found.model.scaled(1 / unit)
         arrays = like_each([model.mean, found.noise_levels, model.core, *model.factors], template)
         self.mean_, self._noise_levels, core, *factors = arrays
         model = replace(model, core=core, factors=factors)
-        self._set_attributes(model, ranks_used(ranks, model), found.norm / unit, unit)
-        self.outlier_fraction_ = found.outlier_fraction
+        self._set_attributes(model, ranks_used(ranks, model), norm / unit, unit)
 
     def _is_far(self, samples: Array, rebuilt: Array) -> Array:
-        return abs(samples - rebuilt) > self._checked_threshold() * like(
-            self._noise_levels, samples
-        )
+        codes = to_float64(rebuilt) - (0 if self.mean_ is None else to_float64(self.mean_))
+        loud = loudness(sample_sizes(codes), self._usual_sample()[1])
+        is_far = self._noise(1.0).is_outlier(to_float64(samples) - to_float64(rebuilt), loud)
+        return like(is_far, samples) > 0
+
+    def _noise(self, scale: float) -> Noise:
+        """Return the noise of samples that are divided by `scale`."""
+        levels = np.maximum(to_float64(self._noise_levels) / scale, np.finfo(float).tiny)
+        return Noise(levels, self._checked_threshold())
+
+    def _usual_sample(self) -> tuple[np.ndarray, float]:
+        return usual_sample(training_codes(self.core_, self.factors_, self._sample_basis))
 
     def _checked_threshold(self) -> float:
         if not check_number("threshold", self.threshold, 0):
@@ -201,7 +224,22 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         return squared_residuals(self._robust_subspace(reader, reader.scale), reader)
 
     def _robust_subspace(self, reader: Opened, scale: float) -> RobustSubspace:
-        """Give the noise levels the units of samples that are divided by `scale`."""
-        levels = to_numpy(self._noise_levels).astype(np.float64) / scale
-        plain = vars(super()._subspace(reader))
-        return RobustSubspace(**plain, threshold=self._checked_threshold(), noise_levels=levels)
+        """Give the noise and the usual sample the units of samples that are divided by `scale`."""
+        plain, (codes, size) = vars(super()._subspace(reader)), self._usual_sample()
+        return RobustSubspace(
+            **plain, noise=self._noise(scale), usual_codes=codes / scale, usual_size=size / scale
+        )
+
+
+def _warn_of_emptied(X: np.ndarray, is_outlier: np.ndarray, ranks: Ranks) -> None:
+    core, places = core_shape(X.shape, ranks), []
+    for axis, rank in enumerate(ranks):
+        needed = rank or math.prod(core) // core[axis]
+        if len(found := np.flatnonzero(emptied(X, is_outlier, axis, needed))):
+            places.append(f"{len(found)} on axis {axis} (first: {found[0]})")
+    if places:
+        warn(
+            f"Some samples or slices are nearly all outliers: {', '.join(places)}. The model does "
+            "not describe them, and may rebuild them as zeros. If they are sound, raise rank or "
+            "threshold."
+        )

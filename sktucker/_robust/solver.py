@@ -1,135 +1,68 @@
-"""Resist outliers: fit, flag the entries that lie too far from the fit, and refit without them."""
+"""Resist outliers: fit from several starts, and keep the model with the lower loss of `noise.py`.
+
+One start trusts each feature's median. It shrugs off outliers of any size, but takes a minority of
+unusual samples for outliers too. The other trusts a plain fit, and only then turns from what that
+cannot explain. Both go on by flagging the entries that lie too far, and refitting without them.
+Data with many outliers gets further starts, from only the entries that are surely sound.
+"""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import scipy.ndimage
 
-from .._kernels.backend import is_observed, rounding
-from .._kernels.products import expand
-from .._missing.solver import fit_array
-from .._model.decomposition import Decomposition
+from .._kernels.backend import is_observed
 from .._solvers.pipeline import Settings
-from .._solvers.stopping import Stopping
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks
-from .outliers import observed_median, robust_deviation
+from .first_look import FirstLook
+from .outliers import DOUBTFUL_SHARE
+from .steps import Problem, RobustFit
 
-_MEDIAN_SAMPLES = 256  # So many samples tell each feature's median well enough.
-_LEAST_LEVEL = 10  # The noise counts as at least this many roundings of a typical value.
-_LOOSE_TOL = 1e-3  # A fit that only sets the next flags may stop this early.
-_MOST_ROUNDS = 15  # Flags that have not settled by then only go back and forth.
-# Once no more than this share of the flags change, the last fit sets the rest.
-_SETTLED_SHARE = 0.1
-_FEW_VARYING = 1 / 12  # If no more than this share of the entries vary, they may be the outliers.
-
-
-@dataclass(frozen=True)
-class RobustFit:
-    """A model of the entries that are neither holes nor outliers."""
-
-    model: Decomposition
-    is_outlier: np.ndarray
-    noise_levels: np.ndarray
-    """The standard deviation of each feature's residuals."""
-    norm: float
-    """Of the entries that the model stands for, less its mean."""
-    outlier_fraction: float
+_EQUAL_LOSS = 1.01  # Fits of the same entries differ by less than this through `tol` alone.
+_MOST_REDOINGS = 4  # Samples that still move after so many turns only go back and forth.
 
 
 def fit_robust(
     X: np.ndarray, ranks: Ranks | float, threshold: float, settings: Settings, center: bool
-) -> RobustFit:
-    """Fit an array that may hold NaN. An outlier lies `threshold` noise levels from the model."""
-    some = np.sort(settings.rng.permutation(len(X))[:_MEDIAN_SAMPLES])
-    typical = observed_median(X[some])
-    varies = _telling_entries(X[some], typical)
-    levels = _noise_levels(X[some] - typical, varies)
-    # The residuals of exact data are only what the iteration and rounding leave.
-    least = max(
-        settings.stopping.error_tol * float(np.median(levels)),
-        _LEAST_LEVEL * rounding(X) * float(np.median(abs(typical))),
-        float(np.finfo(X.dtype).tiny),
-    )
-    levels = np.maximum(levels, least)
-    # A first fit of all the entries would spend its components on the largest outliers.
-    is_outlier = abs(X - typical) > threshold * levels
-    is_outlier |= _hot_pixels(typical, threshold, levels) & is_observed(X)
-
-    def fit_and_flag(earlier: RobustFit | None, stopping: Stopping) -> RobustFit:
-        inliers = _hiding(X, is_outlier if earlier is None else earlier.is_outlier)
-        start = None if earlier is None else earlier.model
-        model = fit_array(inliers, ranks, replace(settings, stopping=stopping), center, start)
-        centered = X - model.mean if center else X
-        residuals = centered - expand(model.core, model.factors)
-        levels = np.maximum(_noise_levels(residuals[some], varies), least)
-        is_far = abs(residuals) > threshold * levels
-        settings.stopping.say(f"{(count := np.count_nonzero(is_far))} entries are outliers")
-        error, norm = (_norm(_hiding(each, is_far)) for each in (residuals, centered))
-        share = float(count / np.count_nonzero(is_observed(X)))
-        return RobustFit(replace(model, error=error), is_far, levels, norm, share)
-
-    loose = Stopping(max(settings.stopping.tol, _LOOSE_TOL), settings.stopping.max_iter)
-    found = fit_and_flag(None, loose)
-    for _ in range(_MOST_ROUNDS):
-        earlier, found = found, fit_and_flag(found, loose)
-        changed = np.count_nonzero(found.is_outlier != earlier.is_outlier)
-        has_same_ranks = found.model.core.shape == earlier.model.core.shape
-        if has_same_ranks and changed <= _SETTLED_SHARE * np.count_nonzero(found.is_outlier):
+) -> tuple[RobustFit, float]:
+    """Fit an array that may hold NaN. Also return the norm of its inliers, less the mean."""
+    look = FirstLook.at(X, settings.stopping.error_tol, settings.rng)
+    problem = Problem(X, ranks, threshold, settings, center, look)
+    suspects, is_stuck = look.suspects(X, threshold)
+    is_stuck &= center  # A mean would absorb a stuck pixel at no loss. A factor cannot.
+    is_heavy = np.count_nonzero(suspects) > DOUBTFUL_SHARE * np.count_nonzero(is_observed(X))
+    found = problem.settled(problem.refit(suspects, None))
+    del suspects
+    if found.is_outlier.any():
+        found = problem.best_of(found, problem.absurd(found) | is_stuck)
+    if is_heavy and found.is_outlier.any():
+        found = problem.best_of(found, problem.least_trusted(X - look.typical) | is_stuck)
+    earlier, found = found, problem.restarted(found, is_stuck)
+    is_hard = (is_heavy or found is not earlier) and found.is_outlier.any()
+    del earlier
+    found = problem.refit(found.is_outlier, found.model, settings.stopping)
+    for _ in range(_MOST_REDOINGS if is_hard else 0):
+        # Where entries were hidden all along, the model may still hold an early guess of them.
+        flags = problem.shaken(found, is_stuck).is_outlier
+        earlier, fresh = found, problem.refit(flags, None, settings.stopping)
+        found = fresh if problem.is_better(fresh, found, _EQUAL_LOSS) else found
+        if not problem.is_better(found, earlier, 1 / _EQUAL_LOSS):
             break
-    return fit_and_flag(found, settings.stopping)
+    for _ in range(_MOST_REDOINGS):
+        if (redone := problem.with_odd_samples_redone(found)) is None:
+            break
+        found = problem.refit(redone.is_outlier, redone.model, settings.stopping)
+    if found.model.factors[0] is None:
+        found = problem.with_own_cores_redone(found)
+    error = _norm(problem.residuals(found.model), found.is_outlier)
+    norm = _norm(X - found.model.mean if center else X, found.is_outlier)
+    return replace(found, model=replace(found.model, error=error)), norm
 
 
-def _telling_entries(samples: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """Mark the entries that tell the size of the noise.
-
-    One that only repeats its feature's median, as padding does, tells nothing. But if all do,
-    apart from a scattered few, those few are the outliers.
-    """
-    varies = (samples != typical) & is_observed(samples)
-    if varies.mean() > _FEW_VARYING:
-        return varies
-    are_spikes = IncompleteTensor.of(np.where(varies, np.nan, 0.0)).holes.are_scattered
-    return is_observed(samples) if are_spikes else varies
-
-
-def _norm(array: np.ndarray) -> float:
-    """Return the norm of the observed entries, at any scale."""
-    observed = IncompleteTensor.of(array)
+def _norm(array: np.ndarray, hidden: np.ndarray) -> float:
+    """Return the norm of the observed entries that are not hidden, at any scale."""
+    observed = IncompleteTensor.of(np.where(hidden, np.nan, array))
     return math.sqrt(observed.squared_norm) * observed.scale
-
-
-def _hiding(X: np.ndarray, is_outlier: np.ndarray) -> np.ndarray:
-    inliers = np.where(is_outlier, np.nan, X)
-    if not is_observed(inliers).any():
-        raise ValueError("Every observed entry of X counts as an outlier. Raise threshold.")
-    return inliers
-
-
-def _noise_levels(residuals: np.ndarray, varies: np.ndarray) -> np.ndarray:
-    """Return each feature's own noise level, or that of all the entries if it is higher.
-
-    A feature's own level is measured about its own median, so a stuck pixel is not merely noisy.
-    """
-    overall = robust_deviation(residuals[varies]) if varies.any() else 0.0
-    return np.maximum(robust_deviation(residuals - observed_median(residuals)), overall)
-
-
-def _hot_pixels(typical: np.ndarray, threshold: float, levels: np.ndarray) -> np.ndarray:
-    """Mark the features whose median stands out from those of the pixels around them."""
-    lengths, reach = typical.shape, 2
-    image_axes = [axis for axis in np.argsort(lengths)[-2:] if lengths[axis] > 1]
-    if len(image_axes) < 2:
-        return np.zeros(lengths, bool)
-    window = [2 * reach + 1 if axis in image_axes else 1 for axis in range(len(lengths))]
-    deviations = typical - scipy.ndimage.median_filter(typical, window, mode="mirror")
-    for axis in image_axes:
-        # A whole line that stands out, as a spectral line does, is signal.
-        deviations -= np.median(deviations, axis, keepdims=True)
-    for axis in image_axes:
-        along_line = robust_deviation(np.moveaxis(deviations, axis, 0))
-        levels = np.maximum(levels, np.expand_dims(along_line, axis))
-    return abs(deviations) > threshold * levels

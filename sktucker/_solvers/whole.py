@@ -15,6 +15,7 @@ from .stopping import Progress, Stopping
 
 _RIVAL_SHARE = 0.1  # A dropped component with this share of the strongest one's energy is a rival.
 _SEEN_SHARE = 0.5  # Sweeps that see less than this share of a rival will not turn to it.
+_TRIAL_SWEEPS = 2  # A start that has chosen better mostly shows it by then.
 _TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
 
 
@@ -62,13 +63,11 @@ def _hides_a_rival(start: Iterate, swept: Iterate) -> bool:
 def _best_of_starts(
     X: Tensor, ranks: Ranks, best: Decomposition, stopping: Stopping
 ) -> Decomposition:
-    """Sweep once from each of the usual HOSVDs, and go on from any that is already ahead."""
+    """Try a few sweeps from each of the usual HOSVDs, and go on from any that is then ahead."""
+    trial = Stopping(stopping.tol, min(stopping.max_iter, _TRIAL_SWEEPS))
     for sequential in (False, True):
-        accuracy = stopping.start_accuracy
-        start = truncate_axes(X, (None, *ranks[1:]), accuracy, sequential=sequential)[0]
-        first = sweep(X, ranks, start, stopping.accuracy(X))
-        error = X.identity_error(first.captured) or math.inf
-        if error < best.error * (1 - _TIE * rounding(X.template)):
+        start = truncate_axes(X, (None, *ranks[1:]), trial.start_accuracy, sequential=sequential)[0]
+        if hooi(X, ranks, start, trial).error < best.error * (1 - _TIE * rounding(X.template)):
             stopping.say("another start is ahead")
-            best = hooi(X, ranks, start, stopping, first=first)
+            best = hooi(X, ranks, start, stopping)
     return best

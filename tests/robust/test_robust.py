@@ -1,6 +1,7 @@
 """RobustTucker, against a plain fit of the data before it was spoiled."""
 
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import dask.array as da
@@ -99,10 +100,10 @@ def test_a_ruined_sample(size):
     T, X = planted()
     spoiled = X.copy()
     spoiled[0] = size * np.random.default_rng(3).standard_normal(X.shape[1:])
-    model = assert_as_good_as_on_clean_data(spoiled, X, T, part=np.s_[1:])
-    assert (
-        model.score_samples(spoiled).argmin() == 0 and model.outlier_mask(spoiled)[0].mean() > 0.8
-    )
+    with pytest.warns(UserWarning, match="nearly all outliers") if size > 5 else nullcontext():
+        model = assert_as_good_as_on_clean_data(spoiled, X, T, part=np.s_[1:])
+        assert model.score_samples(spoiled).argmin() == 0
+        assert model.outlier_mask(spoiled)[0].mean() > 0.8
 
 
 def test_noisy_features_are_not_outliers():

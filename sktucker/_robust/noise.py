@@ -1,0 +1,107 @@
+"""The size of the noise, and the one loss by which all robust fits are judged.
+
+An entry costs its squared residual in noise levels, but at most `threshold` squared. Those that
+reach that cap are the outliers.
+"""
+
+from __future__ import annotations
+
+import statistics
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.backend import zero_missing
+from .._kernels.products import flatten_samples, squared_norms
+
+# Half of all normal values lie within this many standard deviations of their mean.
+_MEDIAN_DEVIATION = statistics.NormalDist().inv_cdf(0.75)
+_LOUD = 1.5  # A sample this many times the usual size may have louder noise too.
+_NOTABLE_SHARE = 0.1  # With fewer outliers than this, a slice of zeros was empty before.
+CLIP_RATIO = 0.7  # A falling bound on the residuals keeps this share in each step.
+
+
+def observed_median(values: np.ndarray) -> np.ndarray:
+    """Return the medians along the first axis, without NaN, and 0 where there is nothing else.
+
+    Sorting puts NaN last, and is many times faster than `numpy.nanmedian`.
+    """
+    ordered = np.sort(np.ascontiguousarray(np.moveaxis(values, 0, -1)))
+    counts = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)
+    low, high = (np.take_along_axis(ordered, at, -1) for at in ((counts - 1) // 2, counts // 2))
+    return zero_missing(low / 2 + high / 2)[..., 0]
+
+
+def robust_deviation(residuals: np.ndarray) -> np.ndarray:
+    """Estimate standard deviations along the first axis, from the median size of the residuals."""
+    return observed_median(abs(residuals)) / _MEDIAN_DEVIATION
+
+
+def per_sample(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Shape one value for each sample so that it broadcasts against them."""
+    return values.reshape(-1, *[1] * (samples.ndim - 1))
+
+
+def sample_sizes(rows: np.ndarray) -> np.ndarray:
+    """Return the norm of each sample, at any scale."""
+    rows = flatten_samples(rows)
+    peaks = np.maximum(abs(rows).max(1), np.finfo(rows.dtype).tiny)
+    return np.sqrt(squared_norms(rows / peaks[:, None])) * peaks
+
+
+def loudness(sizes: np.ndarray, usual_size: float) -> np.ndarray:
+    """Return how many times the usual size each sample has, or 1 if it is not clearly louder."""
+    with np.errstate(over="ignore"):
+        ratios = sizes / usual_size if usual_size else np.ones(len(sizes))
+    return np.where(ratios > _LOUD, ratios, 1.0)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """How far clean entries lie from a model."""
+
+    levels: np.ndarray
+    """The standard deviation of each feature's residuals."""
+    threshold: float
+
+    def distances(self, residuals: np.ndarray, loud: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the residuals' sizes in noise levels, and each sample's multiple of the levels.
+
+        A sample gets its own noise level, but only as far as its model is `loud`. So noise may
+        grow with the signal, while a sample of noise alone consists of outliers.
+        """
+        with np.errstate(over="ignore"):
+            distances = abs(residuals) / self.levels
+        multiples, rows = np.ones(len(residuals)), np.flatnonzero(loud > 1)
+        if len(rows):
+            own = robust_deviation(flatten_samples(distances[rows]).T)
+            multiples[rows] = np.clip(own, 1, np.minimum(loud[rows], np.finfo(own.dtype).max))
+            distances[rows] /= per_sample(multiples[rows], distances)
+        return distances, multiples
+
+    def is_outlier(self, residuals: np.ndarray, loud: np.ndarray) -> np.ndarray:
+        """Mark the entries that lie over `threshold` noise levels from the model."""
+        return self.distances(residuals, loud)[0] > self.threshold
+
+    def stands_out(self, residuals: np.ndarray) -> np.ndarray:
+        """Mark the outliers that are also far beyond the other residuals of their own sample."""
+        own = per_sample(robust_deviation(flatten_samples(residuals).T), residuals)
+        return abs(residuals) / self.threshold > np.maximum(self.levels, own)
+
+    def losses(self, residuals: np.ndarray, loud: np.ndarray) -> np.ndarray:
+        """Return each sample's loss. A higher noise level costs what it does in a likelihood."""
+        distances, multiples = self.distances(residuals, loud)
+        n_observed = np.count_nonzero(flatten_samples(distances == distances), axis=1)
+        capped = zero_missing(np.minimum(distances, self.threshold, out=distances))
+        return squared_norms(capped) + 2 * n_observed * np.log(multiples)
+
+
+def emptied(X: np.ndarray, is_outlier: np.ndarray, axis: int, needed: int) -> np.ndarray:
+    """Mark the slices that outliers leave with fewer than the `needed` nonzero entries."""
+    others = tuple(other for other in range(X.ndim) if other != axis)
+    n_outliers = is_outlier.sum(others)
+    is_emptied = n_outliers > _NOTABLE_SHARE * X.size / X.shape[axis]
+    if is_emptied.any():
+        n_left = ((abs(X) > 0) & ~is_outlier).sum(others)
+        is_emptied &= n_left < np.minimum(needed, n_outliers)
+    return is_emptied
