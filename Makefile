@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
 QUICK := -m "not exhaustive"
 
-.PHONY: demo test test-all lint docs bench bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-hard reproduce backends test-oldest test-package clean
+.PHONY: demo test test-all lint docs bench bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-searches bench-hard reproduce backends test-oldest test-package clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -58,6 +58,9 @@ bench-nonnegative: $(VENV)/installed-bench
 
 bench-ranks: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/rank_search.py $(FACES_OPTION)
+
+bench-searches: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/searches.py $(FACES_OPTION)
 
 bench-hard: $(VENV)/installed-test
 	PYTHONPATH=tests $(BIN)/python examples/benchmarks/hard_structure.py $(ARGS)

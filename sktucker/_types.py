@@ -25,7 +25,7 @@ class Splitter(Protocol):
 Integer: TypeAlias = int | np.integer[Any]
 Real: TypeAlias = float | np.floating[Any]
 TensorLike: TypeAlias = Shaped | Sequence[Any]
-RankLike: TypeAlias = Integer | Real | Sequence[Integer | None] | np.ndarray
+RankLike: TypeAlias = Integer | Real | Sequence[Integer | Real | None] | np.ndarray
 ShapeLike: TypeAlias = Integer | Sequence[Integer] | np.ndarray
 DrLike: TypeAlias = Real | Sequence[Real] | np.ndarray
 FactorsLike: TypeAlias = Sequence[TensorLike | None]

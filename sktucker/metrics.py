@@ -126,13 +126,29 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
     return _relative(error, norm) if relative else error
 
 
+def _is_invertible(estimator: Any) -> bool:
+    return hasattr(estimator, "transform") and hasattr(estimator, "inverse_transform")
+
+
+def _up_to_tucker_step(estimator: Any) -> Any:
+    """Return the steps up to the last estimator of ours, or `None` if there is none."""
+    estimator = _unfrozen(estimator)
+    if not isinstance(estimator, Pipeline):
+        return estimator if isinstance(estimator, TuckerModel) else None
+    for at, (name, step) in reversed(list(enumerate(estimator.steps))):
+        if (last := _up_to_tucker_step(step)) is not None:
+            return Pipeline([*estimator.steps[:at], (name, last)]) if at else last
+    return None
+
+
 def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
     """Score by minus the relative reconstruction error; pass it as ``scoring=``.
 
     Parameters
     ----------
     estimator : fitted transformer or Pipeline
-        Anything with `transform` and `inverse_transform`.
+        Anything with `transform` and `inverse_transform`. Of a Pipeline that ends in a predictor,
+        the steps up to the Tucker step are scored.
     X : array-like
         Samples to rebuild. The error is in their units, before any Pipeline step.
     y : ignored
@@ -153,12 +169,14 @@ def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = N
     >>> cross_val_score(TuckerHOSVD(6), images, scoring=reconstruction_scorer).shape
     (5,)
     """
+    if not _is_invertible(estimator):
+        estimator = _up_to_tucker_step(estimator) or estimator
     if isinstance(_unfrozen(estimator), TuckerModel):
         return estimator.score(X)
-    if not (hasattr(estimator, "transform") and hasattr(estimator, "inverse_transform")):
+    if not _is_invertible(estimator):
         raise TypeError(
             "reconstruction_scorer needs transform and inverse_transform, in every step "
-            f"of a Pipeline, and {type(estimator).__name__} lacks one. Score a "
+            f"up to the Tucker step, and {type(estimator).__name__} lacks one. Score a "
             "predictor by its predictions instead."
         )
     X = _in_training_order(estimator, X)

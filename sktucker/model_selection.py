@@ -1,4 +1,4 @@
-"""Rules for ``refit=`` that prefer a cheap model to the very best score.
+"""A fast grid search, and rules for ``refit=`` that prefer a cheap model to the very best score.
 
 Reconstruction error only falls as rank and `dr` grow, so a plain search always picks
 the largest candidate.
@@ -15,12 +15,13 @@ import numpy as np
 
 from ._estimators.parameters import check_number, values_of
 from ._kernels.backend import rounding
+from ._search.estimator import TuckerSearchCV
 
 _TIE = 100  # The scores of exact fits differ by up to this many roundings.
 # An axis left alone counts as longer than any rank, but finite, so that the other ranks still tell.
 _UNKNOWN_LENGTH = 2.0**20
 
-__all__ = ["fastest_within", "smallest_within"]
+__all__ = ["TuckerSearchCV", "fastest_within", "smallest_within"]
 
 _Results = Mapping[str, Any]
 
@@ -53,6 +54,8 @@ class _Within:
 
 
 class _Fastest(_Within):
+    compares_fit_times = True  # This tells `TuckerSearchCV` to give every rank a fit of its own.
+
     def __call__(self, results: _Results) -> int:
         return min(self._good_enough(results), key=lambda index: results["mean_fit_time"][index])
 
@@ -89,19 +92,20 @@ def _mean_share(dr: Any) -> float:
 def _core_entries(rank: Any, n_axes: int) -> float:
     """Order ranks of one kind by size; a share stands for itself."""
     if _is_share(rank):
-        return float(rank)
+        return max(float(entry) for entry in np.ravel(np.array(rank, object)) if _is_share(entry))
     entries = list(rank) if np.ndim(rank) else [rank] * n_axes
     return math.prod(_UNKNOWN_LENGTH if entry is None else float(entry) for entry in entries)
 
 
 def _is_share(rank: Any) -> bool:
-    return isinstance(rank, (float, np.floating))
+    entries = rank if isinstance(rank, (tuple, list)) else [rank]
+    return any(isinstance(entry, (float, np.floating)) for entry in entries)
 
 
 def smallest_within(
     tolerance: float = 0.05, *, metric: str = "score", compression: str | None = None
 ) -> Callable[[_Results], int]:
-    """Refit the smallest model whose error is within `tolerance` of the best.
+    """Refit the smallest model whose score is within `tolerance` of the best.
 
     A search reports parameters, not sizes. So by default models are ordered by the
     entries of their core, then by `dr`, and an axis left alone counts as very long.

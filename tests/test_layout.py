@@ -11,7 +11,15 @@ from typing import Any
 import sktucker
 
 PACKAGE = Path(sktucker.__file__).parent
-FEATURES = ["_compression", "_cv", "_incremental", "_nonnegative", "_robust", "_tensorsketch"]
+FEATURES = [
+    "_compression",
+    "_cv",
+    "_incremental",
+    "_nonnegative",
+    "_robust",
+    "_search",
+    "_tensorsketch",
+]
 # From the bottom up. The places in one layer do not import each other.
 LAYERS = [
     ["_thresholds", "_types", "_public", "_warnings"],

@@ -1,12 +1,14 @@
+import io
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from support import MAIN, each, noisy
 
 from sktucker import (
@@ -120,3 +122,22 @@ def test_missing_matplotlib_names_the_install_command(monkeypatch):
     with monkeypatch.context() as patched, pytest.raises(ImportError, match="pip install"):
         patched.setitem(sys.modules, "matplotlib.pyplot", None)
         plot.plot_spectra(TuckerHOSVD(3).fit(X))
+
+
+def test_a_random_search_is_drawn_as_dots():
+    drawn = {"rank": [2, (None, 3, 3), 10], "dr": scipy.stats.uniform(0.3, 0.6)}
+    model = RandomizedTuckerHOOI(random_state=0)
+    search = RandomizedSearchCV(model, drawn, n_iter=8, cv=2, random_state=0).fit(noisy())
+    ax = plot.plot_grid_search(search)
+    assert not ax.images
+    assert list(ax.collections[0].get_offsets()[:, 0]) == list(search.cv_results_["param_dr"])
+    ax.figure.savefig(io.BytesIO())
+
+
+def test_colour_images():
+    X = np.random.default_rng(0).random((20, 9, 8, 3))
+    model = TuckerHOOI((None, 9, 8, None)).fit(X)
+    original, rebuilt, _ = (p.images[0].get_array() for p in plot.plot_reconstruction(model, X))
+    np.testing.assert_allclose(original, (X[0] - X[0].min()) / np.ptp(X[0]))
+    np.testing.assert_allclose(rebuilt, original, atol=1e-9)
+    assert plot.plot_components(model)[0].images[0].get_array().shape == (9, 8, 3)

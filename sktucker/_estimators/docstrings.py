@@ -14,7 +14,8 @@ _ENTRIES = {
 rank : int, float or sequence of int or None, default=10
     An int applies to every axis, the sample axis too, clipped to its length. A
     sequence has one entry per axis, and None leaves an axis alone. A float in
-    (0, 1) picks the ranks of a small model that keeps that share of the squared norm.""",
+    (0, 1) picks the ranks of a small model that keeps that share of the squared norm.
+    In a sequence, as in ``(None, 0.95, 0.95)``, one share picks the ranks where it stands.""",
     "center": """\
 center : bool, default=False
     Subtract the mean sample first, as PCA does.""",
@@ -91,6 +92,12 @@ Returns
 array
     The model's values there, `mean_` included.""",
     "to_tensorly": """\
+Parameters
+----------
+backend : str, default=None
+    The TensorLy backend whose arrays to return, such as "pytorch" or what
+    ``tensorly.get_backend()`` gives. None keeps the model's own type of array.
+
 Returns
 -------
 tensorly.tucker_tensor.TuckerTensor

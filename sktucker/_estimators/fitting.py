@@ -13,7 +13,8 @@ from .._model.decomposition import Decomposition
 from .._passes import Reader
 from .._passes.memory import WORKING_COPIES, require_memory
 from .._tensors import DenseTensor
-from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.ranks import Ranks, core_shape
+from .._tensors.shares import chosen_ranks
 from .base import TuckerModel
 
 
@@ -31,7 +32,8 @@ def all_or_nothing(model: TuckerModel) -> Iterator[None]:
 
 def require_memory_for_model(data: Opened, ranks: Ranks | float) -> None:
     """Refuse, before any data is read, ranks whose model could not be held."""
-    ranks = (1,) * len(data.shape) if isinstance(ranks, float) else ranks
+    if isinstance(ranks, float):
+        ranks = chosen_ranks(ranks, data.shape, [1] * len(data.shape))
     core = core_shape(data.shape, ranks)
     factors = sum(length * (rank or 0) for length, rank in zip(data.shape, ranks, strict=True))
     require_memory(
@@ -65,9 +67,9 @@ def prepared(center: bool, data: Opened) -> tuple[Prepared, Array | None]:
 
 def ranks_used(asked: Ranks | float, result: Decomposition) -> Ranks:
     """Return the ranks that were asked for, or those that a share led to."""
-    return (
-        lower_ranks(result.shape, tuple(result.core.shape)) if isinstance(asked, float) else asked
-    )
+    if isinstance(asked, float):
+        return chosen_ranks(asked, result.shape, result.core.shape)
+    return asked
 
 
 def refuse_overflow(largest: float, scale: float, template: Array) -> None:

@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.opening import Prepared
 from .._kernels.backend import Array, outside_autocast, peak, precision, rounding
-from .._kernels.products import squared_norm
+from .._kernels.products import mode_product, squared_norm
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition, model_shape, scaled_values, variance_ratios
 from .._model.prior import Prior
@@ -25,6 +25,7 @@ from .parameters import check_lower_rank
 from .with_core import TuckerWithCore
 
 _PROJECTION_SLACK = 100  # A projected core and its error give the norm to within so many roundings.
+_BESIDE_MEAN = 0.25  # A model keeps little else if that is under this share of what it drops.
 
 Self = TypeVar("Self", bound="OrthogonalTucker")
 
@@ -116,6 +117,27 @@ class OrthogonalTucker(TuckerWithCore):
         """Store what a solver made of `tensor`, at the ranks or the share that it was given."""
         norm = math.sqrt(tensor.squared_norm)
         self._set_attributes(result, ranks_used(ranks, result), norm, tensor.scale)
+        self._warn_if_mean_fills(ranks, result, norm)
+
+    def _warn_if_mean_fills(self, share: Ranks | float, result: Decomposition, norm: float) -> None:
+        """Say so if the mean sample alone has the share, so that the model keeps little else."""
+        n_samples, first = result.shape[0], result.factors[0]
+        if self.center or not isinstance(share, float) or n_samples == 1 or not result.error:
+            return
+        summed = (
+            result.core.sum(0)
+            if first is None
+            else mode_product(result.core, first.sum(0)[None], 0)
+        )
+        in_mean = squared_norm(summed[None] / norm) / n_samples
+        # The model holds the mean only in part, and may leave a little of the share to the rest.
+        is_filled = in_mean >= share - _BESIDE_MEAN * (1 - share)
+        if is_filled and self.relative_error_**2 > rounding(result.core):
+            warn(
+                f"The mean sample alone holds the share of {share:.15g} that rank asks for, so "
+                f"ranks {self.rank_} keep little of what tells samples apart. Set center=True, "
+                "as PCA does."
+            )
 
     def _set_attributes(
         self, result: Decomposition, ranks: Ranks, norm: float, scale: float

@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._kernels.backend import backend_name, to_numpy
+from .._kernels.products import without
 from .._solvers.hooi import Init
 from .._tensors.ranks import Ranks, lower_ranks
+from .._tensors.shares import PartialShare
+from .._warnings import warn
 from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
 
 EMBEDDINGS = {
@@ -78,17 +81,23 @@ def check_shape(name: str, value: Any) -> tuple[int, ...]:
     return tuple(int(length) for length in lengths)
 
 
-def check_rank(rank: Any, shape: tuple[int, ...], *, lower: bool = True) -> Ranks | float:
+def _is_share(value: Any) -> bool:
+    return _is_number(value) and 0 < value < 1
+
+
+def check_rank(
+    rank: Any, shape: tuple[int, ...], *, lower: bool = True, clip_samples: bool = True
+) -> Ranks | float:
     """Return one rank per axis, or the share of the squared norm to keep."""
     rank = _plain(rank)
-    if _is_number(rank) and 0 < rank < 1:
+    if _is_share(rank):
         return float(rank)
     if _is_integer(rank) and rank > 0:
         rank = [min(rank, length) for length in shape]
     if not _is_sequence(rank):
         raise ValueError(
             "rank must be a positive integer, a share strictly between 0 and 1, or one "
-            f"integer or None per axis; got {rank!r}."
+            f"integer, share or None per axis; got {rank!r}."
         )
     if len(rank) != len(shape):
         hint = " If X is flat, set sample_shape." if len(shape) == 2 else ""
@@ -97,6 +106,17 @@ def check_rank(rank: Any, shape: tuple[int, ...], *, lower: bool = True) -> Rank
             f"{shape}). Give one entry per axis, the sample axis first; None leaves an "
             f"axis alone.{hint}"
         )
+    free = [axis for axis, entry in enumerate(rank) if _is_share(entry)]
+    if len(shares := {float(rank[axis]) for axis in free}) > 1:
+        raise ValueError(
+            f"rank has unequal shares, {sorted(shares)}. A share is of the whole tensor's squared "
+            "norm, so give the same one on each axis whose rank it may choose."
+        )
+    rank = without(rank, *free)
+    if clip_samples and _is_integer(rank[0]) and rank[0] > shape[0]:
+        # A search meets this on small folds, and must not lose the candidate.
+        warn(f"rank[0] is {rank[0]}, but there are only {shape[0]} samples, so it is lowered.")
+        rank[0] = shape[0]
     for axis, (entry, length) in enumerate(zip(rank, shape, strict=True)):
         if entry is not None and not (_is_integer(entry) and 1 <= entry <= length):
             raise ValueError(
@@ -104,12 +124,20 @@ def check_rank(rank: Any, shape: tuple[int, ...], *, lower: bool = True) -> Rank
                 f"integer from 1 to {length}, or None to leave the axis alone."
             )
     ranks = tuple(None if entry is None else int(entry) for entry in rank)
+    if free:
+        share = shares.pop()
+        return share if len(free) == len(shape) else PartialShare.of(share, free, ranks)
     return lower_ranks(shape, ranks) if lower else ranks
 
 
 def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> Ranks | float:
     """Return what `check_rank` does, for ranks that a model of the `fitted` ranks holds."""
-    ranks = check_rank(rank, shape, lower=False)
+    ranks = check_rank(rank, shape, lower=False, clip_samples=False)
+    if isinstance(ranks, PartialShare):
+        raise ValueError(
+            f"truncate takes ranks or one share, but not both as in {rank!r}. Truncate to the "
+            "fixed ranks first, and then to the share, which keeps the axes left alone."
+        )
     if isinstance(ranks, float):
         return ranks
     if _is_integer(_plain(rank)) and any(

@@ -33,13 +33,13 @@ class TuckerWithCore(TuckerModel):
         return reconstruct_slices(self.core_, self.factors_, self.mean_, index)
 
     @shared_entries
-    def to_tensorly(self) -> TuckerTensor:
+    def to_tensorly(self, backend: str | None = None) -> TuckerTensor:
         """Return the model of the training data, without `mean_`.
 
         %(to_tensorly)s
         """
         check_is_fitted(self)
-        return tucker_tensor(self.core_, self.factors_)
+        return tucker_tensor(self.core_, self.factors_, backend)
 
     def _set_core(self, result: Decomposition, ranks: Ranks, norm: float, scale: float) -> None:
         """Store a model of data with this norm. `scale` takes both to the caller's units."""

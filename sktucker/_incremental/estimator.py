@@ -20,6 +20,7 @@ from .._model.prior import Prior
 from .._passes.memory import FLOAT64_BYTES, GIBIBYTE, MEBIBYTE, WorkingMemory
 from .._public import exported_from
 from .._tensors.ranks import Ranks, compressed_axes, ranks_of
+from .._tensors.shares import chosen_ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .prior import prior_of_scatters
 from .streaming import Summary, leading_factors, merge, summarize
@@ -186,7 +187,14 @@ class IncrementalTucker(TuckerModel):
 
     def _learn(self, reader: Opened, earlier: Summary | None) -> None:
         ranks = self._checked_rank(reader.shape)
-        tracked = (None, *reader.shape[1:]) if isinstance(ranks, float) else ranks
+        tracked = (
+            None,
+            *(
+                chosen_ranks(ranks, reader.shape, reader.shape)
+                if isinstance(ranks, float)
+                else ranks
+            )[1:],
+        )
         if earlier is not None and (
             compressed_axes(earlier.roots) != compressed_axes(tracked)
             or (earlier.mean is not None) != self.center

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.backend import Array, as_float, like, peak
+from .._kernels.backend import Array, as_float, like, peak, rounding
 from .._kernels.products import Factors, fibres
 from .._kernels.spectral import column_signs, root_spectrum, triangular_root
 from .._tensors import DenseTensor, SparseTensor
 from .._tensors.dense import merge_means
 from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
+from .._tensors.shares import axes_of, require_reach
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,17 @@ def leading_factors(
     scale = max((peak(summary.roots[axis]) for axis in axes), default=0.0) or 1.0
     spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}
     if isinstance(ranks, float):
+        free, fixed = axes_of(ranks, len(shape))
+        free = [axis for axis in axes if axis in free]
+        lost = sum(spectra[axis].leading(fixed[axis] or 0).tail for axis in compressed_axes(fixed))
+        require_reach(ranks, lost, spectra[axes[0]].captured, rounding(summary.roots[axes[0]]))
         kept = {
-            axis: Budget((1 - ranks) * spectrum.captured / len(axes)).truncate(spectrum)
-            for axis, spectrum in spectra.items()
+            axis: Budget(((1 - ranks) * spectra[axis].captured - lost) / len(free)).truncate(
+                spectra[axis]
+            )
+            for axis in free
         }
-        ranks = tuple(len(kept[a].energies) if a in kept else None for a in range(len(shape)))
+        ranks = tuple(len(kept[a].energies) if a in kept else fixed[a] for a in range(len(shape)))
     ranks = lower_ranks(shape, ranks)
     factors: list[Array | None] = [None] * len(shape)
     values: list[np.ndarray | None] = [None] * len(shape)

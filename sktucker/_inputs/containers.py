@@ -196,7 +196,8 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
         if shape != shapes[0]:
             raise ValueError(
                 f"{name} is ragged: sample 0 has shape {shapes[0]} but sample {position} "
-                f"has shape {shape}. Pad, crop or resize the samples to one shape."
+                f"has shape {shape}. Crop or resize the samples to one shape. Or pad them with "
+                "NaN, for an estimator that takes holes, such as TuckerHOOI(missing='impute')."
             )
     if not samples or not shapes[0]:
         has_mask = any(isinstance(sample, np.ma.MaskedArray) for sample in samples)

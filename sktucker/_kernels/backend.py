@@ -67,6 +67,18 @@ def backend_of(array: Array) -> Any:
     return _load_backend(backend_name(array))
 
 
+def on_backend(array: Array, name: str) -> Array:
+    """Convert an array for the TensorLy backend of this name."""
+    if name not in (names := ("numpy", "pytorch", "jax")):
+        raise ValueError(f"backend must be None or one of {names}, got {name!r}.")
+    if name == backend_name(array):
+        return array
+    values = np.array(to_numpy(array), order="C")
+    if name == "jax":  # It keeps float64 only in 64-bit mode.
+        return importlib.import_module("jax.numpy").asarray(values)
+    return values if name == "numpy" else importlib.import_module("torch").from_numpy(values)
+
+
 def fft_of(array: Array) -> Any:
     """Return a module with `rfft` and `irfft` for `array`."""
     modules = {"numpy": "scipy.fft", "pytorch": "torch.fft", "jax": "jax.numpy.fft"}

@@ -26,6 +26,7 @@ from .._solvers.plan import Goal
 from .._solvers.stopping import Progress, Stopping
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
 from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
+from .._tensors.shares import axes_of, chosen_ranks, on_same_axes
 from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
 
@@ -46,7 +47,7 @@ def fit_with_holes(
 ) -> Decomposition:
     """Fit data that has holes. With `center`, X is centred on a guess, which the fit corrects."""
     if isinstance(ranks, float):
-        model = _fit_within(X, Budget.of_share(ranks, X.squared_norm), settings, center)
+        model = _fit_within(X, ranks, settings, center)
     else:
         model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
         if isinstance(settings.init, str) and _may_hold_first_fill(X, model):
@@ -123,12 +124,13 @@ def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
 
 
 def _fit_within(
-    X: IncompleteTensor, budget: Budget, settings: Settings, center: bool
+    X: IncompleteTensor, share: float, settings: Settings, center: bool
 ) -> Decomposition:
-    """Fill from models that grow until one is within `budget`, and fit at those ranks.
+    """Fill from models that grow until one keeps the share, and fit at those ranks.
 
     Ranks chosen on a crude fill would be too high, and would keep that fill in place.
     """
+    budget = Budget.of_share(share, X.squared_norm)
     scattered, anchor, final = X.holes.are_scattered, None, settings.stopping
     brief = Stopping(final.tol, _BRIEF_SWEEPS) if scattered else _loose(settings)
     # Only about the observed share of a residual shows as structure; ask for half of that.
@@ -136,7 +138,7 @@ def _fit_within(
     filled, allowed = _first_fill(X), math.inf
     while True:
         is_last = allowed <= budget.allowed
-        pilot = _pilot(_centered(filled, center)[0], budget, allowed, settings)
+        pilot = _pilot(_centered(filled, center)[0], share, budget, allowed, settings)
         ranks = truncating(X.shape, tuple(pilot.core.shape))
         from_pilot, stopping = replace(settings, init=pilot.factors), final if is_last else brief
         model = _sweep_and_refill(X, filled, ranks, from_pilot, center, anchor, stopping)
@@ -148,12 +150,17 @@ def _fit_within(
 
 
 def _pilot(
-    filled: DenseTensor, budget: Budget, allowed: float, settings: Settings
+    filled: DenseTensor, share: float, budget: Budget, allowed: float, settings: Settings
 ) -> Decomposition:
     """Choose the next ranks. Only the last ones are worth a search for the smallest."""
+    free, fixed = axes_of(share, len(filled.shape))
     if allowed > budget.allowed:
-        return hosvd(filled, Budget(allowed), sequential=True)
-    share = max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0)
+        rough = hosvd(filled, Budget(allowed), sequential=True)
+        if len(free) == len(fixed):
+            return rough
+        # A crude fill says nothing of whether the share is in reach, so that is not yet asked.
+        return hosvd(filled, chosen_ranks(share, filled.shape, rough.core.shape), sequential=True)
+    share = on_same_axes(share, max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0))
     return fit(filled, share, Goal.START, replace(settings, stopping=settings.stopping.quiet))
 
 

@@ -74,14 +74,14 @@ class Decomposition:
             return self
         return replace(other, history=(*self.history, other.error), sketch_size=self.sketch_size)
 
-    def trimmed(self, allowed: float) -> Decomposition:
-        """Drop last slices of a projected core, weakest first, within a squared error."""
+    def trimmed(self, allowed: float, axes: Sequence[int]) -> Decomposition:
+        """Drop the weakest last slices of a projected core on some axes, within a squared error."""
         core, squared_error = self.core, self.error**2
         while True:
             losses = {
                 axis: squared_norm(core[(slice(None),) * axis + (slice(-1, None),)])
                 for axis in compressed_axes(self.factors)
-                if core.shape[axis] > 1
+                if axis in axes and core.shape[axis] > 1
             }
             affordable = [axis for axis, loss in losses.items() if squared_error + loss <= allowed]
             if not affordable:

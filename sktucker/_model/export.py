@@ -9,7 +9,7 @@ import tensorly
 from tensorly.tucker_tensor import TuckerTensor
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, backend_of, like
+from .._kernels.backend import Array, backend_of, like, on_backend
 from .._kernels.blas_limits import in_new_thread
 from .._kernels.products import Factors
 from .._passes.memory import require_memory
@@ -36,8 +36,12 @@ def _require_memory_for_identities(core: Array, factors: Factors) -> None:
     )
 
 
-def tucker_tensor(core: Array, factors: Factors) -> TuckerTensor:
-    """Copy a core and its factors into a `TuckerTensor`."""
+def tucker_tensor(core: Array, factors: Factors, backend_name: str | None = None) -> TuckerTensor:
+    """Copy a core and its factors into a `TuckerTensor`, of another backend if one is named."""
+    if backend_name is not None:
+        core, *factors = (
+            each if each is None else on_backend(each, backend_name) for each in (core, *factors)
+        )
     if not isinstance(core, np.ndarray):
         _require_memory_for_identities(core, factors)
     backend = backend_of(core)

@@ -20,6 +20,7 @@ from .._solvers.stopping import Progress
 from .._solvers.wide_projection import project_widely
 from .._tensors import IncompleteTensor, Tensor, TuckerForm
 from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
+from .._tensors.shares import chosen_ranks
 from ..embeddings import GaussianEmbedding
 from .model import orthonormal_form
 from .sweep import Parts, Sweeper, WholeProblem, WideProblem, unit_columns
@@ -51,11 +52,11 @@ def fit_nonnegative(
     else:
         pilot = fit(X, ranks, Goal.START, _for_guide(settings))
     budget = Budget.of_share(ranks, X.squared_norm)
-    result = fit_at(lower_ranks(X.shape, tuple(pilot.core.shape)))
+    result = fit_at(chosen_ranks(ranks, X.shape, pilot.core.shape))
     while result.error**2 > budget.allowed:
         pairs = zip(result.core.shape, X.shape, strict=True)
         grown = tuple(min(rank + 1 + rank // _RANKS_PER_GROWTH, n) for rank, n in pairs)
-        larger = fit_at(lower_ranks(X.shape, grown))
+        larger = fit_at(chosen_ranks(ranks, X.shape, grown))
         if larger.error > (1 - _LEAST_GAIN) * result.error:
             break
         result = larger

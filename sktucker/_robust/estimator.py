@@ -190,6 +190,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         self.mean_, self._noise_levels, core, *factors = arrays
         model = replace(model, core=core, factors=factors)
         self._set_attributes(model, ranks_used(ranks, model), norm / unit, unit)
+        self._warn_if_mean_fills(ranks, model, norm / unit)
 
     def _is_far(self, samples: Array, rebuilt: Array) -> Array:
         codes = to_float64(rebuilt) - (0 if self.mean_ is None else to_float64(self.mean_))

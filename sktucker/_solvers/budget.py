@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import Array, like, to_numpy
+from .._kernels.backend import Array, like, rounding, to_numpy
 from .._kernels.products import Factors, cheapest_order, only, without
 from .._model.decomposition import Decomposition
 from .._tensors import Tensor, TuckerForm, tensor_of
@@ -25,15 +26,18 @@ from .._tensors.ranks import (
     require_dense_core,
     truncating,
 )
+from .._tensors.shares import PartialShare, axes_of, require_reach
 from ..embeddings import Embedding
 from .hooi import hooi
 from .hosvd import hosvd
 from .plan import Plan, Route, first_to_project
 from .stopping import Stopping
+from .whole import fit_whole
 from .wide_projection import by_hosvd, make_sketch
 
 # The corner is within the budget already, so a few loose sweeps will do.
 _STOPPING = Stopping(tol=1e-3, max_iter=15)
+_FIXED_STOPPING = Stopping(tol=1e-5, max_iter=100)  # This fit decides whether a share is in reach.
 _SPARE = 4  # A rank counts as found once its axis has this many columns beyond it.
 # A width grows to half again its rank and this many more, so that one round mostly does.
 _GROWTH_SPARE = 8
@@ -91,9 +95,11 @@ def fit_budget(
 ) -> Decomposition:
     """Choose the ranks for the plan's share, and return the best model within their wide core."""
     assert plan.share is not None
-    if plan.route is Route.SVD:
+    if isinstance(plan.share, PartialShare):
+        choice = _choose_within_fixed_ranks(X, plan.share, plan.widths)
+    elif plan.route is Route.SVD:
         return hosvd(X, plan.share, sequential=True)
-    if plan.route is Route.SKETCH:
+    elif plan.route is Route.SKETCH:
         choice = _choose_in_passes(X, plan, embedding, rng)
     else:
         if not X.layout.is_sparse:
@@ -104,7 +110,8 @@ def fit_budget(
         choice = _choose(_View(whole, X.shape), allowed, core_shape(X.shape, plan.widths))
     core = choice.form.core
     # Without a corner, the budget is below rounding, and the whole core comes closest.
-    ranks = truncating(core.shape, lower_ranks(core.shape, choice.ranks or core.shape))
+    sizes = only(choice.ranks or core.shape, *axes_of(plan.share, len(X.shape))[0])
+    ranks = truncating(core.shape, lower_ranks(core.shape, tuple(sizes)))
     corner = [r and like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)]
     # HOOI never loses ground, so from the corner it stays within the budget.
     inner = hooi(core, ranks, corner, _STOPPING)
@@ -123,6 +130,8 @@ class _View:
     """If it is a projection of the data, the factors that it was projected on."""
     error: float = 0.0
     """What that projection lost."""
+    fixed_axes: Sequence[int] = ()
+    """The axes whose ranks are not to be chosen."""
 
     @staticmethod
     def of_projection(X: Tensor, bases: Factors) -> _View:
@@ -136,9 +145,9 @@ class _View:
     def widely(self, widths: Sizes) -> TuckerForm:
         """Return its sequential HOSVD at these widths, as far as it has them."""
         shape = self.tensor.shape
-        within = lower_ranks(shape, tuple(map(min, widths, shape)))
+        within = lower_ranks(shape, tuple(without(list(map(min, widths, shape)), *self.fixed_axes)))
         require_dense_core(core_shape(shape, within))
-        sizes = dict(enumerate(core_shape(shape, within)))
+        sizes = {axis: within[axis] or 0 for axis in compressed_axes(within)}
         order = cheapest_order(shape, sizes, self.tensor.layout.contiguous_axis)
         return by_hosvd(self.tensor, within, tuple(order))
 
@@ -191,6 +200,21 @@ def _choose_in_passes(
         choice = replace(new, widths=tuple(map(max, choice.widths, new.widths)))
 
 
+def _choose_within_fixed_ranks(X: Tensor, share: PartialShare, widths: Ranks) -> _Choice:
+    """Fit the axes with fixed ranks first, and search the projection on them."""
+    allowed, fixed = (
+        Budget.of_share(share, X.squared_norm).allowed,
+        truncating(X.shape, share.fixed),
+    )
+    view = _View(X, X.shape)
+    if compressed_axes(fixed):
+        first = fit_whole(X, lower_ranks(X.shape, fixed), _FIXED_STOPPING)
+        require_reach(share, first.error**2, X.squared_norm, rounding(X.template))
+        view = _View(tensor_of(first.core), X.shape, first.factors, first.error)
+    others = [axis for axis in range(len(X.shape)) if axis not in share.free]
+    return _choose(replace(view, fixed_axes=others), allowed, core_shape(X.shape, widths))
+
+
 def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:
     """Widen the core of a view until its smallest corner leaves spare columns on every axis."""
     shape, reduced = view.tensor.shape, compressed_axes(view.bases)
@@ -198,7 +222,9 @@ def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:
         form = view.widely(widths)
         core = form.core.to_array()
         error = math.hypot(view.error, view.tensor.projection_error(core, form.factors))
-        corner = smallest_corner(core, view.shape, allowed - error**2)
+        corner = smallest_corner(
+            core, tuple(without(view.shape, *view.fixed_axes)), allowed - error**2
+        )
         ranks = None if corner is None else core_shape(core.shape, corner)
         # Without a corner, any axis may be the one that lacks columns.
         needs = ranks or widths
@@ -209,7 +235,8 @@ def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:
         lacking = [
             axis
             for axis, length in enumerate(view.shape)
-            if min(needs[axis] + _SPARE, length) > min(widths[axis], shape[axis])
+            if axis not in view.fixed_axes
+            and min(needs[axis] + _SPARE, length) > min(widths[axis], shape[axis])
         ]
         # The other axes must not go on growing to make up for a projection that was too narrow.
         is_too_narrow = any(axis in lacking and widths[axis] > shape[axis] for axis in reduced)

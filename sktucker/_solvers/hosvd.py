@@ -5,23 +5,40 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from .._kernels.backend import Array
+from .._kernels.backend import Array, rounding
 from .._kernels.products import Factors, along
 from .._kernels.spectral import Spectrum, column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
+from .._tensors.shares import PartialShare, require_reach
 
 
 def hosvd(X: Tensor, ranks: Ranks | float | Budget, *, sequential: bool) -> Decomposition:
     """Decompose at given ranks, or at small ones that keep a share of the norm or a budget."""
+    if isinstance(ranks, PartialShare):
+        return _within_fixed_ranks(X, ranks, sequential)
     ranks = Budget.of_share(ranks, X.squared_norm) if isinstance(ranks, float) else ranks
     ranks = ranks if isinstance(ranks, Budget) else truncating(X.shape, ranks)
     # On a matrix the two kinds agree, and the sequential one is cheaper.
     sequential = sequential or len(X.shape) == 2
     factors, truncated = truncate_axes(X, ranks, sequential=sequential)
     result = _with_core(X, factors, truncated if sequential else None)
-    return result.trimmed(ranks.allowed) if isinstance(ranks, Budget) else result
+    return (
+        result.trimmed(ranks.allowed, range(len(X.shape))) if isinstance(ranks, Budget) else result
+    )
+
+
+def _within_fixed_ranks(X: Tensor, share: PartialShare, sequential: bool) -> Decomposition:
+    """Truncate the axes with fixed ranks first, and share what is left of the budget."""
+    allowed = Budget.of_share(share, X.squared_norm).allowed
+    fixed, rest = truncate_axes(X, truncating(X.shape, share.fixed))
+    lost = X.projection_error(rest.to_array(), fixed) ** 2 if compressed_axes(fixed) else 0.0
+    require_reach(share, lost, X.squared_norm, rounding(X.template))
+    order = sorted(share.free, key=lambda axis: axis == 0)
+    chosen = truncate_axes(rest, Budget(allowed - lost), sequential=sequential, order=order)[0]
+    factors = [fixed[axis] if factor is None else factor for axis, factor in enumerate(chosen)]
+    return _with_core(X, factors, rest.projected(chosen)).trimmed(allowed, share.free)
 
 
 def _with_core(X: Tensor, factors: Factors, projection: Tensor | None) -> Decomposition:

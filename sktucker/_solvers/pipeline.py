@@ -13,7 +13,7 @@ from .._kernels.spectral import orthonormalize, recast
 from .._kernels.transforms import scale_axis
 from .._model.decomposition import Decomposition
 from .._tensors import Tensor, TuckerForm
-from .._tensors.ranks import Ranks, compressed_axes, truncating
+from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
 from ..embeddings import Embedding, GaussianEmbedding
 from .budget import fit_budget
 from .hooi import Init, hooi, hooi_by_power_steps, plain_start
@@ -173,6 +173,11 @@ def _fit_share(
     ranks = truncating(X.shape, tuple(model.core.shape))
     if goal is not Goal.CONVERGED or plan.route is Route.SVD:
         return replace(model, history=(model.error,), sketch_size=plan.sketch_shape)
+    if settings.init != "auto":
+        own = hooi(X, ranks, plain_start(X, ranks, settings.init, settings.rng), stopping)
+        if own.error**2 <= Budget.of_share(share, X.squared_norm).allowed:
+            return own
+        stopping.say("that init misses the share, so the fit goes on from its own start")
     # HOOI never loses ground, so it keeps the share.
     return hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping, model.error)
 

@@ -11,6 +11,7 @@ from .. import _thresholds as thresholds
 from .._kernels.products import cheapest_order, without
 from .._tensors import Layout
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
+from .._tensors.shares import PartialShare
 
 # The docstring of `make_plan` quotes these values, so change both.
 
@@ -144,7 +145,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     - A float rank starts with 32 columns on each axis. It takes the svd route if the tensor has two
       axes, the whole route if it is small, and the sparse route if it is sparse. Otherwise it takes
       a full sketch, of at most half of the axis but at least 8 rows. If that would not shorten the
-      axis, it takes the whole route.
+      axis, it takes the whole route. So does a share that chooses only some of the ranks.
     """
     if isinstance(ranks, float):
         return _for_share(shape, ranks, layout, goal)
@@ -187,6 +188,8 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
     """Plan the search for the ranks that keep a share of the squared norm."""
     widths = tuple(min(_FIRST_WIDTH, length) for length in shape)
     plan = Plan(goal, Route.SKETCH, shape, (None,) * len(shape), widths, share=share)
+    if isinstance(share, PartialShare):
+        return replace(plan, route=Route.WHOLE)
     if len(shape) == 2:
         return replace(plan, route=Route.SVD)
     if math.prod(shape) <= _SMALL_SIZE:

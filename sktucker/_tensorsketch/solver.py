@@ -18,6 +18,7 @@ from .._solvers.hosvd import hosvd
 from .._solvers.stopping import Progress, Stopping
 from .._tensors import Tensor, tensor_of
 from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
+from .._tensors.shares import chosen_ranks
 from .design import Design, core_operators
 from .sketch import TensorSketch
 from .sketching import take_sketches
@@ -158,5 +159,5 @@ def at_hosvd_ranks(
     if not isinstance(ranks, float):
         return solve(ranks)
     pilot = hosvd(X, ranks, sequential=True)
-    result = solve(lower_ranks(X.shape, tuple(pilot.core.shape)))
+    result = solve(chosen_ranks(ranks, X.shape, pilot.core.shape))
     return result.or_else(pilot, Budget.of_share(ranks, X.squared_norm).allowed)

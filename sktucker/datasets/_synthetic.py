@@ -58,7 +58,7 @@ def make_tucker(
     4
     """
     lengths = check_shape("shape", shape)
-    ranks = check_rank(rank, lengths)
+    ranks = check_rank(rank, lengths, clip_samples=False)
     if len(lengths) < 2 or isinstance(ranks, float):
         raise ValueError(
             f"make_tucker needs two or more axes and integer ranks, got {shape!r} and {rank!r}."

@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
     from ._panels import Panels
 
+_COLOUR_AXES = 3  # A colour image has rows, columns and channels.
+_HOLE_COLOUR = (1.0, 0.84, 0.0)  # This is the gold that shows through the holes of a grey image.
+_CHANNELS = 3  # These are red, green and blue.
+
 
 def plot_components(
     estimator: TuckerModel,
@@ -51,7 +55,8 @@ def plot_components(
     -------
     ndarray of matplotlib Axes
         Each image has its own scale. Red is positive and blue negative, or in a non-negative
-        model white is zero.
+        model white is zero. In a colour image, whose last axis has 3 channels, zero is grey,
+        or black in a non-negative model.
     """
     check_is_fitted(estimator)
     count = min(check_integer("n_components", n_components, 1), estimator._n_features_out)
@@ -61,11 +66,14 @@ def plot_components(
     for number, (panel, picture) in enumerate(zip(panels, pictures, strict=True), 1):
         if picture.ndim == 1:
             _draw_curve(panel, picture, labels)
+        elif picture.ndim == _COLOUR_AXES:
+            reach = abs(picture).max()
+            _draw_colours(panel, picture, labels, -reach if is_signed else 0, reach)
         else:
             style = _diverging(picture) if is_signed else {"cmap": "gray_r", "vmin": 0}
             _draw_image(panel, picture, labels, style)
         panel.set_title(f"component {number}")
-    for panel in panels[1:] if pictures[0].ndim == 2 else ():
+    for panel in panels[1:] if pictures[0].ndim > 1 else ():
         panel.set_ylabel("")
         panel.tick_params(labelleft=False)
     return panels
@@ -117,6 +125,9 @@ def plot_reconstruction(
     for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
         if picture.ndim == 1:
             _draw_curve(panel, picture, labels)
+        elif picture.ndim == _COLOUR_AXES:
+            style = _diverging(picture) if title == "residual" else shared
+            _draw_colours(panel, picture, labels, style["vmin"], style["vmax"])
         else:
             style = _diverging(picture) if title == "residual" else shared
             panel.figure.colorbar(_draw_image(panel, picture, labels, style), ax=panel, shrink=0.8)
@@ -130,7 +141,9 @@ def _labels_left(estimator: TuckerModel, index: Any) -> AxisLabels:
     """Return the labels of the one or two axes that an index leaves of a sample."""
     shape = estimator._sample_shape
     grids = [np.broadcast_to(grid, shape)[index] for grid in np.indices(shape, sparse=True)]
-    if (n_axes := grids[0].ndim) not in (1, 2):
+    n_axes = grids[0].ndim
+    n_axes -= n_axes == _COLOUR_AXES and grids[0].shape[-1] == _CHANNELS
+    if n_axes not in (1, 2):
         raise ValueError(
             f"A sample of shape {grids[0].shape} is neither an image nor a curve. Pass an "
             "index that leaves one or two axes, such as index=numpy.s_[:, :, 0]."
@@ -156,9 +169,19 @@ def _diverging(image: np.ndarray) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
 
 
+def _draw_colours(
+    panel: Any, image: np.ndarray, labels: AxisLabels, low: float, high: float
+) -> None:
+    """Draw a colour image in which `low` is black and `high` is white."""
+    colours = np.clip((image - low) / (high - low or 1.0), 0, 1)
+    _draw_image(
+        panel, np.where(np.isnan(colours).any(-1, keepdims=True), _HOLE_COLOUR, colours), labels, {}
+    )
+
+
 def _draw_image(panel: Any, image: np.ndarray, labels: AxisLabels, style: dict[str, Any]) -> Any:
     """Draw rows downward, unless their coordinates are a measure such as latitude."""
-    edges, lengths = [], image.shape
+    edges, lengths = [], image.shape[:2]
     for axis, length, (name, coords) in zip(
         (panel.yaxis, panel.xaxis), lengths, labels, strict=True
     ):

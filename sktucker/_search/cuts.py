@@ -1,0 +1,70 @@
+"""Get the models of many ranks from one fit, where that is as good as fitting each, and cheaper."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from sklearn.base import clone
+
+from .._estimators.hooi import TuckerHOOI
+from .._estimators.observed import incomplete_or_none
+from .._estimators.parameters import check_rank
+from .._estimators.randomized import RandomizedTuckerHOOI
+from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks
+
+_FEWEST_CUTS = 3  # The wide fit costs about two direct ones.
+_SPARE = 6  # With so many more columns, even the highest rank is chosen as a direct fit would.
+_LARGEST_CORE = 0.25  # Cutting a core above this share of the data is no quicker than a fit.
+
+
+def may_cut(model: Any) -> bool:
+    """Tell whether a model aims at the best fit, which is what `truncate` gives."""
+    is_auto = type(model) is RandomizedTuckerHOOI and isinstance(model.dr, str)
+    if not (is_auto or type(model) is TuckerHOOI):
+        return False
+    # With a chosen start or an early stop, the way to the fit is what is being tested.
+    usual = type(model)()
+    stops_early = model.tol != usual.tol or model.max_iter != usual.max_iter
+    return isinstance(model.init, str) and model.init == "auto" and not stops_early
+
+
+def families(models: Sequence[Any], X: Any) -> Iterator[tuple[Ranks, dict[int, Ranks]]]:
+    """Group models that differ only in rank. Yield ranks that cover a group, and its own ranks."""
+    if len(models) < _FEWEST_CUTS:
+        return
+    try:
+        data = clone(models[0])._open_training(X)
+        if incomplete_or_none(data) is not None:
+            return
+    except (TypeError, ValueError):
+        return  # Each fit will report the fault itself.
+    groups: dict[tuple[int, ...], dict[int, Ranks]] = defaultdict(dict)
+    for number, model in enumerate(models):
+        try:
+            ranks = check_rank(model.rank, data.shape)
+        except ValueError:
+            continue
+        if not isinstance(ranks, float):
+            groups[tuple(compressed_axes(ranks))][number] = ranks
+    for group in groups.values():
+        # A few high ranks must not keep the many low ones from being cut.
+        by_size = [at for _, at in sorted((_size(data.shape, r), at) for at, r in group.items())]
+        while len(by_size) >= _FEWEST_CUTS:
+            cover = _cover(data.shape, [group[at] for at in by_size])
+            if _size(data.shape, cover) <= _LARGEST_CORE * data.size:
+                yield cover, {at: group[at] for at in by_size}
+                break
+            by_size.pop()
+
+
+def _size(shape: tuple[int, ...], ranks: Ranks) -> int:
+    return math.prod(core_shape(shape, ranks))
+
+
+def _cover(shape: tuple[int, ...], group: list[Ranks]) -> Ranks:
+    highest = (max(rank or 0 for rank in ranks) for ranks in zip(*group, strict=True))
+    pairs = zip(highest, shape, strict=True)
+    return lower_ranks(shape, tuple(min(rank + _SPARE, n) if rank else None for rank, n in pairs))
