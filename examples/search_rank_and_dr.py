@@ -10,12 +10,11 @@ The digits are by E. Alpaydin and C. Kaynak, from the UCI repository, as scikit-
 
 import matplotlib.pyplot as plt
 from sklearn.datasets import load_digits
-from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 
 from sktucker import RandomizedTuckerHOOI
-from sktucker.model_selection import smallest_within
+from sktucker.model_selection import TuckerSearchCV, smallest_within
 from sktucker.plot import plot_grid_search
 
 digits = load_digits()  # 1797 images of 8 x 8 pixels
@@ -25,7 +24,7 @@ pipeline = Pipeline([("tucker", RandomizedTuckerHOOI(random_state=0)), ("classif
 # ``None`` leaves the axis of the samples alone, so each image becomes a small core of its own.
 # ``smallest_within`` refits the smallest model whose accuracy is within 1% of the best.
 grid = {"tucker__rank": [(None, 3, 3), (None, 4, 4), (None, 6, 6)], "tucker__dr": [0.6, 0.8, 1]}
-search = GridSearchCV(pipeline, grid, refit=smallest_within(0.01))
+search = TuckerSearchCV(pipeline, grid, refit=smallest_within(0.01))
 search.fit(digits.images, digits.target)
 print("chosen:", search.best_params_)
 

@@ -42,7 +42,15 @@ def test_reconstruction_scorer_agrees_with_pca_and_refuses_predictors():
     )
     np.testing.assert_allclose(ours, theirs)
     with pytest.raises(TypeError, match="inverse_transform"):
-        reconstruction_scorer(make_pipeline(TuckerHOSVD(3), Ridge()).fit(flat, flat[:, 0]), flat)
+        reconstruction_scorer(Ridge().fit(flat, flat[:, 0]), flat)
+
+
+def test_reconstruction_scorer_stops_at_the_tucker_step():
+    flat = noisy().reshape(40, -1)
+    front = make_pipeline(StandardScaler(), TuckerHOSVD(3))
+    for steps in ([front], [step for _, step in front.steps]):
+        whole = make_pipeline(*steps, StandardScaler(), Ridge()).fit(flat, flat[:, 0])
+        assert reconstruction_scorer(whole, flat) == reconstruction_scorer(front, flat) < 0
 
 
 def test_score_samples_finds_an_outlier():

@@ -13,7 +13,7 @@ from .._solvers.hosvd import hosvd
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
-from .fitting import all_or_nothing, prepared, require_memory_for_model, threads_for
+from .fitting import all_or_nothing, prepared, require_memory_for_model
 from .orthogonal import OrthogonalTucker
 from .parameters import check_flag, check_rank
 
@@ -83,7 +83,7 @@ class TuckerHOSVD(OrthogonalTucker):
             ranks = check_rank(self.rank, data.shape)
             sequential = check_flag("sequential", self.sequential)
             require_memory_for_model(data, ranks)
-            with threads_for(data):
+            with own_threads():  # Its products along inner axes would leave BLAS's threads idle.
                 tensor, self.mean_ = prepared(self.center, data)
                 result = hosvd(tensor, ranks, sequential=sequential)
                 self._set_model(result, ranks, tensor)

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from .._inputs.opening import Opened
+from .._kernels.threads import own_threads
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings, fit
@@ -185,7 +186,8 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
                     "its rank. Check relative_error_, or use oversample=2 or variant='RE*'."
                 )
             require_memory_for_model(data, ranks)
-            with threads_for(data):
+            # The wide projection multiplies inner axes, which would leave BLAS's threads idle.
+            with threads_for(data) if dr else own_threads():
                 tensor, self.mean_ = prepared(self.center, data)
                 if dr:
                     sketching = Sketching(embedding, dr, oversample, exact_core, resample)

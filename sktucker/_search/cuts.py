@@ -5,18 +5,24 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from sklearn import get_config
 from sklearn.base import clone
 
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.observed import incomplete_or_none
 from .._estimators.parameters import check_rank
 from .._estimators.randomized import RandomizedTuckerHOOI
+from .._kernels.products import flatten_samples, project, without
+from .._model.samples import encode_all
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks
 
 _FEWEST_CUTS = 3  # The wide fit costs about two direct ones.
 _SPARE = 6  # With so many more columns, even the highest rank is chosen as a direct fit would.
+_WIDE_TOL = 1e-3  # Only the spare columns are slow to settle, and the cuts drop those.
 _LARGEST_CORE = 0.25  # Cutting a core above this share of the data is no quicker than a fit.
 
 
@@ -58,6 +64,42 @@ def families(models: Sequence[Any], X: Any) -> Iterator[tuple[Ranks, dict[int, R
                 yield cover, {at: group[at] for at in by_size}
                 break
             by_size.pop()
+
+
+class WideFit:
+    """One fit at ranks that cover a group, from which each member is cut."""
+
+    def __init__(self, model: Any, cover: Ranks, X: Any) -> None:
+        self._wide = clone(model).set_params(rank=cover, tol=_WIDE_TOL).fit(X)
+        self._cores: dict[int, Any] = {}
+
+    def cut(self, ranks: Ranks, model: Any) -> Any:
+        """Return what fitting `model`, whose ranks are these, would have given."""
+        return self._wide.truncate(ranks).set_params(rank=model.rank, tol=model.tol)
+
+    def transform(self, cut: Any, X: Any) -> Any:
+        """Return `cut.transform(X)`, but read X only for the first cut.
+
+        A cut's factors lie within the wide ones, so the wide cores of the samples are all it needs.
+        """
+        wide = self._wide
+        has_own_output = getattr(wide, "_sklearn_output_config", None) or not wide.flatten
+        if (
+            has_own_output
+            or get_config()["transform_output"] != "default"
+            or type(X) is not np.ndarray
+        ):
+            return cut.transform(X)
+        if id(X) not in self._cores:
+            reader = wide._open_new(X)
+            features = replace(wide._subspace(reader), basis=None)
+            if features.allow_missing:  # Holes are inferred anew at each rank.
+                return cut.transform(X)
+            self._cores[id(X)] = encode_all(features, reader, features.core_shape)
+        pairs = zip(without(wide.factors_, 0), cut.factors_, strict=True)
+        turns = [None if old is None else old.T @ new for old, new in pairs]
+        cores = flatten_samples(project(self._cores[id(X)], turns))
+        return cores if cut._sample_basis is None else cores @ cut._sample_basis
 
 
 def _size(shape: tuple[int, ...], ranks: Ranks) -> int:

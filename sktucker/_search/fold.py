@@ -15,7 +15,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline
 
 from .._estimators.base import TuckerModel
-from .cuts import families, may_cut
+from .cuts import WideFit, families, may_cut
 from .steps import Candidate, Params
 
 
@@ -106,25 +106,25 @@ class _Fold:
         for cover, members in families(models, stage.train):
             started = time.perf_counter()
             try:
-                wide = clone(models[0]).set_params(rank=cover).fit(stage.train)
+                wide = WideFit(models[0], cover, stage.train)
             except (ValueError, MemoryError):
                 continue  # Each fit will then succeed, or fail in its own way.
             after = replace(stage, fit_time=stage.fit_time + time.perf_counter() - started)
             for at, ranks in members.items():
                 started = time.perf_counter()
-                cut = wide.truncate(ranks).set_params(rank=models[at].rank)
+                cut = wide.cut(ranks, models[at])
                 spent = after.fit_time + time.perf_counter() - started
-                yield from self._advance(alike[at], replace(after, fit_time=spent), cut)
+                yield from self._advance(alike[at], replace(after, fit_time=spent), cut, wide)
 
     def _advance(
-        self, group: list[Candidate], stage: _Stage, fitted: Any = None
+        self, group: list[Candidate], stage: _Stage, fitted: Any = None, wide: WideFit | None = None
     ) -> Iterator[tuple[int, Outcome]]:
-        """Fit the next step of a group, unless it is given, and go on from its output."""
+        """Fit a group's next step, unless it was cut from `wide`, and go on from its output."""
         step, started = group[0].steps[stage.depth], time.perf_counter()
         is_last = all(stage.depth + 1 == len(each.steps) for each in group)
         try:
-            if fitted is not None:
-                train = None if is_last else fitted.transform(stage.train)
+            if wide is not None:
+                train = None if is_last else wide.transform(fitted, stage.train)
             else:
                 fitted, method = clone(step.estimator), "fit" if is_last else "fit_transform"
                 # A Pipeline routes the metadata just as the whole one would.
@@ -137,17 +137,17 @@ class _Fold:
                 yield group.pop().number, failure
             return
         fit_time, started = stage.fit_time + time.perf_counter() - started, time.perf_counter()
-        test = None if is_last else self._transformed(fitted, stage.test)
+        test = None if is_last else self._transformed(fitted, stage.test, wide)
         score_time = stage.score_time + time.perf_counter() - started
         for candidate in group:
             candidate.put(stage.depth, fitted)
         yield from self.descend(group, _Stage(stage.depth + 1, train, test, fit_time, score_time))
 
-    def _transformed(self, fitted: Any, test: Any) -> Any:
+    def _transformed(self, fitted: Any, test: Any, wide: WideFit | None) -> Any:
         if test is None or not self.job.scores_predictions:
             return None
         try:
-            return fitted.transform(_own(test, fitted))
+            return wide.transform(fitted, test) if wide else fitted.transform(_own(test, fitted))
         except Exception:
             return None  # The scorer will meet the same error, and it is dealt with there.
 

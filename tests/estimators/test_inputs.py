@@ -178,7 +178,7 @@ def test_large_offset_with_center(make, dtype, offset):
         (TuckerHOSVD((3, 3)), "2 entries, but the tensor has 3 axes"),
         *[(TuckerHOOI(bad), "rank must be") for bad in (0, -1, 1.0, 2.5, True, "3", None, np.nan)],
         (TuckerHOOI((3, 0, 3)), "axis 1"),
-        (TuckerHOOI((3, 0.5, 3)), "axis 1"),
+        (TuckerHOOI((3, 1.5, 3)), "axis 1"),
         *[(RandomizedTuckerHOOI(dr=bad), r"\(0, 1\]") for bad in (0, 1.5, np.nan, "half")],
         (RandomizedTuckerHOOI(dr=(1, 0, 1)), "axis 1"),
         (RandomizedTuckerHOOI(dr=(0.5, 0.5)), "3 axes"),

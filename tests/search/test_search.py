@@ -20,6 +20,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from support import noisy
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
+from sktucker._search.cuts import WideFit
 from sktucker.metrics import holdout_scorer, reconstruction_scorer
 from sktucker.model_selection import TuckerSearchCV, fastest_within, smallest_within
 
@@ -107,6 +108,7 @@ def test_an_earlier_step_is_fitted_once_and_may_write_to_its_input():
     assert Counter(calls) == {40: 6, 20: 6}
 
 
+@pytest.mark.exhaustive
 def test_nested_pipelines_tables_and_grids_that_swap_steps():
     table = pd.DataFrame(X.reshape(60, -1)).add_prefix("pixel")
     tucker = TuckerHOSVD(sample_shape=(30, 24))
@@ -120,6 +122,7 @@ def test_nested_pipelines_tables_and_grids_that_swap_steps():
     assert_same_search(estimator, grids, (table, pd.Series(y)))
 
 
+@pytest.mark.matrix("error")
 @pytest.mark.parametrize("refit", ["error", False])
 def test_several_scorers_see_the_real_steps(refit):
     def ratio(estimator, X, y):
@@ -148,6 +151,7 @@ def test_groups_and_weights():
 
 
 @pytest.mark.filterwarnings("ignore:One or more of the test scores")
+@pytest.mark.matrix("nan")
 @pytest.mark.parametrize("error_score", [np.nan, 0])
 def test_fits_that_fail(error_score):
     grid = {"tucker__rank": [2, (None, 99, 2)], "model__alpha": [1, -1]}
@@ -174,3 +178,14 @@ def test_nested_cross_validation_in_processes():
         for kind in (TuckerSearchCV, GridSearchCV)
     )
     assert_allclose(ours, theirs)
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("ranks", [(4, 3, 2), (None, 3, None)], ids=str)
+def test_a_cut_gives_the_later_steps_what_it_would_transform_to(ranks, center):
+    model = TuckerHOOI(ranks, center=center, sample_shape=(30, 24))
+    flat = (X + 3).reshape(60, -1)
+    wide = WideFit(model, tuple(rank and rank + 4 for rank in ranks), flat)
+    cut = wide.cut(ranks, model)
+    assert cut.get_params() == model.get_params()
+    assert_allclose(wide.transform(cut, flat), cut.transform(flat), atol=1e-10)
