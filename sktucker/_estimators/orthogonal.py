@@ -131,7 +131,7 @@ class OrthogonalTucker(TuckerWithCore):
         )
         in_mean = squared_norm(summed[None] / norm) / n_samples
         # The model holds the mean only in part, and may leave a little of the share to the rest.
-        is_filled = in_mean >= share - _BESIDE_MEAN * (1 - share)
+        is_filled = in_mean >= share - _BESIDE_MEAN * min(share, 1 - share)
         if is_filled and self.relative_error_**2 > rounding(result.core):
             warn(
                 f"The mean sample alone holds the share of {share:.15g} that rank asks for, so "

@@ -7,22 +7,24 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from joblib import effective_n_jobs
 from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.metrics import check_scoring, get_scorer
 from sklearn.model_selection import GridSearchCV, ParameterGrid, check_cv
-from sklearn.utils import indexable
+from sklearn.utils import get_tags, indexable
 from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
+from .._estimators.base import TuckerModel
 from .._estimators.verbose import reporter
 from .._public import exported_from
 from .._types import TensorLike
 from .cuts import may_cut
 from .fold import Job, Outcome
 from .results import metric_names, report_failures, tabulate
-from .steps import Candidate, Params
+from .steps import Candidate, Params, can_take_apart
 
 
 @exported_from("sktucker.model_selection")
@@ -103,6 +105,12 @@ class TuckerSearchCV(GridSearchCV):
         TuckerSearchCV
             The fitted search.
         """
+        is_open = isinstance(self.estimator, TuckerModel) or can_take_apart(self.estimator)
+        if not is_open or get_tags(self.estimator).input_tags.pairwise:
+            super().fit(X, y, **params)  # There is nothing to share.
+            return self
+        if not (isinstance(self.refit, (bool, np.bool_, str)) or callable(self.refit)):
+            raise ValueError(f"refit must be a bool, a name or a callable, got {self.refit!r}.")
         raises = isinstance(self.error_score, str) and self.error_score == "raise"
         if not (raises or isinstance(self.error_score, Real)):
             raise ValueError(f"error_score must be 'raise' or a number, got {self.error_score!r}.")
@@ -184,7 +192,10 @@ class TuckerSearchCV(GridSearchCV):
         tasks = [(split, batch) for split in splits for batch in batches]
         if say:
             say(f"{len(job.grid)} candidates on {len(splits)} folds, in {len(tasks)} jobs")
-        parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch, return_as="generator")
+        try:
+            parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch, return_as="generator")
+        except ValueError:  # Some backends give their results only at the end.
+            parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch)
         outcomes: list[list[Outcome]] = [[] for _ in job.grid]
         started = time.perf_counter()
         finished = parallel(delayed(job.run)(X, y, *split, batch) for split, batch in tasks)

@@ -156,11 +156,10 @@ class _Fold:
         steps, started = candidate.steps[stage.depth :], time.perf_counter()
         rest = Pipeline([(step.name, step.estimator) for step in steps])
         metadata: dict[str, Any] = {}
-        for step in steps:
-            metadata |= step.metadata(
-                self.fit_params, "fit" if step is steps[-1] else "fit_transform"
-            )
         try:
+            for step in steps:
+                method = "fit" if step is steps[-1] else "fit_transform"
+                metadata |= step.metadata(self.fit_params, method)
             if steps:
                 rest.fit(_own(stage.train, rest), self.y["train"], **metadata)
         except Exception:

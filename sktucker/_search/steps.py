@@ -72,9 +72,14 @@ class Candidate:
             self.estimator = fitted
 
 
-def _steps_of(estimator: Any, prefix: str) -> Iterator[Step]:
+def can_take_apart(estimator: Any) -> bool:
+    """Tell whether fitting an estimator is the same as fitting its steps in turn."""
     # A subclass may resample, and `transform_input` ties metadata to the earlier steps.
-    if type(estimator) is Pipeline and not estimator.transform_input:
+    return type(estimator) is Pipeline and not estimator.transform_input
+
+
+def _steps_of(estimator: Any, prefix: str) -> Iterator[Step]:
+    if can_take_apart(estimator):
         for name, step in estimator.steps:
             if not (step is None or isinstance(step, str)):
                 yield from _steps_of(step, f"{prefix}{name}__")

@@ -19,6 +19,7 @@ from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes, core_shape, truncating
+from .._tensors.shares import chosen_ranks
 from ..embeddings._axes import AxisEmbeddings, embedded_lengths, hides_a_direction
 from ..embeddings._base import Embedding
 from .hooi import hooi, plain_start
@@ -50,7 +51,7 @@ def fit_sketched(
     if isinstance(ranks, float):
         pilot = fit(X, ranks, Goal.START, replace(settings, stopping=settings.stopping.quiet))
         start = replace(settings, init=pilot.factors) if settings.init == "auto" else settings
-        result = fit_sketched(X, tuple(pilot.core.shape), sketching, start)
+        result = fit_sketched(X, chosen_ranks(ranks, X.shape, pilot.core.shape), sketching, start)
         return result.or_else(pilot, Budget.of_share(ranks, X.squared_norm).allowed)
     ranks, exact_core = truncating(X.shape, ranks), sketching.exact_core
     lengths = embedded_lengths(X.shape, ranks, sketching.dr, sketching.oversample, exact_core)

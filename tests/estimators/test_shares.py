@@ -60,6 +60,7 @@ def test_a_mean_that_fills_the_share_gets_a_warning(make, rank):
         make(rank).fit(X + 20)
     make(rank, center=True).fit(X + 20)
     make(rank).fit(X + 1)
+    make(0.1).fit(X)
 
 
 def test_a_share_starts_from_init():
@@ -72,3 +73,9 @@ def test_a_share_starts_from_init():
 def test_a_sample_rank_above_the_number_of_samples_is_lowered():
     with pytest.warns(UserWarning, match="only 10 samples"):
         assert TuckerHOOI((60, 5, 5)).fit(X[:10]).rank_ == (10, 5, 5)
+
+
+@each(only("hooi", "hosvd", "RE*-srht-redrawn"))
+def test_a_fixed_rank_is_lowered_to_the_product_of_the_others(make):
+    model = make((0.1, 12, 2)).fit(X)
+    assert model.core_.shape == model.rank_ and model.rank_[1] == 2 * model.rank_[0] < 12

@@ -17,6 +17,7 @@ from sklearn.metrics import accuracy_score, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.svm import SVC
 from support import noisy
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
@@ -189,3 +190,19 @@ def test_a_cut_gives_the_later_steps_what_it_would_transform_to(ranks, center):
     cut = wide.cut(ranks, model)
     assert cut.get_params() == model.get_params()
     assert_allclose(wide.transform(cut, flat), cut.transform(flat), atol=1e-10)
+
+
+def test_an_estimator_with_nothing_to_share_is_searched_as_it_is():
+    flat = X.reshape(60, -1)
+    assert_same_search(SVC(kernel="precomputed"), {"C": [1e-4, 1]}, (flat @ flat.T, y))
+    weights = {"sample_weight": np.linspace(0.01, 50, 60)}
+    assert_same_search(RidgeClassifier(), {"alpha": [1, 1e5]}, (flat, y), weights)
+
+
+@pytest.mark.exhaustive
+def test_a_backend_that_cannot_stream_its_results():
+    class Batched(joblib.parallel.ThreadingBackend):
+        supports_return_generator = False
+
+    with joblib.parallel_config(backend=Batched()):
+        assert_same_search(pipeline(), GRID, n_jobs=2)
