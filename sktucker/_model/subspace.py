@@ -76,8 +76,12 @@ class Subspace:
 
     def decode(self, codes: Array) -> Array:
         """Return the samples with these coordinates."""
-        cores = codes if self.basis is None else codes @ self.basis.T
-        return expand(cores.reshape((-1, *self.core_shape)), self.factors)
+        return expand(self.cores(codes), self.factors)
+
+    def cores(self, codes: Array) -> Array:
+        """Return the cores of the samples with these coordinates."""
+        rows = codes if self.basis is None else codes @ self.basis.T
+        return rows.reshape((-1, *self.core_shape))
 
     def squared_residuals(self, samples: Array) -> Array:
         """Return each sample's squared distance from the span, where observed."""

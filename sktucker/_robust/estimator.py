@@ -1,6 +1,7 @@
 """The RobustTucker estimator."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -160,9 +161,8 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         array of bool
             In the layout of `X`. A hole is no outlier.
         """
-        return (
-            self._compare_with_model(X, lambda raw, model: like(self._is_far(raw, model), raw)) > 0
-        )
+        is_far = self._outlier_test()
+        return self._compare_with_model(X, lambda raw, model: like(is_far(raw, model), raw)) > 0
 
     def impute(self, X: TensorLike) -> Array:
         """Replace the holes and the outliers of each sample by the model's values.
@@ -177,8 +177,9 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         array
             A copy in the layout of `X`, with all other values as they were.
         """
+        is_far = self._outlier_test()
         return self._compare_with_model(
-            X, lambda raw, model: where(is_observed(raw) & ~self._is_far(raw, model), raw, model)
+            X, lambda raw, model: where(is_observed(raw) & ~is_far(raw, model), raw, model)
         )
 
     def _set_robust_attributes(
@@ -192,11 +193,17 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         self._set_attributes(model, ranks_used(ranks, model), norm / unit, unit)
         self._warn_if_mean_fills(ranks, model, norm / unit)
 
-    def _is_far(self, samples: Array, rebuilt: Array) -> Array:
-        codes = to_float64(rebuilt) - (0 if self.mean_ is None else to_float64(self.mean_))
-        loud = loudness(sample_sizes(codes), self._usual_sample()[1])
-        is_far = self._noise(1.0).is_outlier(to_float64(samples) - to_float64(rebuilt), loud)
-        return like(is_far, samples) > 0
+    def _outlier_test(self) -> Callable[[Array, Array], Array]:
+        """Return a function that marks the outliers of samples, given their reconstruction."""
+        noise, usual_size = self._noise(1.0), self._usual_sample()[1]
+        mean = 0 if self.mean_ is None else to_float64(self.mean_)
+
+        def is_far(samples: Array, rebuilt: Array) -> Array:
+            rebuilt = to_float64(rebuilt)
+            loud = loudness(sample_sizes(rebuilt - mean), usual_size)
+            return like(noise.is_outlier(to_float64(samples) - rebuilt, loud), samples) > 0
+
+        return is_far
 
     def _noise(self, scale: float) -> Noise:
         """Return the noise of samples that are divided by `scale`."""
@@ -204,7 +211,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         return Noise(levels, self._checked_threshold())
 
     def _usual_sample(self) -> tuple[np.ndarray, float]:
-        return usual_sample(training_codes(self.core_, self.factors_, self._sample_basis))
+        return usual_sample(training_codes(self.core_, self.factors_)[0])
 
     def _checked_threshold(self) -> float:
         if not check_number("threshold", self.threshold, 0):

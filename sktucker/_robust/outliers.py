@@ -23,10 +23,13 @@ _USUAL_SAMPLES = 1024  # So many training samples tell the median of each coordi
 DOUBTFUL_SHARE = 0.1  # With more outliers than this, a sample is tried from a second start.
 
 
-def training_codes(core: Array, factors: Factors, basis: Array | None) -> np.ndarray:
-    """Return the coordinates that a model gives its training samples."""
+def training_codes(core: Array, factors: Factors) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the coordinates that a model gives its training samples, and their basis if any."""
     rows = flatten_samples(to_float64(core))
-    return rows.copy() if basis is None else to_float64(factors[0]) @ (rows @ to_float64(basis))
+    if factors[0] is None:
+        return rows.copy(), None
+    basis = sample_basis(core)
+    return to_float64(factors[0]) @ (rows @ to_float64(basis)), basis
 
 
 def usual_sample(codes: np.ndarray) -> tuple[np.ndarray, float]:
@@ -46,14 +49,14 @@ class RobustSubspace(Subspace):
     """The median norm of the training samples' coordinates."""
 
     @staticmethod
-    def of(core: np.ndarray, factors: Factors, noise: Noise) -> RobustSubspace:
-        """Return the subspace of a model in NumPy."""
-        basis = None if factors[0] is None else sample_basis(core)
-        codes, size = usual_sample(training_codes(core, factors, basis))
+    def of(core: np.ndarray, factors: Factors, noise: Noise) -> tuple[RobustSubspace, np.ndarray]:
+        """Return the subspace of a model in NumPy, and its training samples' coordinates."""
+        codes, basis = training_codes(core, factors)
+        usual, size = usual_sample(codes)
         error = float(np.median(noise.levels)) * math.sqrt(math.prod(model_shape(core, factors)))
         prior = Prior.of_core(core, factors, error, 0.0)
         plain = Subspace(without(factors, 0), core.shape[1:], basis, prior=prior)
-        return RobustSubspace(**vars(plain), noise=noise, usual_codes=codes, usual_size=size)
+        return RobustSubspace(**vars(plain), noise=noise, usual_codes=usual, usual_size=size), codes
 
     def encode(self, samples: Array) -> Array:
         codes, hidden = self.solve(values := to_numpy(samples))

@@ -30,10 +30,10 @@ def fit_robust(
 ) -> tuple[RobustFit, float]:
     """Fit an array that may hold NaN. Also return the norm of its inliers, less the mean."""
     look = FirstLook.at(X, settings.stopping.error_tol, settings.rng)
-    problem = Problem(X, ranks, threshold, settings, center, look)
+    problem = Problem(X, ranks, threshold, settings, center, look, is_observed(X))
     suspects, is_stuck = look.suspects(X, threshold)
     is_stuck &= center  # A mean would absorb a stuck pixel at no loss. A factor cannot.
-    is_heavy = np.count_nonzero(suspects) > DOUBTFUL_SHARE * np.count_nonzero(is_observed(X))
+    is_heavy = np.count_nonzero(suspects) > DOUBTFUL_SHARE * np.count_nonzero(problem.observed)
     found = problem.settled(problem.refit(suspects, None))
     del suspects
     if found.is_outlier.any():

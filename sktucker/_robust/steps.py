@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import is_observed, zero_missing
+from .._kernels.backend import zero_missing
 from .._kernels.products import expand, flatten_samples, without
 from .._missing.solver import fit_array
 from .._model.decomposition import Decomposition, n_parameters
-from .._model.subspace import sample_basis
 from .._solvers.hooi import sweep
 from .._solvers.pipeline import Settings
 from .._solvers.stopping import Stopping
@@ -63,6 +62,8 @@ class Problem:
     settings: Settings
     center: bool
     look: FirstLook
+    observed: np.ndarray
+    """The entries that are not holes."""
 
     def residuals(self, model: Decomposition) -> np.ndarray:
         centered = self.X if model.mean is None else self.X - model.mean
@@ -82,11 +83,10 @@ class Problem:
         """Fit with these entries as holes; only loosely, unless `stopping` is given."""
         given = self.settings.stopping
         stopping = stopping or Stopping(max(given.tol, _LOOSE_TOL), given.max_iter)
-        inliers = np.where(hidden, np.nan, self.X)
-        if not is_observed(inliers).any():
+        if not (self.observed & ~hidden).any():
             raise ValueError("Every observed entry of X counts as an outlier. Raise threshold.")
         settings = replace(self.settings, stopping=stopping)
-        return fit_array(inliers, self.ranks, settings, self.center, start)
+        return fit_array(np.where(hidden, np.nan, self.X), self.ranks, settings, self.center, start)
 
     def refit(
         self, hidden: np.ndarray, start: Decomposition | None, stopping: Stopping | None = None
@@ -104,6 +104,7 @@ class Problem:
         return found
 
     def loss(self, model: Decomposition, levels: np.ndarray) -> float:
+        """Return a model's loss. Fits keep no residuals, since each would be a copy of X."""
         losses = Noise(levels, self.threshold).losses(self.residuals(model), _loudness(model))
         return float(losses.sum()) + self._cost_of_size(model)
 
@@ -151,7 +152,7 @@ class Problem:
 
     def with_own_cores_redone(self, found: RobustFit) -> RobustFit:
         """Do so for all samples with outliers, since a core of its own can absorb one."""
-        n_kept = flatten_samples(is_observed(self.X) & ~found.is_outlier).sum(1)
+        n_kept = flatten_samples(self.observed & ~found.is_outlier).sum(1)
         is_determined = n_kept > _ENTRIES_PER_COORDINATE * found.model.core[0].size
         return self._redone(
             found, np.flatnonzero(is_determined & (self._outlier_shares(found) > 0))
@@ -162,16 +163,14 @@ class Problem:
         if not len(rows):
             return found
         model, noise = found.model, Noise(found.noise_levels, self.threshold)
-        subspace = RobustSubspace.of(model.core, model.factors, noise)
-        codes = training_codes(model.core, model.factors, subspace.basis)
+        subspace, codes = RobustSubspace.of(model.core, model.factors, noise)
         samples = self.X[rows] - (0 if model.mean is None else model.mean)
         codes[rows] = subspace.better_of(samples, subspace.solve(samples)[0], codes[rows])
-        cores = codes if subspace.basis is None else codes @ subspace.basis.T
-        cores = cores.reshape((len(cores), *model.core.shape[1:])).astype(self.X.dtype)
+        cores = subspace.cores(codes).astype(self.X.dtype)
         return self.flagged(replace(model, core=cores, factors=without(model.factors, 0)))
 
     def _outlier_shares(self, found: RobustFit) -> np.ndarray:
-        n_observed = flatten_samples(is_observed(self.X)).sum(1)
+        n_observed = flatten_samples(self.observed).sum(1)
         return flatten_samples(found.is_outlier).sum(1) / np.maximum(n_observed, 1)
 
     def restarted(self, found: RobustFit, is_stuck: np.ndarray) -> RobustFit:
@@ -207,7 +206,7 @@ class Problem:
 
         Outliers thus lose their pull by degrees, while unusual samples stay fitted.
         """
-        ranks, holes = ranks_of(model.factors), np.flatnonzero(hidden | ~is_observed(self.X))
+        ranks, holes = ranks_of(model.factors), np.flatnonzero(hidden | ~self.observed)
         rows, places = np.nonzero(flatten_samples(self.look.is_telling))
         some = self.settings.rng.integers(len(rows), size=_LEVEL_ENTRIES if len(rows) else 0)
         telling = self.look.rows[rows[some]], places[some]
@@ -232,6 +231,5 @@ class Problem:
 
 
 def _loudness(model: Decomposition) -> np.ndarray:
-    basis = None if model.factors[0] is None else sample_basis(model.core)
-    codes = training_codes(model.core, model.factors, basis)
+    codes = training_codes(model.core, model.factors)[0]
     return loudness(sample_sizes(codes), usual_sample(codes)[1])
