@@ -79,7 +79,7 @@ class _Smallest(_Within):
 
         kinds: dict[bool, list[int]] = {}
         for index in self._good_enough(results):
-            kinds.setdefault(any(map(_is_share, ranks[index])), []).append(index)
+            kinds.setdefault(any(map(_shares, ranks[index])), []).append(index)
         # A share does not tell its size; of two models, the worse fit is the smaller.
         return min((min(kind, key=size) for kind in kinds.values()), key=scores.__getitem__)
 
@@ -91,15 +91,15 @@ def _mean_share(dr: Any) -> float:
 
 def _core_entries(rank: Any, n_axes: int) -> float:
     """Order ranks of one kind by size; a share stands for itself."""
-    if _is_share(rank):
-        return max(float(entry) for entry in np.ravel(np.array(rank, object)) if _is_share(entry))
+    if shares := _shares(rank):
+        return max(shares)
     entries = list(rank) if np.ndim(rank) else [rank] * n_axes
     return math.prod(_UNKNOWN_LENGTH if entry is None else float(entry) for entry in entries)
 
 
-def _is_share(rank: Any) -> bool:
+def _shares(rank: Any) -> list[float]:
     entries = rank if isinstance(rank, (tuple, list)) else [rank]
-    return any(isinstance(entry, (float, np.floating)) for entry in entries)
+    return [float(entry) for entry in entries if isinstance(entry, (float, np.floating))]
 
 
 def smallest_within(

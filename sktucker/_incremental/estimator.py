@@ -186,15 +186,10 @@ class IncrementalTucker(TuckerModel):
         return ranks if isinstance(ranks, float) else (None, *ranks[1:])
 
     def _learn(self, reader: Opened, earlier: Summary | None) -> None:
-        ranks = self._checked_rank(reader.shape)
-        tracked = (
-            None,
-            *(
-                chosen_ranks(ranks, reader.shape, reader.shape)
-                if isinstance(ranks, float)
-                else ranks
-            )[1:],
-        )
+        ranks = self._checked_rank(shape := reader.shape)
+        # A share may come to need any rank, so its axes are summarized in full.
+        highest = chosen_ranks(ranks, shape, shape) if isinstance(ranks, float) else ranks
+        tracked = (None, *highest[1:])
         if earlier is not None and (
             compressed_axes(earlier.roots) != compressed_axes(tracked)
             or (earlier.mean is not None) != self.center

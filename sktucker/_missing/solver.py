@@ -26,7 +26,7 @@ from .._solvers.plan import Goal
 from .._solvers.stopping import Progress, Stopping
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
 from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
-from .._tensors.shares import axes_of, chosen_ranks, on_same_axes
+from .._tensors.shares import chooses_all, chosen_ranks, on_same_axes
 from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
 
@@ -153,13 +153,11 @@ def _pilot(
     filled: DenseTensor, share: float, budget: Budget, allowed: float, settings: Settings
 ) -> Decomposition:
     """Choose the next ranks. Only the last ones are worth a search for the smallest."""
-    free, fixed = axes_of(share, len(filled.shape))
     if allowed > budget.allowed:
-        rough = hosvd(filled, Budget(allowed), sequential=True)
-        if len(free) == len(fixed):
-            return rough
         # A crude fill says nothing of whether the share is in reach, so that is not yet asked.
-        return hosvd(filled, chosen_ranks(share, filled.shape, rough.core.shape), sequential=True)
+        rough = hosvd(filled, Budget(allowed), sequential=True)
+        ranks = chosen_ranks(share, filled.shape, rough.core.shape)
+        return rough if chooses_all(share) else hosvd(filled, ranks, sequential=True)
     share = on_same_axes(share, max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0))
     return fit(filled, share, Goal.START, replace(settings, stopping=settings.stopping.quiet))
 

@@ -16,8 +16,9 @@ from .._estimators.hooi import TuckerHOOI
 from .._estimators.observed import incomplete_or_none
 from .._estimators.parameters import check_rank
 from .._estimators.randomized import RandomizedTuckerHOOI
-from .._kernels.products import flatten_samples, project, without
+from .._kernels.products import without
 from .._model.samples import encode_all
+from .._model.subspace import Subspace
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks
 
 _FEWEST_CUTS = 3  # The wide fit costs about two direct ones.
@@ -83,12 +84,12 @@ class WideFit:
         A cut's factors lie within the wide ones, so the wide cores of the samples are all it needs.
         """
         wide = self._wide
-        has_own_output = getattr(wide, "_sklearn_output_config", None) or not wide.flatten
-        if (
-            has_own_output
-            or get_config()["transform_output"] != "default"
-            or type(X) is not np.ndarray
-        ):
+        gives_plain_rows = (
+            wide.flatten
+            and not getattr(wide, "_sklearn_output_config", None)
+            and get_config()["transform_output"] == "default"
+        )
+        if not gives_plain_rows or type(X) is not np.ndarray:
             return cut.transform(X)
         if id(X) not in self._cores:
             reader = wide._open_new(X)
@@ -98,8 +99,8 @@ class WideFit:
             self._cores[id(X)] = encode_all(features, reader, features.core_shape)
         pairs = zip(without(wide.factors_, 0), cut.factors_, strict=True)
         turns = [None if old is None else old.T @ new for old, new in pairs]
-        cores = flatten_samples(project(self._cores[id(X)], turns))
-        return cores if cut._sample_basis is None else cores @ cut._sample_basis
+        within = Subspace(turns, cut.core_.shape[1:], cut._sample_basis)
+        return within.overlaps(self._cores[id(X)])
 
 
 def _size(shape: tuple[int, ...], ranks: Ranks) -> int:

@@ -26,7 +26,7 @@ from .._tensors.ranks import (
     require_dense_core,
     truncating,
 )
-from .._tensors.shares import PartialShare, axes_of, require_reach
+from .._tensors.shares import axes_of, chooses_all, require_reach
 from ..embeddings import Embedding
 from .hooi import hooi
 from .hosvd import hosvd
@@ -95,19 +95,13 @@ def fit_budget(
 ) -> Decomposition:
     """Choose the ranks for the plan's share, and return the best model within their wide core."""
     assert plan.share is not None
-    if isinstance(plan.share, PartialShare):
-        choice = _choose_within_fixed_ranks(X, plan.share, plan.widths)
-    elif plan.route is Route.SVD:
+    if plan.route is Route.SVD:
         return hosvd(X, plan.share, sequential=True)
-    elif plan.route is Route.SKETCH:
+    if plan.route is Route.SKETCH:
         choice = _choose_in_passes(X, plan, embedding, rng)
     else:
-        if not X.layout.is_sparse:
-            require_dense_core(X.shape)
-        # A file is read once, rather than for each step of the search.
-        whole = X if X.layout.is_sparse else tensor_of(X.to_array())
         allowed = Budget.of_share(plan.share, X.squared_norm).allowed
-        choice = _choose(_View(whole, X.shape), allowed, core_shape(X.shape, plan.widths))
+        choice = _choose(_view_to_search(X, plan.share), allowed, core_shape(X.shape, plan.widths))
     core = choice.form.core
     # Without a corner, the budget is below rounding, and the whole core comes closest.
     sizes = only(choice.ranks or core.shape, *axes_of(plan.share, len(X.shape))[0])
@@ -200,19 +194,19 @@ def _choose_in_passes(
         choice = replace(new, widths=tuple(map(max, choice.widths, new.widths)))
 
 
-def _choose_within_fixed_ranks(X: Tensor, share: PartialShare, widths: Ranks) -> _Choice:
-    """Fit the axes with fixed ranks first, and search the projection on them."""
-    allowed, fixed = (
-        Budget.of_share(share, X.squared_norm).allowed,
-        truncating(X.shape, share.fixed),
-    )
-    view = _View(X, X.shape)
-    if compressed_axes(fixed):
+def _view_to_search(X: Tensor, share: float) -> _View:
+    """Return the data, projected on the best factors of any axes whose ranks are fixed."""
+    free, fixed = axes_of(share, len(X.shape))
+    others = [axis for axis in range(len(X.shape)) if axis not in free]
+    if compressed_axes(fixed := truncating(X.shape, fixed)):
         first = fit_whole(X, lower_ranks(X.shape, fixed), _FIXED_STOPPING)
         require_reach(share, first.error**2, X.squared_norm, rounding(X.template))
-        view = _View(tensor_of(first.core), X.shape, first.factors, first.error)
-    others = [axis for axis in range(len(X.shape)) if axis not in share.free]
-    return _choose(replace(view, fixed_axes=others), allowed, core_shape(X.shape, widths))
+        return _View(tensor_of(first.core), X.shape, first.factors, first.error, others)
+    if chooses_all(share) and not X.layout.is_sparse:
+        # Such data is too small to sketch, so a file is read once and not in each step.
+        require_dense_core(X.shape)
+        X = tensor_of(X.to_array())
+    return _View(X, X.shape, fixed_axes=others)
 
 
 def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:

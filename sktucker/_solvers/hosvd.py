@@ -11,39 +11,40 @@ from .._kernels.spectral import Spectrum, column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
-from .._tensors.shares import PartialShare, require_reach
+from .._tensors.shares import axes_of, require_reach
 
 
 def hosvd(X: Tensor, ranks: Ranks | float | Budget, *, sequential: bool) -> Decomposition:
     """Decompose at given ranks, or at small ones that keep a share of the norm or a budget."""
-    if isinstance(ranks, PartialShare):
-        return _within_fixed_ranks(X, ranks, sequential)
-    ranks = Budget.of_share(ranks, X.squared_norm) if isinstance(ranks, float) else ranks
-    ranks = ranks if isinstance(ranks, Budget) else truncating(X.shape, ranks)
     # On a matrix the two kinds agree, and the sequential one is cheaper.
     sequential = sequential or len(X.shape) == 2
-    factors, truncated = truncate_axes(X, ranks, sequential=sequential)
-    result = _with_core(X, factors, truncated if sequential else None)
-    return (
-        result.trimmed(ranks.allowed, range(len(X.shape))) if isinstance(ranks, Budget) else result
+    if isinstance(ranks, (float, Budget)):
+        return _within_budget(X, ranks, sequential)
+    factors, truncated = truncate_axes(X, truncating(X.shape, ranks), sequential=sequential)
+    return _with_core(X, factors, truncated if sequential else X.projected(factors))
+
+
+def _within_budget(X: Tensor, target: float | Budget, sequential: bool) -> Decomposition:
+    """Truncate any axes with fixed ranks first, and let the others share what is left."""
+    budget = Budget.of_share(target, X.squared_norm) if isinstance(target, float) else target
+    free, fixed_ranks = axes_of(target, len(X.shape))
+    fixed, rest = truncate_axes(X, truncating(X.shape, fixed_ranks))
+    lost = 0.0
+    if isinstance(target, float) and compressed_axes(fixed):
+        lost = X.projection_error(rest.to_array(), fixed) ** 2
+        require_reach(target, lost, X.squared_norm, rounding(X.template))
+    order = [axis for axis in _order(X.shape, budget) if axis in free]
+    chosen, truncated = truncate_axes(
+        rest, Budget(budget.allowed - lost), sequential=sequential, order=order
     )
-
-
-def _within_fixed_ranks(X: Tensor, share: PartialShare, sequential: bool) -> Decomposition:
-    """Truncate the axes with fixed ranks first, and share what is left of the budget."""
-    allowed = Budget.of_share(share, X.squared_norm).allowed
-    fixed, rest = truncate_axes(X, truncating(X.shape, share.fixed))
-    lost = X.projection_error(rest.to_array(), fixed) ** 2 if compressed_axes(fixed) else 0.0
-    require_reach(share, lost, X.squared_norm, rounding(X.template))
-    order = sorted(share.free, key=lambda axis: axis == 0)
-    chosen = truncate_axes(rest, Budget(allowed - lost), sequential=sequential, order=order)[0]
     factors = [fixed[axis] if factor is None else factor for axis, factor in enumerate(chosen)]
-    return _with_core(X, factors, rest.projected(chosen)).trimmed(allowed, share.free)
+    result = _with_core(X, factors, truncated if sequential else rest.projected(chosen))
+    return result.trimmed(budget.allowed, free)
 
 
-def _with_core(X: Tensor, factors: Factors, projection: Tensor | None) -> Decomposition:
-    """Return the model of these factors, from the projection on them if that is at hand."""
-    core = (projection or X.projected(factors)).to_array()
+def _with_core(X: Tensor, factors: Factors, projection: Tensor) -> Decomposition:
+    """Return the model of these factors, given the projection on them."""
+    core = projection.to_array()
     return Decomposition(core, factors, X.projection_error(core, factors))
 
 

@@ -11,7 +11,7 @@ from .. import _thresholds as thresholds
 from .._kernels.products import cheapest_order, without
 from .._tensors import Layout
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
-from .._tensors.shares import PartialShare
+from .._tensors.shares import chooses_all
 
 # The docstring of `make_plan` quotes these values, so change both.
 
@@ -188,7 +188,7 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
     """Plan the search for the ranks that keep a share of the squared norm."""
     widths = tuple(min(_FIRST_WIDTH, length) for length in shape)
     plan = Plan(goal, Route.SKETCH, shape, (None,) * len(shape), widths, share=share)
-    if isinstance(share, PartialShare):
+    if not chooses_all(share):  # A sketch cannot tell how much of the budget the other axes use.
         return replace(plan, route=Route.WHOLE)
     if len(shape) == 2:
         return replace(plan, route=Route.SVD)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from .._kernels.products import only
-from .ranks import Ranks, compressed_axes, lower_ranks
+from .ranks import Budget, Ranks, compressed_axes, lower_ranks
 
 
 class PartialShare(float):
@@ -23,17 +23,21 @@ class PartialShare(float):
         return share
 
 
-def axes_of(share: float, n_axes: int) -> tuple[Sequence[int], Ranks]:
+def axes_of(share: float | Budget, n_axes: int) -> tuple[Sequence[int], Ranks]:
     """Return the axes whose ranks a share chooses, and the ranks of the others."""
     if isinstance(share, PartialShare):
         return share.free, share.fixed
     return range(n_axes), (None,) * n_axes
 
 
+def chooses_all(share: float) -> bool:
+    """Tell whether a share chooses the rank of every axis."""
+    return not isinstance(share, PartialShare)
+
+
 def on_same_axes(share: float, value: float) -> float:
     """Return another share that chooses the same axes."""
-    is_partial = isinstance(share, PartialShare)
-    return PartialShare.of(value, *axes_of(share, 0)) if is_partial else value
+    return value if chooses_all(share) else PartialShare.of(value, *axes_of(share, 0))
 
 
 def chosen_ranks(share: float, shape: Sequence[int], sizes: Sequence[int | None]) -> Ranks:
