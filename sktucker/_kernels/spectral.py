@@ -27,7 +27,7 @@ from .backend import (
 from .products import Factors, squared_norm
 from .threads import own_threads
 
-_LONG_GRAM = 256  # From this length, finding all eigenvectors costs enough to be worth avoiding.
+_LONG_GRAM = 64  # From this length, finding all eigenvectors costs enough to be worth avoiding.
 _LENGTH_PER_VECTOR = 6  # LAPACK finds a few eigenvectors sooner than all only if they are this few.
 # Above this many entries, matrix products orthonormalize faster than QR does.
 _CHOLESKY_SIZE = 4096
