@@ -98,8 +98,8 @@ def algorithm_1(
         # If such a start had next to nothing to gain, neither has its sample factor.
         refits = exact_core and not (follows_pipeline and progress.converged)
         new = projection.best_model(ranks[0], accuracy) if refits else model
-        if follows_pipeline and refits and ranks[0]:
-            # From a good start, a second sweep gains about what the sample factor just has.
+        if follows_pipeline and refits:
+            # From a good start, a second sweep gains about what a sample factor just has, if any.
             progress.skip_second_sweep(settings.stopping, model.error - new.error)
         best = new if best is None or new.error < best.error else best
         del projection, embedded, sketched
