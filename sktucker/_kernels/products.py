@@ -83,9 +83,9 @@ def cheapest_order(shape: Sequence[int], sizes: dict[int, int], contiguous_axis:
     return sorted(sizes, key=cost)
 
 
-def contiguous_axis(tensor: Array) -> int:
-    """Return the axis that varies fastest in memory."""
-    return 0 if is_column_major(tensor) else len(tensor.shape) - 1
+def contiguous_axis(tensor: Array, shape: Sequence[int] = ()) -> int:
+    """Return the axis that varies fastest in memory. Flat rows may be read in another `shape`."""
+    return 0 if is_column_major(tensor) else len(shape or tensor.shape) - 1
 
 
 def project(tensor: Array, factors: Factors) -> Array:

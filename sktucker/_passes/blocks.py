@@ -47,16 +47,18 @@ def _fetch(store: Any, index: Any) -> np.ndarray:
         return block if isinstance(block, np.ma.MaskedArray) else np.asarray(block)
 
 
+def _can_be_cut(array: Array) -> bool:
+    return isinstance(array, np.ndarray) and array.size > 2 * thresholds.PIECE_SIZE
+
+
 def is_one_piece(array: Array) -> bool:
     """Tell whether a computed array is worked on whole: pieces only serve our own threads."""
-    is_large = isinstance(array, np.ndarray) and array.size > 2 * thresholds.PIECE_SIZE
-    return not (is_large and holds_blas())
+    return not (_can_be_cut(array) and holds_blas())
 
 
 def computed_reader(array: Array) -> Reader:
     """Wrap a floating-point array that sktucker computed, which needs no checks."""
-    large = isinstance(array, np.ndarray) and array.size > 2 * thresholds.PIECE_SIZE
-    kind = BlockReader if large else WholeReader
+    kind = BlockReader if _can_be_cut(array) else WholeReader
     return kind(array, tuple(array.shape), Preparation.of_computed(array))
 
 

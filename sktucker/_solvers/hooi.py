@@ -15,7 +15,7 @@ from .._kernels.backend import Array, like
 from .._kernels.products import Factors, along, expand, only, squared_norm, without
 from .._kernels.spectral import Spectrum, orthonormalize
 from .._model.decomposition import Decomposition
-from .._tensors import Accuracy, Tensor, TuckerForm
+from .._tensors import EXACT, Accuracy, Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes, truncating
 from .hosvd import truncate_axes
 from .momentum import Momentum
@@ -179,10 +179,15 @@ def hooi_by_power_steps(
         form = TuckerForm(projected, along(0, basis, len(ranks)))
 
 
+def hosvd_start(X: Tensor, ranks: Ranks, accuracy: Accuracy, *, sequential: bool) -> Factors:
+    """Return the feature factors of an HOSVD. A sweep begins by solving the sample factor."""
+    return truncate_axes(X, (None, *ranks[1:]), accuracy, sequential=sequential)[0]
+
+
 def plain_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start for any `init` but "auto", which is the pipeline's."""
     if init == "hosvd":
-        return truncate_axes(X, (None, *ranks[1:]), sequential=False)[0]
+        return hosvd_start(X, ranks, EXACT, sequential=False)
     if init == "random":
         shapes = zip(X.shape, without(ranks, 0), strict=True)
         init = [rank and rng.standard_normal((length, rank)) for length, rank in shapes]

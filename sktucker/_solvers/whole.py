@@ -9,8 +9,8 @@ from .._kernels.backend import rounding
 from .._model.decomposition import Decomposition
 from .._tensors import Tensor
 from .._tensors.ranks import Ranks, compressed_axes, truncating
-from .hooi import Iterate, hooi, sweep
-from .hosvd import hosvd, truncate_axes, truncations
+from .hooi import Iterate, hooi, hosvd_start, sweep
+from .hosvd import hosvd, truncations
 from .stopping import Progress, Stopping
 
 _RIVAL_SHARE = 0.1  # A dropped component with this share of the strongest one's energy is a rival.
@@ -66,8 +66,9 @@ def _best_of_starts(
     """Try a few sweeps from each of the usual HOSVDs, and go on from any that is then ahead."""
     trial = Stopping(stopping.tol, min(stopping.max_iter, _TRIAL_SWEEPS))
     for sequential in (False, True):
-        start = truncate_axes(X, (None, *ranks[1:]), trial.start_accuracy, sequential=sequential)[0]
+        start = hosvd_start(X, ranks, trial.start_accuracy, sequential=sequential)
         if hooi(X, ranks, start, trial).error < best.error * (1 - _TIE * rounding(X.template)):
             stopping.say("another start is ahead")
+            # The trial sweeps are made again, so that the history and `max_iter` count them.
             best = hooi(X, ranks, start, stopping)
     return best

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _thresholds as thresholds
 from .._kernels.backend import Array, like
 from .._kernels.products import Factors, along, expand, only, without
 from .._kernels.spectral import orthonormalize, recast
@@ -72,7 +71,7 @@ def make_sketch(X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Gene
     """Make the first pass, which replaces the slices of one axis by a few random sums of them."""
     assert plan.sketch_axis is not None
     length = X.shape[plan.sketch_axis]
-    axis_map = draw_thin_map(embedding, length, plan.sketch_rows, thresholds.THIN_ROWS, rng)
+    axis_map = draw_thin_map(embedding, length, plan.sketch_rows, rng)
     return X.times(along(plan.sketch_axis, axis_map, len(X.shape)), uses=2)
 
 

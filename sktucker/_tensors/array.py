@@ -104,7 +104,7 @@ class GivenArray(ArrayTensor):
 
     @property
     def layout(self) -> Layout:
-        return Layout(contiguous_axis(self._reader.data))
+        return Layout(contiguous_axis(self._reader.data, self.shape))
 
     @functools.cached_property
     def squared_norm(self) -> float:

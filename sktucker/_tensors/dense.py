@@ -17,10 +17,10 @@ from .._kernels.products import (
     Factors,
     cancels,
     cheapest_order,
+    contiguous_axis,
     expand,
     fibres,
     flatten_samples,
-    is_column_major,
     mode_product,
     only,
     project,
@@ -69,7 +69,7 @@ class DenseTensor(Tensor):
 
     @property
     def layout(self) -> Layout:
-        return Layout(0 if is_column_major(self._reader.data) else len(self.shape) - 1)
+        return Layout(contiguous_axis(self._reader.data, self.shape))
 
     @property
     def scale(self) -> float:

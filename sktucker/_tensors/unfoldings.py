@@ -71,12 +71,19 @@ class DenseUnfolding(Unfolding):
     """An unfolding whose entries can be read, so that rounding in its Gram matrix has a cure."""
 
     @abstractmethod
+    def _over_columns(self, function: Callable[[Array], Any], combine: Any = operator.add) -> Any:
+        """Apply a function to each block of the columns of M, and combine the results."""
+
+    @abstractmethod
     def gram(self, widen: bool = False) -> Array:
         """Return M M', in float64 if `widen`."""
 
-    @abstractmethod
+    def gram_times(self, vectors: Array) -> Array:
+        return self._over_columns(lambda block: (vectors.T @ block) @ block.T).T
+
     def root(self) -> Array:
         """Return a short R whose R'R is M M'."""
+        return self._over_columns(lambda block: triangular_root(block.T), triangular_root)
 
     def precise_spectrum(self) -> Spectrum:
         if precision(as_float(self.template[:0], 64)).bits > precision(self.template).bits:
@@ -115,25 +122,24 @@ class ArrayUnfolding(DenseUnfolding):
     def _matrix(self) -> Array:
         return fibres(self._array, self._axis)
 
-    def _reduce(self, function: Callable[[Array], Array], combine: Any = operator.add) -> Array:
+    def _over_columns(self, function: Callable[[Array], Any], combine: Any = operator.add) -> Any:
         if len(self._slabs) == 1:
             return function(self._matrix)
         # BLAS would split the short side of a Gram matrix among its threads, and gain little.
         return share_out(lambda slab: function(fibres(slab, self._axis)), self._slabs, combine)
 
     def gram(self, widen: bool = False) -> Array:
-        return self._reduce(lambda rows: (m := as_float(rows, 64) if widen else rows) @ m.T)
+        return self._over_columns(
+            lambda block: (m := as_float(block, 64) if widen else block) @ m.T
+        )
 
     def gram_times(self, vectors: Array) -> Array:
         if self.has_cheap_products:
             return ((vectors.T @ self._matrix) @ self._matrix.T).T
-        return self._reduce(lambda rows: (vectors.T @ rows) @ rows.T).T
+        return super().gram_times(vectors)
 
     def energy(self) -> float:
         return squared_norm(self._array)
-
-    def root(self) -> Array:
-        return self._reduce(lambda rows: triangular_root(rows.T), triangular_root)
 
 
 @dataclass(frozen=True)
@@ -175,24 +181,23 @@ class ReaderUnfolding(DenseUnfolding):
         reduction = Reduction.of(lambda p: function(view(p)), combine, columns=self.axis == 0)
         return self.reader.run(reduction)[0]
 
+    def _over_columns(self, function: Callable[[Array], Any], combine: Any = operator.add) -> Any:
+        axis = self.axis
+        return self._reduce(lambda piece: function(fibres(piece, axis)), combine)
+
     def gram(self, widen: bool = False) -> Array:
         axis = self.axis
         return self._reduce(lambda piece: gram(piece, axis, widen))
 
     def gram_times(self, vectors: Array) -> Array:
-        axis = self.axis
-        if axis == 0 and not self.reader.in_memory:  # rows lie in different blocks
+        if self.axis == 0 and not self.reader.in_memory:  # The rows lie in different blocks.
             return rows_times(self.reader, columns_times(self.reader, vectors))
-        return self._reduce(lambda piece: (vectors.T @ (rows := fibres(piece, axis))) @ rows.T).T
+        return super().gram_times(vectors)
 
     def energy(self) -> float:
         if self.view in (None, flatten_samples):
             return self.reader.survey.squared_norm
         return float(self._reduce(squared_norm))
-
-    def root(self) -> Array:
-        axis = self.axis
-        return self._reduce(lambda piece: triangular_root(fibres(piece, axis).T), triangular_root)
 
 
 def rows_times(reader: Reader, matrix: Array) -> Array:

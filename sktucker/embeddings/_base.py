@@ -15,6 +15,7 @@ from .._kernels.backend import to_numpy
 from .._kernels.maps import AxisMap, BlockDiagonalMap, DenseMap
 from .._kernels.transforms import random_signs
 from .._public import exported_from
+from .._thresholds import THIN_ROWS
 
 SEGMENT_LENGTH = 1024  # A long axis is embedded in parts this long, so that the cost stays linear.
 _FEWEST_SEGMENT_ROWS = 256  # With fewer rows, a segment could not tell its strong slices apart.
@@ -99,22 +100,20 @@ def draw_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> 
     )
 
 
-def draw_thin_map(
-    embedding: Embedding, n: int, m: int, segment_rows: int, rng: np.random.Generator
-) -> AxisMap:
-    """Draw a map whose cost depends on `segment_rows`, not on m or on the family.
+def draw_thin_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> AxisMap:
+    """Draw a map whose cost depends on `THIN_ROWS`, not on m or on the family.
 
-    One block, with fresh signs each time, takes each segment of the axis to `segment_rows`
+    One block, with fresh signs each time, takes each segment of the axis to `THIN_ROWS`
     rows. That number must divide m. The block mixes a few draws with normal weights: in a
     single draw of +1 and -1, two equal slices can cancel and leave no trace.
     """
-    count, signs = m // segment_rows, random_signs(n, rng)
+    count, signs = m // THIN_ROWS, random_signs(n, rng)
     length = math.ceil(n / count)
-    draws = [embedding._draw_map(length, segment_rows, rng) for _ in range(_MIXED_DRAWS)]
+    draws = [embedding._draw_map(length, THIN_ROWS, rng) for _ in range(_MIXED_DRAWS)]
     block = np.sum([draw.transposed().T * rng.standard_normal(length) for draw in draws], axis=0)
     # With unit columns every slice keeps its norm, so none can hide.
     is_empty = ~block.any(axis=0)
-    block[:, is_empty] = rng.standard_normal((segment_rows, int(is_empty.sum())))
+    block[:, is_empty] = rng.standard_normal((THIN_ROWS, int(is_empty.sum())))
     block = block / np.linalg.norm(block, axis=0)
     edges = itertools.pairwise(n * part // count for part in range(count + 1))
     return BlockDiagonalMap([DenseMap(block[:, : b - a] * signs[a:b]) for a, b in edges])
