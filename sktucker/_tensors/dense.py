@@ -110,6 +110,8 @@ class DenseTensor(Tensor):
         ):
             # The feature axes leave the smaller intermediate, so they go first.
             return self.times(without(maps, 0), uses=2).times(only(maps, 0), uses)
+        if 0 in given and self.size < shape[0] * math.prod(self._reader.shape[1:]):
+            self._store()  # So do those that are pending.
         if not self._pending and (whole := self.in_one_piece()) is not self:
             return whole.times(maps, uses)
         product = DenseTensor(self._reader.sketch(given[0]) if 0 in given else self._reader)

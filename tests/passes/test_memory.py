@@ -77,3 +77,9 @@ def test_fortran_order_of_moderate_size_is_not_copied(make):
 def test_a_start_holds_few_sums_of_few_large_samples(model):
     X = noisy((100, 400, 400), 12)
     assert peak_bytes(lambda: model.fit(X)) < 0.25 * X.nbytes
+
+
+@pytest.mark.exhaustive
+def test_a_sketched_sweep_shrinks_large_samples_before_it_mixes_them():
+    X = noisy((40, 720, 640), 12)  # Ten mixtures of whole samples would take a quarter of it.
+    assert peak_bytes(lambda: RandomizedTuckerHOOI(10, random_state=0).fit(X)) < 0.2 * X.nbytes
