@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
 QUICK := -m "not exhaustive"
 
-.PHONY: demo test test-all lint docs bench bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-searches bench-hard reproduce backends test-oldest test-package clean
+.PHONY: demo test test-all lint docs figures bench bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-searches bench-embeddings bench-labels bench-hard reproduce backends test-oldest test-package clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -23,8 +23,11 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 docs: $(VENV)/installed-docs
-	rm -rf docs/gallery
+	rm -rf docs/gallery docs/names
 	$(BIN)/sphinx-build -q -W --keep-going -E -b html docs build/docs
+
+figures: $(VENV)/installed-docs
+	$(BIN)/python docs/make_figures.py $(ARGS)
 
 bench: bench-ordinary bench-cores
 	$(BIN)/python examples/benchmarks/speed.py $(FACES_OPTION) $(ARGS)
@@ -62,6 +65,12 @@ bench-ranks: $(VENV)/installed-bench
 bench-searches: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/searches.py $(FACES_OPTION)
 
+bench-embeddings: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/embeddings.py $(FACES_OPTION)
+
+bench-labels: $(VENV)/installed-bench
+	$(BIN)/python examples/benchmarks/few_labels.py $(FACES_OPTION)
+
 bench-hard: $(VENV)/installed-test
 	PYTHONPATH=tests $(BIN)/python examples/benchmarks/hard_structure.py $(ARGS)
 
@@ -83,7 +92,7 @@ test-package: $(VENV)/installed-dev
 	$(BIN)/python .ci/check_package.py
 
 clean:
-	rm -rf $(VENV) $(VENV)-oldest build dist docs/gallery *.egg-info
+	rm -rf $(VENV) $(VENV)-oldest build dist docs/gallery docs/names *.egg-info
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

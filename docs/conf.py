@@ -1,5 +1,8 @@
 """Sphinx settings."""
 
+import re
+
+from sphinx.application import Sphinx
 from sphinx_gallery.sorting import ExplicitOrder
 
 import sktucker
@@ -8,13 +11,20 @@ project = "sktucker"
 author = "The sktucker developers"
 release = sktucker.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc", "sphinx_gallery.gen_gallery"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+templates_path = ["templates"]
 html_theme = "furo"
 html_show_copyright = False
 default_role = "literal"
 myst_heading_anchors = 3
 myst_enable_extensions = ["deflist"]
-exclude_patterns = ["gallery/*.ipynb", "gallery/*.md"]
+exclude_patterns = ["gallery/*.ipynb", "gallery/*.md", "templates"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 # The excluded methods refer to labels in scikit-learn's own manual.
@@ -25,6 +35,7 @@ autodoc_default_options = {
 }
 
 GALLERY = [
+    "classify_patches",
     "search_rank_and_dr", "from_pca_to_tucker", "classify_images", "read_a_model", "choose_a_rank",
     "fill_holes", "fill_from_few_entries", "unmix_spectra_with_holes", "remove_outliers",
     "separate_a_moving_object",
@@ -43,3 +54,13 @@ sphinx_gallery_conf = {
     "capture_repr": (),
     "write_computation_times": False,
 }
+
+
+def link_to_gallery(app: Sphinx, page: str, source: list[str]) -> None:
+    """Point links to an example at its gallery page. As written, they work without a build."""
+    text = re.sub(r"\(\.\./examples/(\w+)\.py\)", r"(gallery/\1.rst)", source[0])
+    source[0] = text.replace("(../examples)", "(gallery/index.rst)")
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", link_to_gallery)

@@ -11,7 +11,7 @@ import pytest
 
 import sktucker
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # `make docs` runs all but the demo too.
 QUICK_SCRIPTS = {"write_an_embedding"}
@@ -43,11 +43,37 @@ def test_example_scripts(script, tmp_path):
     assert run("-W", "ignore:FigureCanvasAgg", script, cwd=tmp_path)
 
 
-@pytest.mark.matrix("README.md")
+@pytest.mark.matrix("README.md", "recipes.md")
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_blocks(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
     run("page.py", cwd=tmp_path)
+
+
+def links(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    return [target for target in re.findall(r"\]\((\S+?)\)", prose) if "://" not in target]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve_without_a_build(page):
+    built = [ROOT / "build", ROOT / "docs/gallery", ROOT / "docs/names"]
+    for link in links(page):
+        name, _, anchor = link.partition("#")
+        target = (page.parent / name).resolve() if name else page
+        assert target.exists() and not any(map(target.is_relative_to, built)), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def test_the_readme_lists_every_page_and_every_figure_is_shown():
+    assert {f"docs/{page.name}" for page in PAGES[1:]} - set(links(PAGES[0])) == {"docs/index.md"}
+    shown = {(page.parent / link).resolve() for page in PAGES for link in links(page)}
+    assert set(ROOT.glob("docs/figures/*")) <= shown
 
 
 def test_make_targets_in_the_manual_exist():

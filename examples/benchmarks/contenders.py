@@ -121,7 +121,7 @@ def pyttb_peers(X: np.ndarray, ranks: Ranks) -> dict[str, Callable[[], Model]]:
     }
 
 
-def one_pass(X: np.ndarray, model: Model) -> Callable[[], None]:
+def one_projection(X: np.ndarray, model: Model) -> Callable[[], None]:
     """Project X on the feature factors in plain NumPy: blocks of samples, on all cores.
 
     No method that returns an exact core can avoid this, so it is the unit of time.

@@ -1,4 +1,4 @@
-"""Time what users do most besides a plain fit: error budgets, a search over DR, and small calls."""
+"""Time what users do most besides a plain fit: error budgets, and small calls."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 
 from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TuckerHOOI
-from sktucker.datasets import make_tucker
 
 SHARES = {
     "faces": (0.97,),
@@ -23,12 +22,6 @@ SHARES = {
     "large": (0.7, 0.8),
     "cube": (0.8, 0.9),
     "frames": (0.8, 0.9),
-}
-DR_SETTINGS = {
-    "dr=0.8": {"dr": 0.8},
-    "dr=0.5": {"dr": 0.5},
-    "dr=0.2": {"dr": 0.2},
-    "resample=False": {"resample": False},
 }
 CALLS = 100  # One small call is too short to time.
 
@@ -49,19 +42,6 @@ def budget(name: str, X: np.ndarray, share: float) -> list[str]:
     ours, told, peer = race(contenders, 5, lambda shape: n_parameters(X.shape, shape)).values()
     ratios = ours.seconds / told.seconds, peer.seconds / ours.seconds, peer.summary / ours.summary
     return [name, str(share), str(ranks), f"{ours.seconds:.2f}", *(f"{r:.1f}x" for r in ratios)]
-
-
-def by_dr(X: np.ndarray, rank: int) -> Iterator[list[str]]:
-    models = {"exact": TuckerHOOI(rank)} | {
-        name: RandomizedTuckerHOOI(rank, random_state=0, **each)
-        for name, each in DR_SETTINGS.items()
-    }
-    fits = {name: functools.partial(model.fit, X) for name, model in models.items()}
-    measured = race(fits, 7, lambda model: model.relative_error_)
-    exact = measured.pop("exact")
-    for name, each in measured.items():
-        time, excess = each.seconds / exact.seconds, each.summary / exact.summary - 1
-        yield [str(rank), f"`{name}`", f"{time:.2f}", f"{excess:+.2%}"]
 
 
 def small_calls(faces: np.ndarray | None) -> Iterator[list[str]]:
@@ -89,7 +69,7 @@ def small_calls(faces: np.ndarray | None) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
-    parser.add_argument("parts", nargs="*", default=["budgets", "dr", "small"])
+    parser.add_argument("parts", nargs="*", default=["budgets", "small"])
     options = parser.parse_args()
     if "budgets" in options.parts:
         header = ["tensor", "share", "ranks", "seconds", "time / told the ranks"]
@@ -99,10 +79,6 @@ def main() -> None:
             for share in (shares if options.faces or name != "faces" else ())
         ]
         publish("budgets", table([*header, "pyttb's time / ours", "pyttb's size / ours"], rows))
-    if "dr" in options.parts:
-        X = make_tucker((400, 400, 400), 200, decay=0.6, noise=0.2, random_state=0)
-        header = ["rank", "setting", "time / `TuckerHOOI`'s", "extra error"]
-        publish("dr", table(header, [*by_dr(X, 20), *by_dr(X, 100)]))
     if "small" in options.parts:
         faces = load_tensor("faces", options.faces) if options.faces else None
         publish("small_calls", table(["call", "ms", "against", "time / that"], small_calls(faces)))

@@ -15,10 +15,10 @@ def main() -> None:
     seeds = range(1000, 1000 + parser.parse_args().count)  # The tests use lower ones.
     columns = np.transpose([excesses(*hard_tensor(seed), seed) for seed in seeds])
     rows = [
-        [name, f"{column.mean():.2%}", f"{aim:.0%}", (column > aim).sum(), f"{column.max():.1%}"]
-        for (name, (_, aim, _)), column in zip(LIMITS.items(), columns, strict=True)
+        [name, f"{column.mean():.2%}", (column > 0.01).sum(), f"{column.max():.1%}"]
+        for name, column in zip(LIMITS.items(), columns, strict=True)
     ]
-    header = ["estimator", "mean excess", "aim", "fits above the aim", "worst excess"]
+    header = ["estimator", "mean excess", "fits over 1% above", "worst excess"]
     publish("hard_structure", table(header, rows) + machine())
 
 

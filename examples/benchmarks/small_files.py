@@ -24,6 +24,8 @@ import sktucker
 from sktucker.datasets import make_tucker
 
 ERRORS = (0.1, 0.02, 0.002)
+# These were recorded as integers, though their loaders give floats. Ratios count the recorded size.
+RECORDED_BITS = {"pines": 16, "faces": 8}
 PEERS: dict[str, Callable[[float], Any]] = {
     "SZ3": lambda bound: hdf5plugin.SZ3(absolute=bound),
     "SPERR": lambda bound: hdf5plugin.Sperr(absolute=bound, swap=True),
@@ -62,17 +64,17 @@ def peer_at(peer: str, X: np.ndarray, error: float) -> tuple[float, float]:
 
 
 def measure(X: np.ndarray, error: float, path: Path) -> tuple[dict[str, float], list[str]]:
-    """Return each method's compression ratio, and the cells of the table of times."""
+    """Return each method's bits per entry, and the cells of the table of times."""
     model = sktucker.compress(X, path, error=error)
     reached = error_of(X, sktucker.decompress(path))
     assert 0.9 * error <= reached <= error
     with np.load(path) as file:
-        ratios = {"sktucker": X.nbytes / file["values"].size}
+        bits = {"sktucker": 8 * file["values"].size / X.size}
     cube, bounds = X.reshape(-1, *X.shape[-2:]), {}
     for peer in PEERS:
         bounds[peer], size = peer_at(peer, cube, reached)
-        ratios[peer] = X.nbytes / size
-    best = max(PEERS, key=ratios.__getitem__)
+        bits[peer] = 8 * size / X.size
+    best = min(PEERS, key=bits.__getitem__)
     buffer = write_with(best, cube, bounds[best])
     writers = {
         "compress": lambda: sktucker.compress(X, path, error=error),
@@ -88,7 +90,7 @@ def measure(X: np.ndarray, error: float, path: Path) -> tuple[dict[str, float], 
     # These race apart, since threads that a fit leaves spinning would slow a short expansion.
     back, expand, peer_back = (each.seconds for each in race(readers, 9).values())
     cells = [f"{ours:.2f}", f"{ours / hosvd:.1f}x", f"{peer:.2f}"]
-    return ratios, [*cells, f"{back:.3f}", f"{back / expand:.1f}x", f"{peer_back:.3f}"]
+    return bits, [*cells, f"{back:.3f}", f"{back / expand:.1f}x", f"{peer_back:.3f}"]
 
 
 def growth_with_an_axis(path: Path) -> str:
@@ -122,14 +124,16 @@ def main() -> None:
     sizes, times = [], []
     for panel, (name, X) in zip(panels, tensors.items(), strict=True):
         with tempfile.TemporaryDirectory() as folder:
+            own_bits = RECORDED_BITS.get(name, min(8 * X.itemsize, 32))
             X = np.ascontiguousarray(X, np.float32)
             results = [measure(X, error, Path(folder) / "X.npz") for error in ERRORS]
-        for error, (ratios, cells) in zip(ERRORS, results, strict=True):
-            lead = ratios["sktucker"] / max(ratios[peer] for peer in PEERS)
-            sizes.append([name, error, *(f"{r:.1f}" for r in ratios.values()), f"{lead:.2f}"])
+        for error, (bits, cells) in zip(ERRORS, results, strict=True):
+            lead = min(bits[peer] for peer in PEERS) / bits["sktucker"]
+            ratios = (f"{own_bits / each:.1f}" for each in bits.values())
+            sizes.append([f"{name}, {own_bits} bits", error, *ratios, f"{lead:.2f}"])
             times.append([name, error, *cells])
         for method in ("sktucker", *PEERS):
-            panel.loglog(ERRORS, [32 / ratios[method] for ratios, _ in results], "o-", label=method)
+            panel.loglog(ERRORS, [bits[method] for bits, _ in results], "o-", label=method)
         panel.set(title=name, xlabel="error")
     panels[0].set_ylabel("bits per entry")
     panels[0].legend()

@@ -45,7 +45,7 @@ def run_case(
     name: str, X: np.ndarray, ranks: tuple[Any, ...], repeats: int, skipped: set[str]
 ) -> Iterator[Row]:
     entries = contenders.ours(X, ranks)
-    entries["pass"] = contenders.one_pass(X, entries["TuckerHOOI"]())
+    entries["projection"] = contenders.one_projection(X, entries["TuckerHOOI"]())
     entries |= contenders.tensorly_peers(X, ranks) | contenders.pyttb_peers(X, ranks)
     if name in BIG_RANKS:
         skipped = skipped | {"TensorLy default"}  # its full SVDs take minutes
@@ -56,10 +56,11 @@ def run_case(
 
     for who, measured in race(entries, repeats, summarize, worth_repeating).items():
         error, sweeps = measured.summary
-        errors = [error or 0.0]
+        errors, embeds_nothing = [error or 0.0], False
         if who == "Randomized auto":
             model = contenders.estimators(ranks)[who]
             errors = [model.set_params(random_state=s).fit(X).reconstruction_error_ for s in SEEDS]
+            embeds_nothing = model.sketch_size_ == X.shape
         yield {
             "tensor": name,
             "dtype": X.dtype.name,
@@ -70,6 +71,7 @@ def run_case(
             "worst_error": error and round(max(errors), 3),
             "peak_share": round(measured.peak_bytes / X.nbytes, 3),
             "sweeps": sweeps,
+            "note": "embeds nothing" if embeds_nothing else "",
             "timings": len(measured.runs) or 1,
         }
 

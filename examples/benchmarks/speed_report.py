@@ -61,11 +61,12 @@ def spread(values: Iterable[float], digits: int = 1) -> str:
 
 def speed_up(runs: list[Run], who: str) -> str:
     ratios = [seconds(run, PEERS[who]) / float(run[who]["seconds"]) for run in runs]
-    return "no peer" if np.isnan(ratios).any() else f"{spread(ratios)}x"
+    cell = "no peer" if np.isnan(ratios).any() else f"{spread(ratios)}x"
+    return f"{cell} ({note})" if (note := runs[0][who]["note"]) else cell
 
 
-def passes(runs: list[Run], who: str) -> str:
-    return spread(float(run[who]["seconds"]) / seconds(run, ("pass",)) for run in runs)
+def projections(runs: list[Run], who: str) -> str:
+    return spread(float(run[who]["seconds"]) / seconds(run, ("projection",)) for run in runs)
 
 
 def extra_error(runs: list[Run], who: str) -> str:
@@ -73,7 +74,7 @@ def extra_error(runs: list[Run], who: str) -> str:
 
 
 def summary(rows: list[Row], dtype: str) -> str:
-    """Tabulate the speed-up over the fastest peer, the error above HOOI's, and the passes."""
+    """Tabulate the speed-up over the fastest peer, the extra error, and the time in projections."""
     by_case = cases(rows, dtype).items()
 
     def one(cell: Any, names: list[str], first: dict[str, Any]) -> str:
@@ -83,9 +84,12 @@ def summary(rows: list[Row], dtype: str) -> str:
         ]
         return table(["tensor", "rank", *first, *names], lines)
 
-    unit = {"one pass, ms": lambda runs: spread((1000 * seconds(r, ("pass",)) for r in runs), 0)}
+    def milliseconds(runs: list[Run]) -> str:
+        return spread((1000 * seconds(run, ("projection",)) for run in runs), 0)
+
+    unit = {"one projection, ms": milliseconds}
     tables = one(speed_up, TABULATED, {}), one(extra_error, TABULATED[1:], {})
-    return "\n".join([*tables, one(passes, TABULATED, unit)])
+    return "\n".join([*tables, one(projections, TABULATED, unit)])
 
 
 def draw(rows: list[Row]) -> None:

@@ -61,7 +61,7 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
         "RE" solves the core from the sketch. "RE*" projects the full data, and
         so does "RE" if its embedding happens to cancel part of a factor.
     embedding : {"srht", "gaussian", "countsketch"} or Embedding, default="srht"
-        The family of embeddings; see :mod:`sktucker.embeddings`.
+        The family of embeddings; see :class:`~sktucker.embeddings.Embedding` for your own.
     resample : bool or "auto", default="auto"
         True draws new embeddings in every sweep: the paper's Algorithm 1. False
         draws once, iterates on the sketch and reads the data twice in all. "auto"

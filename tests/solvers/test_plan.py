@@ -109,9 +109,9 @@ def test_every_plan_can_be_carried_out(problem):
 
 
 def test_the_manual_shows_the_docstrings_table():
-    _, choices = inspect.getdoc(make_plan).split("\n\n", 1)
-    assert re.findall(r"^\| (\w[\w ]*?) \|", choices, re.M)[1:] == [route.value for route in Route]
-    assert choices in (Path(__file__).parents[2] / "docs/method.md").read_text()
+    table = inspect.getdoc(make_plan).split("\n\n")[1]
+    assert re.findall(r"^\| (\w[\w ]*?) \|", table, re.M)[1:] == [route.value for route in Route]
+    assert table in (Path(__file__).parents[2] / "docs/method.md").read_text()
 
 
 @pytest.mark.parametrize(
