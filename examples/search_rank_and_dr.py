@@ -3,7 +3,7 @@ Search the rank and the DR in a Pipeline
 ========================================
 
 A Tucker step goes in front of a classifier just as PCA does. This search tries three ranks and
-three values of the dimension reduction (DR), the share of each axis that an embedding keeps.
+three values of the dimension reduction (DR), the fraction of each axis that an embedding keeps.
 
 The digits are by E. Alpaydin and C. Kaynak, from the UCI repository, as scikit-learn ships them.
 """

@@ -16,7 +16,7 @@ def main() -> None:
     columns = np.transpose([excesses(*hard_tensor(seed), seed) for seed in seeds])
     rows = [
         [name, f"{column.mean():.2%}", (column > 0.01).sum(), f"{column.max():.1%}"]
-        for name, column in zip(LIMITS.items(), columns, strict=True)
+        for name, column in zip(LIMITS, columns, strict=True)
     ]
     header = ["estimator", "mean excess", "fits over 1% above", "worst excess"]
     publish("hard_structure", table(header, rows) + machine())

@@ -199,7 +199,8 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
                     result = with_exact_sweeps(tensor, result, limits)
                 self._set_model(result, ranks, tensor)
             self.sketch_size_ = result.sketch_size or data.shape
-            self._warn_if_useless(result, "Raise dr or oversample, or use variant='RE*'.")
+            cure = f"Raise dr ({self.dr}) or oversample, or use variant='RE*'."
+            self._warn_if_useless(result, cure)
             self._warn_if_unconverged(result)
         return self
 
