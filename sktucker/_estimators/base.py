@@ -91,7 +91,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             sample's core: (n_samples, R1 * ... * Rk), or (n_samples, R1, ..., Rk) with
             ``flatten=False``. Lazy if `X` is a Dask array.
         """
-        reader = self._open_new(X)
+        reader = self._open_to_encode(X)
         subspace = self._subspace(reader)
         unflattened = subspace.basis is None and not self.flatten
         shape = subspace.core_shape if unflattened else (subspace.width,)
@@ -288,6 +288,10 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _open_new(self, X: Any, allow_missing: bool = False) -> Opened:
         return self._centered(self._open_like_training(X, allow_missing))
 
+    def _open_to_encode(self, X: Any, allow_missing: bool = False) -> Opened:
+        """Open samples whose coordinates are wanted, but not their norm."""
+        return self._open_new(X, allow_missing)
+
     def _centered(self, reader: Opened) -> Opened:
         return reader if self.mean_ is None else reader.centered(like(self.mean_, reader.template))
 
@@ -329,7 +333,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _compare_with_model(self, X: Any, combine: Callable[[Array, Array], Array]) -> Array:
         """Combine each sample of `X`, which may have holes, with its reconstruction."""
         X, alignment = aligned(X, self._labels)
-        reader = self._open_new(X, allow_missing=True)
+        reader = self._open_to_encode(X, allow_missing=True)
         assert isinstance(reader, Reader)
         subspace = self._subspace(reader)
         _warn_of_empty_samples(reader)

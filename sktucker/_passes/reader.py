@@ -133,6 +133,13 @@ class Reader(ABC):
         view._survey = None
         return view
 
+    def unscaled(self) -> Reader:
+        """Return a view of checked data in the caller's units, even if its squares overflow."""
+        self.inspect()
+        view = copy.copy(self)
+        view.preparation = replace(self.preparation, scale=1.0)
+        return view
+
     def rounded(self) -> Reader:
         """Return a view in float32, if that is faster and can hold the squares."""
         in_range = is_in_range(self.survey.squared_norm, np.empty(0, np.float32))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ from .._solvers.pipeline import Settings
 from .._tensors.ranks import Ranks, core_shape
 from .._types import RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
-from .noise import Noise, emptied, loudness, sample_sizes
+from .noise import Noise, loudness, sample_sizes, undescribed
 from .outliers import RobustSubspace, training_codes, usual_sample
 from .solver import fit_robust
 from .steps import RobustFit
@@ -142,7 +143,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
                 found, norm = fit_robust(array, ranks, threshold, settings, self.center)
                 self._set_robust_attributes(found, norm, ranks, data.template)
             self.outlier_fraction_ = float(found.is_outlier.sum() / is_observed(array).sum())
-            _warn_of_emptied(array, found.is_outlier, self.rank_)
+            _warn_of_undescribed(array, found.is_outlier, self.rank_)
             if holed is not None:
                 warn_of_gaps(holed.holes, self.rank_)
             self._warn_if_unconverged(found.model)
@@ -221,6 +222,13 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
     def _allows_missing(self) -> bool:
         return True
 
+    def _open_to_encode(self, X: Any, allow_missing: bool = False) -> Opened:
+        reader = self._open_new(X, allow_missing)
+        # A scale that suits a huge outlier would round the other entries of float32 data away.
+        if isinstance(reader, Reader) and reader.is_local and reader.preparation.bits == 32:
+            return reader.unscaled()
+        return reader
+
     def _subspace(self, reader: Opened) -> Subspace:
         if not allows_holes(reader):  # These are coordinates, on their way back.
             return super()._subspace(reader)
@@ -239,11 +247,11 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         )
 
 
-def _warn_of_emptied(X: np.ndarray, is_outlier: np.ndarray, ranks: Ranks) -> None:
+def _warn_of_undescribed(X: np.ndarray, is_outlier: np.ndarray, ranks: Ranks) -> None:
     core, places = core_shape(X.shape, ranks), []
     for axis, rank in enumerate(ranks):
         needed = rank or math.prod(core) // core[axis]
-        if len(found := np.flatnonzero(emptied(X, is_outlier, axis, needed))):
+        if len(found := np.flatnonzero(undescribed(X, is_outlier, axis, needed))):
             places.append(f"{len(found)} on axis {axis} (first: {found[0]})")
     if places:
         warn(

@@ -13,6 +13,7 @@ from .._tensors import IncompleteTensor
 from .noise import observed_median, robust_deviation
 
 _MEDIAN_SAMPLES = 256  # So many samples tell each feature's median well enough.
+_FEWEST_DISTINCT = 8  # Among fewer distinct samples, the spoiled ones may be the majority.
 _LEAST_LEVEL = 10  # The noise counts as at least this many roundings of a typical value.
 _FEW_VARYING = 1 / 12  # If no more than this share of the entries vary, they may be the outliers.
 _STEP_ENTRIES = 2**15  # So many entries show on what grid the values lie.
@@ -37,14 +38,15 @@ class FirstLook:
     def at(X: np.ndarray, error_tol: float, rng: np.random.Generator) -> FirstLook:
         """Look at data whose fit will stop at this relative gain."""
         rows = np.sort(rng.permutation(len(X))[:_MEDIAN_SAMPLES])
-        typical = observed_median(samples := X[rows])
+        typical = observed_median(X[rows])
+        samples = X[rows := _without_repeats(X, rows)]
         is_telling = _telling_entries(samples, typical)
         spreads = FirstLook(rows, typical, is_telling).noise_levels(samples - typical)
         # The residuals of exact data are only what the iteration and rounding leave.
         least = max(
             error_tol * float(np.median(spreads)),
             _LEAST_LEVEL * rounding(X) * float(np.median(abs(typical))),
-            _grid_step(samples, rng) / math.sqrt(12),  # This is the deviation of uniform rounding.
+            _grid_step(samples[is_telling], rng) / math.sqrt(12),  # Rounding has this deviation.
             float(np.finfo(X.dtype).tiny),
         )
         return FirstLook(rows, typical, is_telling, least)
@@ -83,6 +85,12 @@ class FirstLook:
         return is_far | (is_hot & is_observed(X)), is_stuck
 
 
+def _without_repeats(X: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Count equal samples once, since a model can fit their common noise."""
+    distinct = {hash(X[row].tobytes()): row for row in rows}
+    return np.sort(list(distinct.values())) if len(distinct) >= _FEWEST_DISTINCT else rows
+
+
 def _telling_entries(samples: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """Mark the entries that tell the size of the noise.
 
@@ -98,20 +106,18 @@ def _telling_entries(samples: np.ndarray, typical: np.ndarray) -> np.ndarray:
     return is_observed(samples) if are_spikes else is_telling
 
 
-def _grid_step(samples: np.ndarray, rng: np.random.Generator) -> float:
-    """Return the step to which most values were rounded, or 0 if they were not."""
-    some = (
-        samples.ravel()[rng.integers(samples.size, size=_STEP_ENTRIES)]
-        if samples.size > _STEP_ENTRIES
-        else samples
-    )
-    values, counts = np.unique(some[is_observed(some)], return_counts=True)
+def _grid_step(entries: np.ndarray, rng: np.random.Generator) -> float:
+    """Return the step to which most of these entries were rounded, or 0 if they were not."""
+    if len(entries) > _STEP_ENTRIES:
+        entries = entries[rng.integers(len(entries), size=_STEP_ENTRIES)]
+    values, counts = np.unique(entries, return_counts=True)
     repeated = values[counts > 1]
     if counts[counts > 1].sum() <= counts.sum() / 2:
         return 0.0
     if len(repeated) >= _FEWEST_STEPS:
         return float(np.quantile(np.diff(repeated), 0.25))
-    return float(np.all(repeated == np.round(repeated)))
+    # Zero is a whole number in any unit, so alone it tells nothing.
+    return float(repeated.any() and np.all(repeated == np.round(repeated)))
 
 
 def _image_axes(lengths: tuple[int, ...]) -> list[int]:

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.backend import zero_missing
+from .._kernels.backend import is_observed, zero_missing
 from .._kernels.products import flatten_samples, squared_norms
 
 # Half of all normal values lie within this many standard deviations of their mean.
 _MEDIAN_DEVIATION = statistics.NormalDist().inv_cdf(0.75)
 _LOUD = 1.5  # A sample this many times the usual size may have louder noise too.
 _NOTABLE_SHARE = 0.1  # With fewer outliers than this, a slice of zeros was empty before.
+_NEARLY_ALL = 0.8  # Even in a slice of garbage, some entries lie near the model by chance.
 CLIP_RATIO = 0.7  # A falling bound on the residuals keeps this share in each step.
 
 
@@ -105,3 +106,10 @@ def emptied(X: np.ndarray, is_outlier: np.ndarray, axis: int, needed: int) -> np
         n_left = ((abs(X) > 0) & ~is_outlier).sum(others)
         is_emptied &= n_left < np.minimum(needed, n_outliers)
     return is_emptied
+
+
+def undescribed(X: np.ndarray, is_outlier: np.ndarray, axis: int, needed: int) -> np.ndarray:
+    """Mark the slices that are emptied, or whose observed entries are nearly all outliers."""
+    others = tuple(other for other in range(X.ndim) if other != axis)
+    is_overrun = is_outlier.sum(others) > _NEARLY_ALL * is_observed(X).sum(others)
+    return is_overrun | emptied(X, is_outlier, axis, needed)

@@ -15,7 +15,16 @@ from .._model.decomposition import model_shape
 from .._model.prior import Prior
 from .._model.subspace import Subspace, sample_basis
 from .._warnings import warn
-from .noise import CLIP_RATIO, Noise, emptied, loudness, per_sample, robust_deviation, sample_sizes
+from .noise import (
+    CLIP_RATIO,
+    Noise,
+    emptied,
+    loudness,
+    per_sample,
+    robust_deviation,
+    sample_sizes,
+    undescribed,
+)
 
 _MOST_ROUNDS = 15  # A sample's flags that have not settled by then only go back and forth.
 _MOST_CLIPS = 60  # The bound has then fallen from any residual that is left to rounding.
@@ -60,7 +69,7 @@ class RobustSubspace(Subspace):
 
     def encode(self, samples: Array) -> Array:
         codes, hidden = self.solve(values := to_numpy(samples))
-        if emptied(values, hidden, 0, self.width).any():
+        if undescribed(values, hidden, 0, self.width).any():
             warn(
                 "Some samples are nearly all outliers, so the model does not describe them. "
                 "outlier_mask shows which. If they are sound, fit on samples like them."
@@ -73,7 +82,11 @@ class RobustSubspace(Subspace):
         Large patches mislead the first start, and a sample of a rare kind misleads the second.
         """
         values = samples.astype(np.float64)
-        codes, hidden = self._descend(values, self._plain.encode(values))
+        codes, hidden = self._plain.encode(values), np.zeros(values.shape, bool)
+        # Where least squares leaves no entry far off, there is nothing to resist.
+        is_far = abs(values - self._plain.decode(codes)) / self.noise.threshold > self.noise.levels
+        if len(rows := np.flatnonzero(flatten_samples(is_far).any(1))):
+            codes[rows], hidden[rows] = self._descend(values[rows], codes[rows])
         n_hidden, n_observed = (flatten_samples(each).sum(1) for each in (hidden, values == values))
         if len(rows := np.flatnonzero(n_hidden > DOUBTFUL_SHARE * n_observed)):
             values = values[rows]

@@ -8,18 +8,17 @@ Data with many outliers gets further starts, from only the entries that are sure
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from .._kernels.backend import is_observed
 from .._solvers.pipeline import Settings
-from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks
 from .first_look import FirstLook
+from .misfit import without_misfit_flags
 from .outliers import DOUBTFUL_SHARE
-from .steps import Problem, RobustFit
+from .steps import Problem, RobustFit, observed_norm
 
 _EQUAL_LOSS = 1.01  # Fits of the same entries differ by less than this through `tol` alone.
 _MOST_REDOINGS = 4  # Samples that still move after so many turns only go back and forth.
@@ -57,12 +56,7 @@ def fit_robust(
         found = problem.refit(redone.is_outlier, redone.model, settings.stopping)
     if found.model.factors[0] is None:
         found = problem.with_own_cores_redone(found)
-    error = _norm(problem.residuals(found.model), found.is_outlier)
-    norm = _norm(X - found.model.mean if center else X, found.is_outlier)
+    found = without_misfit_flags(problem, found)
+    error = observed_norm(problem.residuals(found.model), found.is_outlier)
+    norm = observed_norm(X - found.model.mean if center else X, found.is_outlier)
     return replace(found, model=replace(found.model, error=error)), norm
-
-
-def _norm(array: np.ndarray, hidden: np.ndarray) -> float:
-    """Return the norm of the observed entries that are not hidden, at any scale."""
-    observed = IncompleteTensor.of(np.where(hidden, np.nan, array))
-    return math.sqrt(observed.squared_norm) * observed.scale

@@ -69,10 +69,10 @@ class Problem:
         centered = self.X if model.mean is None else self.X - model.mean
         return centered - expand(model.core, model.factors)
 
-    def flagged(self, model: Decomposition) -> RobustFit:
+    def flagged(self, model: Decomposition, least_level: float = 0.0) -> RobustFit:
         """Measure the noise about a model, and flag the entries that lie beyond it."""
         residuals = self.residuals(model)
-        levels = self.look.noise_levels(residuals[self.look.rows])
+        levels = np.maximum(self.look.noise_levels(residuals[self.look.rows]), least_level)
         is_outlier = Noise(levels, self.threshold).is_outlier(residuals, _loudness(model))
         self.settings.stopping.say(f"{np.count_nonzero(is_outlier)} entries are outliers")
         return RobustFit(model, is_outlier, levels)
@@ -233,3 +233,9 @@ class Problem:
 def _loudness(model: Decomposition) -> np.ndarray:
     codes = training_codes(model.core, model.factors)[0]
     return loudness(sample_sizes(codes), usual_sample(codes)[1])
+
+
+def observed_norm(array: np.ndarray, hidden: np.ndarray) -> float:
+    """Return the norm of the observed entries that are not hidden, at any scale."""
+    observed = IncompleteTensor.of(np.where(hidden, np.nan, array))
+    return math.sqrt(observed.squared_norm) * observed.scale
