@@ -1,7 +1,6 @@
 """RobustTucker, against a plain fit of the data before it was spoiled."""
 
 import pickle
-from contextlib import nullcontext
 from pathlib import Path
 
 import dask.array as da
@@ -100,7 +99,7 @@ def test_a_ruined_sample(size):
     T, X = planted()
     spoiled = X.copy()
     spoiled[0] = size * np.random.default_rng(3).standard_normal(X.shape[1:])
-    with pytest.warns(UserWarning, match="nearly all outliers") if size > 5 else nullcontext():
+    with pytest.warns(UserWarning, match="nearly all outliers"):
         model = assert_as_good_as_on_clean_data(spoiled, X, T, part=np.s_[1:])
         assert model.score_samples(spoiled).argmin() == 0
         assert model.outlier_mask(spoiled)[0].mean() > 0.8
