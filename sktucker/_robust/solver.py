@@ -12,7 +12,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.backend import is_observed
 from .._solvers.pipeline import Settings
 from .._tensors.ranks import Ranks
 from .first_look import FirstLook
@@ -29,7 +28,7 @@ def fit_robust(
 ) -> tuple[RobustFit, float]:
     """Fit an array that may hold NaN. Also return the norm of its inliers, less the mean."""
     look = FirstLook.at(X, settings.stopping.error_tol, settings.rng)
-    problem = Problem(X, ranks, threshold, settings, center, look, is_observed(X))
+    problem = Problem(X, ranks, threshold, settings, center, look)
     suspects, is_stuck = look.suspects(X, threshold)
     is_stuck &= center  # A mean would absorb a stuck pixel at no loss. A factor cannot.
     is_heavy = np.count_nonzero(suspects) > DOUBTFUL_SHARE * np.count_nonzero(problem.observed)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import zero_missing
+from .._kernels.backend import is_observed, zero_missing
 from .._kernels.products import expand, flatten_samples, without
 from .._missing.solver import fit_array
 from .._model.decomposition import Decomposition, n_parameters
@@ -62,8 +62,11 @@ class Problem:
     settings: Settings
     center: bool
     look: FirstLook
-    observed: np.ndarray
-    """The entries that are not holes."""
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The entries that are not holes. To keep this mask would raise the peak of memory."""
+        return is_observed(self.X)
 
     def residuals(self, model: Decomposition) -> np.ndarray:
         centered = self.X if model.mean is None else self.X - model.mean
