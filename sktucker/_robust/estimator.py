@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.docstrings import shared_entries
 from .._estimators.fitting import all_or_nothing, ranks_used
@@ -196,6 +197,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
 
     def _outlier_test(self) -> Callable[[Array, Array], Array]:
         """Return a function that marks the outliers of samples, given their reconstruction."""
+        check_is_fitted(self)
         noise, usual_size = self._noise(1.0), self._usual_sample()[1]
         mean = 0 if self.mean_ is None else to_float64(self.mean_)
 
@@ -212,7 +214,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         return Noise(levels, self._checked_threshold())
 
     def _usual_sample(self) -> tuple[np.ndarray, float]:
-        return usual_sample(training_codes(self.core_, self.factors_)[0])
+        return usual_sample(training_codes(self.core_, self.factors_, self._sample_basis)[0])
 
     def _checked_threshold(self) -> float:
         if not check_number("threshold", self.threshold, 0):

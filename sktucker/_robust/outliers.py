@@ -32,12 +32,17 @@ _USUAL_SAMPLES = 1024  # So many training samples tell the median of each coordi
 DOUBTFUL_SHARE = 0.1  # With more outliers than this, a sample is tried from a second start.
 
 
-def training_codes(core: Array, factors: Factors) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the coordinates that a model gives its training samples, and their basis if any."""
+def training_codes(
+    core: Array, factors: Factors, basis: Array | None = None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the coordinates that a model gives its training samples, and their basis if any.
+
+    A fitted estimator passes the basis that it keeps.
+    """
     rows = flatten_samples(to_float64(core))
     if factors[0] is None:
         return rows.copy(), None
-    basis = sample_basis(core)
+    basis = sample_basis(core) if basis is None else basis
     return to_float64(factors[0]) @ (rows @ to_float64(basis)), basis
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.datasets import load_breast_cancer
+from sklearn.exceptions import NotFittedError
 
 from sktucker import RobustTucker, TuckerHOOI
 from sktucker.datasets import make_tucker
@@ -64,3 +65,9 @@ def test_a_sample_of_garbage_gets_a_warning_though_some_of_it_fits():
     data[0] = 50 * np.random.default_rng(0).standard_normal(X.shape[1:])
     with pytest.warns(UserWarning, match="nearly all outliers"):
         RobustTucker(3).fit(data)
+
+
+@pytest.mark.parametrize("method", ["outlier_mask", "impute"])
+def test_an_unfitted_model_says_so(method):
+    with pytest.raises(NotFittedError):
+        getattr(RobustTucker(), method)(X)
