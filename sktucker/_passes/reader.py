@@ -138,6 +138,8 @@ class Reader(ABC):
         self.inspect()
         view = copy.copy(self)
         view.preparation = replace(self.preparation, scale=1.0)
+        if survey := self._survey:
+            view._survey = survey._replace(squared_norm=self.norm * self.norm)
         return view
 
     def rounded(self) -> Reader:
