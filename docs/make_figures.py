@@ -22,7 +22,7 @@ from PIL import Image
 
 DOCS = Path(__file__).resolve().parent
 DPI = 85  # Labels are still easy to read at this size.
-COLOURS = 128  # A palette makes the files three times smaller, and hardly shows.
+COLOURS = 128  # A palette makes the files smaller, and hardly shows.
 
 
 def wanted() -> dict[str, set[int]]:

@@ -156,8 +156,9 @@ def _pilot(
     if allowed > budget.allowed:
         # A crude fill says nothing of whether the share is in reach, so that is not yet asked.
         rough = hosvd(filled, Budget(allowed), sequential=True)
-        ranks = chosen_ranks(share, filled.shape, rough.core.shape)
-        return rough if chooses_all(share) else hosvd(filled, ranks, sequential=True)
+        if chooses_all(share):
+            return rough
+        return hosvd(filled, chosen_ranks(share, filled.shape, rough.core.shape), sequential=True)
     share = on_same_axes(share, max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0))
     return fit(filled, share, Goal.START, replace(settings, stopping=settings.stopping.quiet))
 

@@ -24,14 +24,18 @@ _HEADROOM = 1.1  # New samples may be missed by a little more than the worst tra
 
 def without_misfit_flags(problem: Problem, found: RobustFit) -> RobustFit:
     """Take back flags that look like misfit and cost much, except those that dwarf the signal."""
-    if np.count_nonzero(found.is_outlier) < _FEWEST_FLAGS:
+    flags = found.is_outlier
+    if np.count_nonzero(flags) < _FEWEST_FLAGS:
         return found
     sizes = abs(problem.residuals(found.model))
+    # Misfit begins right at the threshold, where true outliers leave a gap.
+    if (sizes / (2 * problem.threshold) < found.noise_levels)[flags].mean() < _NEAR_SHARE:
+        return found
     strengths = expand(found.model.core, found.model.factors)
     strengths = abs(strengths - observed_median(strengths[problem.look.rows]))
-    if not _are_misfit(problem, found, sizes, strengths):
+    if not _gather_on_strong_signal(problem, flags, sizes, strengths):
         return found
-    hidden = found.is_outlier & (sizes / _BEYOND_SIGNAL > strengths.max())
+    hidden = flags & (sizes / _BEYOND_SIGNAL > strengths.max())
     error = observed_norm(sizes, hidden)
     del sizes, strengths
     model = problem.fitted(hidden, None, problem.settings.stopping)
@@ -42,19 +46,16 @@ def without_misfit_flags(problem: Problem, found: RobustFit) -> RobustFit:
     return problem.flagged(model, _HEADROOM * float(worst) / problem.threshold)
 
 
-def _are_misfit(
-    problem: Problem, found: RobustFit, sizes: np.ndarray, strengths: np.ndarray
+def _gather_on_strong_signal(
+    problem: Problem, flags: np.ndarray, sizes: np.ndarray, strengths: np.ndarray
 ) -> bool:
-    """Tell whether the flags begin right at the threshold, and gather on strong signal."""
-    flags = found.is_outlier
-    is_near = sizes / (2 * problem.threshold) < found.noise_levels
+    """Tell whether flags, by number and by size, fall on strong signal more than by chance."""
     # Each feature is compared with itself, since true outliers may keep to one region.
     is_strong = strengths > np.quantile(strengths[problem.look.rows], 1 - _STRONG_SHARE, axis=0)
     gathered = _GATHERING * max(float(is_strong.mean()), _STRONG_SHARE)
     # A few true outliers may be outnumbered by the misfit, but they still outweigh it.
     energies = (sizes[flags] / sizes[flags].max()) ** 2
     return bool(
-        is_near[flags].mean() >= _NEAR_SHARE
-        and is_strong[flags].mean() >= gathered
+        is_strong[flags].mean() >= gathered
         and np.average(is_strong[flags], weights=energies) >= gathered
     )
