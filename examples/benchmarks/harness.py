@@ -50,7 +50,6 @@ class Measurement:
     """One contender's figures."""
 
     summary: Any
-    peak_bytes: int
     warm_up_seconds: float
     runs: list[float] = field(default_factory=list)
 
@@ -67,20 +66,27 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - started
 
 
+def peak_bytes(function: Callable[[], Any]) -> int:
+    """Run once more for the peak memory. Tracing slows Python, so this run is never timed."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 def race(
     contenders: Mapping[str, Callable[[], Any]],
     repeats: int,
     summarize: Callable[[Any], Any] = lambda result: None,
     worth_repeating: Callable[[str, Mapping[str, Measurement]], bool] = lambda name, all_: True,
 ) -> dict[str, Measurement]:
-    """Warm each contender up while tracing memory, then time them in interleaved rounds."""
+    """Warm each contender up, then time them in interleaved rounds."""
     measured = {}
     for name, function in contenders.items():
-        tracemalloc.start()
         result, seconds = timed(function)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        measured[name] = Measurement(summarize(result), peak, seconds)
+        measured[name] = Measurement(summarize(result), seconds)
         del result
     repeated = [name for name in contenders if worth_repeating(name, measured)]
     for _ in range(repeats):

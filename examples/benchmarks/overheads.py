@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from contenders import estimators, multiply, multiply_all, tensorly_peers
-from harness import OUTPUT, load_tensor, publish, race, table
+from harness import OUTPUT, load_tensor, peak_bytes, publish, race, table
 from sklearn.datasets import load_digits
 
 from sktucker import TensorSketchTucker, TuckerHOOI
@@ -43,8 +43,7 @@ def per_estimator() -> list[list[str]]:
         X = make()
         fits = {name: functools.partial(each.fit, X) for name, each in estimators(30).items()}
         columns[f"memory, {layout}"] = {
-            name: f"{measured.peak_bytes / large.nbytes:.2f}"
-            for name, measured in race(fits, 0).items()
+            name: f"{peak_bytes(fit) / large.nbytes:.2f}" for name, fit in fits.items()
         }
     return [[measure, *pair] for measure, column in columns.items() for pair in column.items()]
 
@@ -77,15 +76,15 @@ def transforms(name: str, X: np.ndarray, rank: Any) -> Iterator[list[str]]:
     for ours, bare in pairs:
         ratio = measured[ours].seconds / measured[bare].seconds
         yield [f"{ours} / bare products", case, f"{ratio:.2f}"]
-    yield ["memory, score", case, f"{measured['score'].peak_bytes / X.nbytes:.3f}"]
+    yield ["memory, score", case, f"{peak_bytes(contenders['score']) / X.nbytes:.3f}"]
 
 
 def tensorsketch(faces: np.ndarray) -> Iterator[list[str]]:
     for rank in (15, 30):
-        model = TensorSketchTucker(rank, random_state=0)
+        fit = functools.partial(TensorSketchTucker(rank, random_state=0).fit, faces)
         peer = tensorly_peers(faces, (rank,) * 3)["TensorLy default"]
-        ours, theirs = race({"ours": functools.partial(model.fit, faces), "peer": peer}, 3).values()
-        ratio, peak = ours.seconds / theirs.seconds, ours.peak_bytes / 1e6
+        ours, theirs = race({"ours": fit, "peer": peer}, 3).values()
+        ratio, peak = ours.seconds / theirs.seconds, peak_bytes(fit) / 1e6
         yield [str(rank), f"{ours.seconds:.2f}", f"{ratio:.2f}", f"{peak:.0f}"]
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pyttb
 import sparse
-from harness import machine, publish, race, table
+from harness import machine, peak_bytes, publish, race, table
 
 from sktucker import TuckerHOOI
 
@@ -72,8 +72,12 @@ def capped_fit(n_records: int) -> list[Any]:
 
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     X = power_law(n_records)
-    measured = race({"fit": lambda: TuckerHOOI(10).fit(X)}, 3, lambda fit: fit.n_iter_)["fit"]
-    return [X.nnz, measured.summary, measured.seconds, measured.peak_bytes]
+
+    def fit() -> TuckerHOOI:
+        return TuckerHOOI(10).fit(X)
+
+    measured = race({"fit": fit}, 3, lambda model: model.n_iter_)["fit"]
+    return [X.nnz, measured.summary, measured.seconds, peak_bytes(fit)]
 
 
 def growth() -> Iterator[list[str]]:

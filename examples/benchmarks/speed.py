@@ -10,7 +10,7 @@ from typing import Any
 import contenders
 import numpy as np
 import speed_report
-from harness import OUTPUT, Measurement, load_tensor, machine, publish, race
+from harness import OUTPUT, Measurement, load_tensor, machine, peak_bytes, publish, race
 from speed_report import PEERS, Row, Run
 
 BIG_RANKS = {"large": 30, "tall": 15, "cube": 20, "frames": 20}
@@ -69,7 +69,7 @@ def run_case(
             "seconds": round(measured.seconds, 4),
             "error": error and round(float(np.mean(errors)), 3),
             "worst_error": error and round(max(errors), 3),
-            "peak_share": round(measured.peak_bytes / X.nbytes, 3),
+            "peak_share": round(peak_bytes(entries[who]) / X.nbytes, 3),
             "sweeps": sweeps,
             "note": "embeds nothing" if embeds_nothing else "",
             "timings": len(measured.runs) or 1,
