@@ -1,6 +1,5 @@
 """Naive reference implementations, and the estimators that the tests go through."""
 
-import tracemalloc
 from contextlib import contextmanager
 from unittest import mock
 
@@ -179,15 +178,6 @@ def tiny_branches():
         mock.patch("sktucker._tensors.sparse.fibres._BRANCH_SIZE", 256),
     ):
         yield
-
-
-def peak_bytes(function):
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 class Spy:

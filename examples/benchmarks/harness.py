@@ -8,7 +8,6 @@ import os
 import platform
 import statistics
 import time
-import tracemalloc
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -64,16 +63,6 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     started = time.perf_counter()
     result = function()
     return result, time.perf_counter() - started
-
-
-def peak_bytes(function: Callable[[], Any]) -> int:
-    """Run once more for the peak memory. Tracing slows Python, so this run is never timed."""
-    tracemalloc.start()
-    try:
-        function()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def race(

@@ -10,7 +10,6 @@ import multiprocessing
 import resource
 import statistics
 import tempfile
-import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -22,6 +21,7 @@ import sklearn
 from contenders import multiply_all
 from distributed import Client, LocalCluster
 from harness import OUTPUT, publish, table, timed
+from peak_memory import peak_bytes
 
 import sktucker
 from sktucker.datasets import make_tucker
@@ -69,16 +69,19 @@ def open_file(path: Path, mmap_mode: Any) -> np.ndarray:
 
 def fit(name: str, path: Path, mmap_mode: Any) -> dict[str, float]:
     X, model = open_file(path, mmap_mode), sklearn.clone(ESTIMATORS[name]).set_params(verbose=1)
-    tracemalloc.start()
     with (
         sklearn.config_context(working_memory=WORKING_MEMORY),
         contextlib.redirect_stdout(io.StringIO()) as log,
     ):
         _, seconds = timed(lambda: model.fit(X))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
     passes = log.getvalue().count("over the data")
-    return {"seconds": seconds, "peak": peak, "passes": passes, "error": -model.score(X[:CHUNK])}
+    return {"seconds": seconds, "passes": passes, "error": -model.score(X[:CHUNK])}
+
+
+def peak_of_mapped_fit(name: str, path: Path) -> int:
+    X, model = open_file(path, "r"), sklearn.clone(ESTIMATORS[name])
+    with sklearn.config_context(working_memory=WORKING_MEMORY):
+        return peak_bytes(lambda: model.fit(X))
 
 
 def file_against_memory(path: Path, repeats: int) -> str:
@@ -96,11 +99,12 @@ def file_against_memory(path: Path, repeats: int) -> str:
                 statistics.median(r["seconds"] for r in side) for side in zip(*runs, strict=True)
             )
             mapped, in_memory = runs[-1]
+            peak = capped.submit(peak_of_mapped_fit, name, path).result()
             rows.append(
                 [
                     name,
                     mapped["passes"],
-                    f"{mapped['peak'] / 1e6:.0f}",
+                    f"{peak / 1e6:.0f}",
                     f"{file:.1f}",
                     f"{file / memory:.2f}",
                     f"{abs(mapped['error'] / in_memory['error'] - 1):.0e}",

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 from contenders import estimators, multiply, multiply_all, tensorly_peers
-from harness import OUTPUT, load_tensor, peak_bytes, publish, race, table
+from harness import OUTPUT, load_tensor, publish, race, table
+from peak_memory import peak_bytes
 from sklearn.datasets import load_digits
 
 from sktucker import TensorSketchTucker, TuckerHOOI

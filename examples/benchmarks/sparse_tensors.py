@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import pyttb
 import sparse
-from harness import machine, peak_bytes, publish, race, table
+from harness import machine, publish, race, table
+from peak_memory import peak_bytes
 
 from sktucker import TuckerHOOI
 

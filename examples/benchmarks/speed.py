@@ -10,7 +10,8 @@ from typing import Any
 import contenders
 import numpy as np
 import speed_report
-from harness import OUTPUT, Measurement, load_tensor, machine, peak_bytes, publish, race
+from harness import OUTPUT, Measurement, load_tensor, machine, publish, race
+from peak_memory import peak_bytes
 from speed_report import PEERS, Row, Run
 
 BIG_RANKS = {"large": 30, "tall": 15, "cube": 20, "frames": 20}

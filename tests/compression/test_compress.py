@@ -15,10 +15,11 @@ import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from peak_memory import peak_bytes
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.datasets import load_digits
-from support import Spy, peak_bytes
+from support import Spy
 
 import sktucker
 from sktucker import compress, decompress

@@ -3,8 +3,9 @@ import pytest
 import scipy.fft
 import scipy.sparse
 from numpy.testing import assert_allclose
+from peak_memory import peak_bytes
 from sklearn.model_selection import GridSearchCV
-from support import assert_same_model, multiply, noisy, peak_bytes, transposed, unfold
+from support import assert_same_model, multiply, noisy, transposed, unfold
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOSVD
 from sktucker.embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding

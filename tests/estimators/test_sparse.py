@@ -10,6 +10,7 @@ import pyttb
 import scipy.sparse
 import sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from peak_memory import peak_bytes
 from sklearn.base import clone
 from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn.linear_model import LogisticRegression
@@ -27,7 +28,6 @@ from support import (
     but,
     each,
     model_error,
-    peak_bytes,
     tiny_branches,
 )
 

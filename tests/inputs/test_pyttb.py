@@ -4,7 +4,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import MAIN, each, noisy, peak_bytes
+from peak_memory import peak_bytes
+from support import MAIN, each, noisy
 
 from sktucker import IncrementalTucker, RobustTucker, TuckerCV, TuckerHOOI, TuckerHOSVD, plot
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer

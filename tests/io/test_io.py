@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from peak_memory import peak_bytes
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from support import ESTIMATORS, EVERY, each, model_error, noisy, peak_bytes
+from support import ESTIMATORS, EVERY, each, model_error, noisy
 
 import sktucker
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI

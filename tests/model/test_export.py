@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 import tensorly as tl
 from numpy.testing import assert_array_equal
-from support import (
-    noisy,
-    peak_bytes,
-)
+from peak_memory import peak_bytes
+from support import noisy
 
 from sktucker import TuckerHOOI, TuckerHOSVD
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_allclose
+from peak_memory import peak_bytes
 from sklearn import config_context
 from support import (
     EVERY,
@@ -16,7 +17,6 @@ from support import (
     each,
     noisy,
     only,
-    peak_bytes,
 )
 
 from sktucker import RandomizedTuckerHOOI, RobustTucker, TuckerHOOI, TuckerHOSVD

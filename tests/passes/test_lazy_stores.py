@@ -7,9 +7,10 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from peak_memory import peak_bytes
 from sklearn import config_context
 from sklearn.decomposition import IncrementalPCA
-from support import Spy, assert_same_model, noisy, peak_bytes
+from support import Spy, assert_same_model, noisy
 
 from sktucker import IncrementalTucker, RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
 from sktucker.metrics import holdout_scorer, reconstruction_error

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import threadpoolctl
-from support import EXACT, MAIN, each, noisy, peak_bytes
+from peak_memory import peak_bytes
+from support import EXACT, MAIN, each, noisy
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 

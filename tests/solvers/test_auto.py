@@ -11,6 +11,7 @@ import tensorly as tl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from peak_memory import peak_bytes
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from support import (
@@ -20,7 +21,6 @@ from support import (
     model_error,
     multiply,
     noisy,
-    peak_bytes,
     transposed,
 )
 

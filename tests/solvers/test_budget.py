@@ -6,8 +6,9 @@ import math
 import numpy as np
 import pytest
 from hard_tensors import hard_tensor
+from peak_memory import peak_bytes
 from sklearn import config_context
-from support import Spy, model_error, multiply, noisy, peak_bytes, transposed, unfold
+from support import Spy, model_error, multiply, noisy, transposed, unfold
 from tensorly.datasets import load_indian_pines
 
 from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from peak_memory import peak_bytes
 from published import FACE_ERRORS, RANKS
-from support import model_error, peak_bytes
+from support import model_error
 
 from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
 
