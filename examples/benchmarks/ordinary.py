@@ -1,4 +1,4 @@
-"""Time fits of ordinary size against a page of NumPy, TensorLy and PCA. Run it alone."""
+"""Time fits of ordinary size against a page of NumPy, TensorLy, pyttb and PCA. Run it alone."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
-from contenders import tensorly_peers, true_error
+from contenders import Model, pyttb_peers, tensorly_peers, true_error
 from harness import load_tensor, machine, publish, race, table
 from plain_hooi import plain_hooi
 from sklearn.datasets import load_digits
@@ -54,29 +54,43 @@ def repeated(function: Callable[[], Any]) -> tuple[Callable[[], Any], int]:
     return lambda: [function() for _ in range(count)][-1], count
 
 
+def fastest_library(X: np.ndarray, ranks: Ranks) -> tuple[str, Callable[[], Model]]:
+    """Pick the fastest HOOI among TensorLy's settings and pyttb's, in a race of their own."""
+    peers = tensorly_peers(X, ranks) | pyttb_peers(X, ranks)
+    measured = race({who: fit for who, fit in peers.items() if "hosvd" not in who}, 3)
+    fastest = min(measured, key=lambda who: measured[who].seconds)
+    return fastest, peers[fastest]
+
+
 def row(name: str, X: np.ndarray, ranks: Ranks) -> list[str]:
     n_components = min(ranks[0] or math.prod(ranks[1:]), *X.reshape(len(X), -1).shape)
     hooi, randomized = TuckerHOOI(ranks), RandomizedTuckerHOOI(ranks, random_state=0)
+    auto = RandomizedTuckerHOOI(ranks, dr="auto", random_state=0)
+    library, library_fit = fastest_library(X, ranks)
+    print(f"{name} {X.shape} at {ranks}: the fastest library is {library}", flush=True)
     fits = {
         "hooi": lambda: hooi.fit(X).reconstruction_error_,
         "plain": lambda: plain_hooi(X, ranks),
-        "tensorly": tensorly_peers(X, ranks)["TensorLy random start"],
+        "library": library_fit,
         "randomized": lambda: randomized.fit(X).reconstruction_error_,
+        "auto": lambda: auto.fit(X).reconstruction_error_,
         "pca": lambda: PCA(n_components, random_state=0).fit(X.reshape(len(X), -1)),
     }
     calls = {who: repeated(function) for who, function in fits.items()}
     measured = race({who: call for who, (call, _) in calls.items()}, 7, lambda result: result)
     ms = {who: 1000 * each.seconds / calls[who][1] for who, each in measured.items()}
     errors = {who: each.summary for who, each in measured.items()}
-    best_peer = min(errors["plain"], true_error(X, errors["tensorly"]))
+    best_peer = min(errors["plain"], true_error(X, errors["library"]))
     return [
         f"{name} {X.shape}",
         str(ranks[0] if len(set(ranks)) == 1 else ranks),
         f"{ms['hooi']:.1f}",
-        *(f"{ms['hooi'] / ms[peer]:.2f}" for peer in ("plain", "tensorly", "pca")),
+        *(f"{ms['hooi'] / ms[peer]:.2f}" for peer in ("plain", "library", "pca")),
         f"{errors['hooi'] / best_peer - 1:+.3%}",
-        f"{ms['randomized'] / ms['hooi']:.2f}",
-        f"{errors['randomized'] / errors['hooi'] - 1:+.1%}",
+        *(
+            f"{ms[who] / ms['hooi']:.2f}, {errors[who] / errors['hooi'] - 1:+.1%}"
+            for who in ("randomized", "auto")
+        ),
     ]
 
 
@@ -85,13 +99,13 @@ def main() -> None:
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
     parser.add_argument("--haxby", help="an .npz file with the fMRI slice as X")
     options = parser.parse_args()
-    header = ["tensor", "rank", "`TuckerHOOI`, ms", "/ plain", "/ TensorLy", "/ PCA", "extra error"]
-    header += ["randomized / `TuckerHOOI`", "its extra error"]
+    header = ["tensor", "rank", "`TuckerHOOI`, ms", "/ plain", "/ library", "/ PCA", "extra error"]
+    header += ["`dr=0.5`", '`dr="auto"`']
     rows = [
         row(name, np.ascontiguousarray(X, float), ranks)
         for name, X, ranks in cases(options.faces, options.haxby)
     ]
-    publish("ordinary", table(header, rows) + machine())
+    publish("ordinary", table(header, rows) + machine("pyttb"))
 
 
 if __name__ == "__main__":
