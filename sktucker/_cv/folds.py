@@ -22,7 +22,7 @@ from .._passes import Reader
 from .._passes.selection import samples_at
 from .._tensors.ranks import core_shape
 from .._tensors.sparse import Entries
-from .scoring import Fold, kept_axes
+from .scoring import Fold, find_long_axes, kept_axes
 
 _MOST_HELD_OUT = 2**24  # A fold projects at most this many entries; more would not change a curve.
 _FEWEST_HELD_OUT = 20  # Fewer validation samples would not stand for the rest.
@@ -76,9 +76,12 @@ class Damping:
 
 
 def fit_fold(
-    data: Opened, split: Split, model: RandomizedTuckerHOOI, damping: Damping | None
+    data: Opened, split: Split, model: RandomizedTuckerHOOI, damping: Damping | None, by_entry: bool
 ) -> Fold:
-    """Fit a wide model on the training samples, and project the validation samples."""
+    """Fit a wide model on the training samples, and project the validation samples.
+
+    With `by_entry`, the fold hides single entries even if an axis is long.
+    """
     training, validation = split
     model = clone(model).fit(take_samples(data, training, damping))
     finfo = precision(data.template)
@@ -89,7 +92,8 @@ def fit_fold(
     factors = [
         None if f is None else orthonormalize(to_float64(f)) for f in without(model.factors_, 0)
     ]
-    axes, shape = kept_axes(factors), data.shape[1:]
+    long_axes = [] if by_entry else find_long_axes(factors)
+    axes, shape = kept_axes(factors, long_axes), data.shape[1:]
     maps = [transpose_of(factor) for factor in factors]
     choices = [without(maps, *(range(len(maps)) if a is None else [a])) for a in axes]
     widths = [tuple(None if m is None else m.shape[0] for m in each[1:]) for each in choices]
@@ -109,7 +113,7 @@ def fit_fold(
         unit = samples.norm / samples.scale or 1.0
         partials = {axis: each.to_array() / unit for axis, each in zip(axes, products, strict=True)}
     core = None if model.rank_[0] is None else to_float64(model.core_) / (peak(model.core_) or 1.0)
-    return Fold(factors, core, partials, samples.norm, validation, float(finfo.eps))
+    return Fold(factors, core, partials, samples.norm, validation, float(finfo.eps), long_axes)
 
 
 def take_samples(

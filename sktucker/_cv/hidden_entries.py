@@ -22,6 +22,7 @@ from .._solvers.pipeline import Settings
 from .._tensors import tensor_of
 from .._tensors.ranks import Ranks, compressed_axes, ranks_of
 from .leave_one_out import EPS
+from .scoring import find_long_axes
 
 # More hidden entries would take longer to score, and would not change a curve.
 _MOST_HIDDEN = 2**18
@@ -60,6 +61,11 @@ class EntryFold:
     def factors(self) -> Factors:
         """Those of the wide model."""
         return self.model.factors
+
+    @property
+    def long_axes(self) -> list[int]:
+        """The feature axes whose ranks are chosen first."""
+        return find_long_axes(self.factors)
 
     @property
     def norm(self) -> float:

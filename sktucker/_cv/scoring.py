@@ -5,7 +5,8 @@ noise takes no part in the prediction, so noise cannot pass for signal, whatever
 
 The hidden part is each slice of a long feature axis in turn. An axis hides its own slices,
 unless it is short or another axis predicts clearly better. The sample axis borrows the slices of
-the longest axis. If no axis is long, single entries are hidden. None of this takes a refit.
+the longest axis. If no axis is long, single entries are hidden. So they are if the only long axis
+has a slice that the others cannot predict, and that spoils the ranks. None of this takes a refit.
 
 Noise that is loud enough still bends the factors towards it. `quieting_weights` finds the samples
 and slices that hold such noise, so that the search can be repeated with them scaled down.
@@ -46,6 +47,7 @@ from .leave_one_out import (
 _FEWEST_SLICES = 8  # On a shorter axis, hiding one slice takes away too much of what it holds.
 _CLEARLY_LESS = 0.9  # Two fair ways to predict give squared errors within this ratio.
 _LEAST_BASELINE = math.sqrt(EPS)  # What rank 1 leaves below this share may itself be rounding.
+_HIGH_LEVERAGE = 0.5  # Above this, a slice weighs more in its own fit than all the others do.
 _LOUD = 10  # Noise of this many times the median energy bends the factors towards it.
 # A column of noise hardly changes the whole model, so it can gain this share by chance.
 _CHANCE_GAIN = 1e-3
@@ -54,22 +56,22 @@ Curves: TypeAlias = list[np.ndarray | None]
 """For each axis, the held-out error at ranks 1, 2 and so on."""
 
 
-def _long_axes(factors: Factors) -> list[int]:
+def find_long_axes(factors: Factors) -> list[int]:
     """List the feature axes that have a rank and enough slices to hide, the longest first."""
     lengths = {axis: len(factors[axis]) for axis in compressed_axes(factors, 1)}
     return sorted((a for a in lengths if lengths[a] >= _FEWEST_SLICES), key=lambda a: -lengths[a])
 
 
-def kept_axes(factors: Factors) -> list[int | None]:
+def kept_axes(factors: Factors, long_axes: list[int]) -> list[int | None]:
     """List the keys of `Fold.partials`."""
-    return [*compressed_axes(factors, 1), *([] if _long_axes(factors) else [None])]
+    return [*compressed_axes(factors, 1), *([] if long_axes else [None])]
 
 
 class Scored(Protocol):
     """What `error_curves` asks of a fold. `Fold` describes each member."""
 
     @property
-    def factors(self) -> Factors: ...
+    def long_axes(self) -> list[int]: ...
     @property
     def norm(self) -> float: ...
     @property
@@ -95,6 +97,8 @@ class Fold:
     """Which of the data's samples those are."""
     rounding_error: float
     """The relative rounding error of the data's values."""
+    long_axes: list[int]
+    """The axes whose slices are hidden, the longest first. With none, single entries are."""
 
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
         """Return the error at each rank of one axis, with the others at `ranks`.
@@ -103,7 +107,7 @@ class Fold:
         """
         if axis == 0:
             return self._sample_errors(ranks)
-        long_axes = sorted(_long_axes(self.factors), key=lambda a: a != axis)
+        long_axes = sorted(self.long_axes, key=lambda a: a != axis)
         if not long_axes:
             return np.array([self.error_at(each) for each in self._trials(ranks, axis)])
         rows, ranks = [], tuple(without(ranks, axis))
@@ -142,7 +146,7 @@ class Fold:
 
     @property
     def _hidden_axis(self) -> int | None:
-        return next(iter(_long_axes(self.factors)), None)
+        return next(iter(self.long_axes), None)
 
     def _partial(self, axis: int, ranks: Ranks) -> np.ndarray:
         cut = (slice(None if a in (0, axis) else rank) for a, rank in enumerate(ranks))
@@ -152,7 +156,7 @@ class Fold:
         return [f if f is None else f[:, :r] for f, r in zip(self.factors, ranks, strict=True)]
 
     def error_at(self, ranks: Ranks) -> float:
-        """Return the error of the feature factors alone, where no axis is long."""
+        """Return the error of the feature factors alone, with single entries hidden."""
         factors, samples = self._factors(ranks), self.partials[None]
         residuals = samples - expand(project(samples, factors), factors)
         each = [np.ones(1) if f is None else (f**2).sum(1) for f in factors[1:]]
@@ -204,10 +208,8 @@ class _WholeModelFold(Fold):
             axis: each if axis is None else project(each, without(turns, axis))
             for axis, each in fold.partials.items()
         }
-        core = project(fold.core, turns)
-        return _WholeModelFold(
-            factors, core, partials, fold.norm, fold.indices, fold.rounding_error, count
-        )
+        turned = replace(fold, factors=factors, core=project(fold.core, turns), partials=partials)
+        return _WholeModelFold(**vars(turned), count=count)
 
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
         """Return the error at each rank of one axis, with the others at `ranks`."""
@@ -273,13 +275,32 @@ def _least(errors: np.ndarray) -> int:
 def _start(folds: Sequence[Scored], widest: Ranks) -> Ranks:
     """Choose the ranks from which the feature axes take turns."""
     axes = compressed_axes(widest, 1)
-    if not axes or _long_axes(folds[0].factors):
+    if not axes or folds[0].long_axes:
         return widest
     # Entries cannot be predicted at the full ranks of short axes, so start from the best even ones.
     most = max(widest[axis] or 0 for axis in axes)
     trials = [tuple(rank and min(rank, even + 1) for rank in widest) for even in range(most)]
     errors = [[fold.error_at(trial) for trial in trials] for fold in folds]
     return trials[_least(np.average(errors, 0, _shares(folds)))]
+
+
+def may_stop_at_one_slice(fold: Fold, ranks: Ranks) -> bool:
+    """Tell whether one more column of the only long axis would leave a slice hard to predict.
+
+    The others cannot predict a slice that has a component of its own, and its huge error ends the
+    search at that component. A second long axis sees past it, and so do single entries.
+    """
+    # The slices of a matrix are single entries already.
+    if len(fold.long_axes) != 1 or len(ranks) == 2:
+        return False
+    (axis,) = fold.long_axes
+    columns = fold.factors[axis][:, : (ranks[axis] or 0) + 1]
+    return slice_energies(columns, 0).max() > _HIGH_LEVERAGE
+
+
+def predicts_clearly_better(folds: Sequence[Fold], ranks: Ranks, other: Ranks) -> bool:
+    """Compare two choices of the ranks on the same folds."""
+    return _is_clearly_less(squared_error(folds, ranks), squared_error(folds, other))
 
 
 def best_curves(folds: Sequence[Fold], widest: Ranks) -> Curves:
@@ -306,7 +327,7 @@ def error_curves(folds: Sequence[Scored], widest: Ranks, start: Ranks | None = N
     ranks, tried = list(start or _start(folds, widest)), set()
     squares: list[np.ndarray | None] = [None] * len(widest)
     # The short axes rely on the rank of a long one, so the long ones go first.
-    axes = sorted(compressed_axes(widest, 1), key=lambda a: a not in _long_axes(folds[0].factors))
+    axes = sorted(compressed_axes(widest, 1), key=lambda a: a not in folds[0].long_axes)
     curve = functools.cache(functools.partial(_mean_errors, folds))
     while tuple(ranks) not in tried:
         tried.add(tuple(ranks))

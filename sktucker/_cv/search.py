@@ -27,6 +27,8 @@ from .scoring import (
     Curves,
     Fold,
     best_curves,
+    may_stop_at_one_slice,
+    predicts_clearly_better,
     quieting_weights,
     smallest_ranks,
     squared_error,
@@ -134,11 +136,24 @@ class RankSearch:
         model = RandomizedTuckerHOOI(widest, dr="auto", tol=_FOLD_TOL, center=self.center)
         seed = int(self.rng.integers(np.iinfo(np.int64).max))
         model.set_params(random_state=seed, verbose=self.verbose)
-        folds = self._in_threads(
-            delayed(fit_fold)(self.data, split, model, damping) for split in splits
-        )
+
+        def scored(by_entry: bool) -> tuple[list[Fold], Curves]:
+            folds = self._in_threads(
+                delayed(fit_fold)(self.data, split, model, damping, by_entry) for split in splits
+            )
+            with own_threads():
+                return folds, best_curves(folds, widest)
+
+        folds, curves = scored(by_entry=False)
+        ranks = smallest_ranks(curves, 0)
+        if not any(may_stop_at_one_slice(fold, ranks) for fold in folds):
+            return folds, curves
+        # To hide entries, a fold needs whole samples, which would cost all other data a copy.
+        entry_folds, entry_curves = scored(by_entry=True)
         with own_threads():
-            return folds, best_curves(folds, widest)
+            if predicts_clearly_better(entry_folds, smallest_ranks(entry_curves, 0), ranks):
+                return entry_folds, entry_curves
+        return folds, curves
 
     def _warn_of_hidden_structure(self, folds: list[Fold], ranks: Ranks) -> None:
         """Compare the caller's folds, and the ranks they favour, with one fold dealt at random."""

@@ -15,6 +15,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GroupKFold, KFold, RepeatedKFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from support import Spy, assert_same_model, unfold
+from tensorly.datasets import load_covid19_serology
 
 import sktucker
 from sktucker import TuckerCV, TuckerHOOI
@@ -133,6 +134,56 @@ def test_small_images_get_a_model_about_as_good_as_pca(center):
     values = np.linalg.svd(digits.data - center * digits.data.mean(0), compute_uv=False)
     assert model.rank_[0] >= 10
     assert model.reconstruction_error_ < 1.05 * np.linalg.norm(values[model.rank_[0] :])
+
+
+def with_a_component_in_one_slice(shape, rank, noise, seed):
+    """Add one to each rank, by a strong component that only the first channel has."""
+    shared = make_tucker(shape, rank, random_state=seed)
+    own = make_tucker(shape[:-1], 1, random_state=seed + 99)
+    X = shared / shared.std() + noise * np.random.default_rng(seed).standard_normal(shape)
+    X[..., 0] += 4 * own / own.std()
+    return X
+
+
+@pytest.mark.matrix
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize(
+    "shape, sample_rank", [((400, 6, 11), 12), ((400, 6, 40), None), ((400, 20, 11), 12)], ids=str
+)
+def test_a_slice_with_a_component_of_its_own_hides_no_other(shape, sample_rank, noise, center):
+    for seed in range(3):
+        X = with_a_component_in_one_slice(shape, (6, 3, 4), noise, seed) + 288 * center
+        search = TuckerCV((sample_rank, 12, 12), center=center).fit(X)
+        assert search.rank_ == (sample_rank and 7, 4, 5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["file", "sparse", "few holes", "own folds"])
+def test_such_a_slice_is_handled_in_any_search(kind):
+    X = with_a_component_in_one_slice((200, 6, 11), (6, 3, 4), 0.1, 0)
+    holed = np.where(np.random.default_rng(0).random(X.shape) < 0.01, np.nan, X)
+    data, params = {
+        "file": (Spy(X), {}),
+        "sparse": (scipy.sparse.csr_array(unfold(X, 0)), {"sample_shape": (6, 11)}),
+        "few holes": (holed, {"missing": "impute"}),
+        "own folds": (X, {"cv": KFold(3)}),
+    }[kind]
+    assert TuckerCV(12, **params).fit(data).rank_ == (7, 4, 5)
+
+
+def test_serology_gets_ranks_that_fill_holes_as_well_as_any():
+    # One of the 11 receptors varies mostly on its own.
+    X = load_covid19_serology().tensor
+    hidden = np.random.default_rng(0).random(X.shape) < 0.05
+    holed = np.where(hidden, np.nan, X)
+
+    def error(rank):
+        filled = TuckerHOOI(rank, missing="impute").fit(holed).impute(holed)
+        return np.linalg.norm(filled - X)
+
+    best = min(map(error, [(5, 5, 1), (5, 3, 3), (10, 5, 4), (20, 6, 8)]))
+    assert error(TuckerCV().fit(X).rank_) < 1.1 * best
 
 
 def test_padding_and_pure_noise_do_not_pass_for_structure():
