@@ -5,8 +5,8 @@ noise takes no part in the prediction, so noise cannot pass for signal, whatever
 
 The hidden part is each slice of a long feature axis in turn. An axis hides its own slices,
 unless it is short or another axis predicts clearly better. The sample axis borrows the slices of
-the longest axis. If no axis is long, single entries are hidden. So they are if the only long axis
-has a slice that the others cannot predict, and that spoils the ranks. None of this takes a refit.
+the longest axis. If no axis is long, single entries are hidden. None of this takes a refit.
+`may_stop_at_one_slice` tells when slices could mislead, so that a second search can hide entries.
 
 Noise that is loud enough still bends the factors towards it. `quieting_weights` finds the samples
 and slices that hold such noise, so that the search can be repeated with them scaled down.
