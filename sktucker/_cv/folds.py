@@ -15,7 +15,7 @@ from .._estimators.verbose import report_passes
 from .._inputs.opening import Opened, as_tensor, open_data
 from .._kernels.backend import like, peak, precision, to_float64
 from .._kernels.maps import transpose_of
-from .._kernels.products import along, without
+from .._kernels.products import Factors, along, without
 from .._kernels.spectral import orthonormalize
 from .._kernels.threads import own_threads
 from .._passes import Reader
@@ -75,14 +75,19 @@ class Damping:
         return functools.reduce(np.multiply, np.ix_(*weights), samples).astype(dtype)
 
 
-def fit_fold(
-    data: Opened, split: Split, model: RandomizedTuckerHOOI, damping: Damping | None, by_entry: bool
-) -> Fold:
-    """Fit a wide model on the training samples, and project the validation samples.
+@dataclass(frozen=True)
+class WideModel:
+    """What scoring needs of a fold's fit, in float64. It holds nothing for each training sample."""
 
-    With `by_entry`, the fold hides single entries even if an axis is long.
-    """
-    training, validation = split
+    factors: Factors
+    core: np.ndarray | None
+    mean: np.ndarray | None
+
+
+def fit_wide(
+    data: Opened, training: np.ndarray, model: RandomizedTuckerHOOI, damping: Damping | None
+) -> WideModel:
+    """Fit a wide model on a fold's training samples."""
     model = clone(model).fit(take_samples(data, training, damping))
     finfo = precision(data.template)
     if finfo.bits < np.finfo(float).bits and model.relative_error_**2 < finfo.eps:
@@ -92,6 +97,25 @@ def fit_fold(
     factors = [
         None if f is None else orthonormalize(to_float64(f)) for f in without(model.factors_, 0)
     ]
+    core = None if model.rank_[0] is None else to_float64(model.core_) / (peak(model.core_) or 1.0)
+    return WideModel(factors, core, None if model.mean_ is None else to_float64(model.mean_))
+
+
+def hold_out(
+    data: Opened,
+    validation: np.ndarray,
+    wide: WideModel,
+    damping: Damping | None,
+    *,
+    by_entry: bool,
+    seed: int,
+    verbose: int,
+) -> Fold:
+    """Project a fold's validation samples on its wide model.
+
+    With `by_entry`, the fold hides single entries even if an axis is long.
+    """
+    factors = wide.factors
     long_axes = [] if by_entry else find_long_axes(factors)
     axes, shape = kept_axes(factors, long_axes), data.shape[1:]
     maps = [transpose_of(factor) for factor in factors]
@@ -102,18 +126,18 @@ def fit_fold(
     step = math.ceil(len(validation) / most)
     # Even steps could meet only one of several classes that take turns.
     starts = np.arange(0, len(validation), step)
-    rng = np.random.default_rng(model.get_params()["random_state"])
+    rng = np.random.default_rng(seed)
     validation = validation[rng.integers(starts, np.minimum(starts + step, len(validation)))]
     taken = take_samples(data, validation, damping, widen=True)
     samples = open_data(taken, (len(validation), *shape))
-    report_passes(samples, type(model).__name__, model.verbose)
-    samples = samples if model.mean_ is None else samples.centered(to_float64(model.mean_))
+    report_passes(samples, RandomizedTuckerHOOI.__name__, verbose)
+    samples = samples if wide.mean is None else samples.centered(wide.mean)
     with own_threads():
         products = as_tensor(samples).times_each(choices)
         unit = samples.norm / samples.scale or 1.0
         partials = {axis: each.to_array() / unit for axis, each in zip(axes, products, strict=True)}
-    core = None if model.rank_[0] is None else to_float64(model.core_) / (peak(model.core_) or 1.0)
-    return Fold(factors, core, partials, samples.norm, validation, float(finfo.eps), long_axes)
+    eps = float(precision(data.template).eps)
+    return Fold(factors, wide.core, partials, samples.norm, validation, eps, long_axes)
 
 
 def take_samples(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from .._solvers.stopping import Stopping
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
 from .._warnings import warn
-from .folds import Damping, Split, deal, fit_fold
+from .folds import Damping, Split, deal, fit_wide, hold_out
 from .hidden_entries import EntryFold, fit_entry_fold
 from .rank_growth import settle
 from .scoring import (
@@ -136,10 +137,15 @@ class RankSearch:
         model = RandomizedTuckerHOOI(widest, dr="auto", tol=_FOLD_TOL, center=self.center)
         seed = int(self.rng.integers(np.iinfo(np.int64).max))
         model.set_params(random_state=seed, verbose=self.verbose)
+        wides = self._in_threads(
+            delayed(fit_wide)(self.data, training, model, damping) for training, _ in splits
+        )
 
         def scored(by_entry: bool) -> tuple[list[Fold], Curves]:
+            project = partial(hold_out, by_entry=by_entry, seed=seed, verbose=self.verbose)
             folds = self._in_threads(
-                delayed(fit_fold)(self.data, split, model, damping, by_entry) for split in splits
+                delayed(project)(self.data, validation, wide, damping)
+                for (_, validation), wide in zip(splits, wides, strict=True)
             )
             with own_threads():
                 return folds, best_curves(folds, widest)
