@@ -15,6 +15,7 @@ from harness import load_tensor, machine, publish, race, table
 from plain_hooi import plain_hooi
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
+from speed_report import HOOI_PEERS
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.datasets import make_tucker
@@ -57,7 +58,7 @@ def repeated(function: Callable[[], Any]) -> tuple[Callable[[], Any], int]:
 def fastest_library(X: np.ndarray, ranks: Ranks) -> tuple[str, Callable[[], Model]]:
     """Pick the fastest HOOI among TensorLy's settings and pyttb's, in a race of their own."""
     peers = tensorly_peers(X, ranks) | pyttb_peers(X, ranks)
-    measured = race({who: fit for who, fit in peers.items() if "hosvd" not in who}, 3)
+    measured = race({who: fit for who, fit in peers.items() if who.startswith(HOOI_PEERS)}, 3)
     fastest = min(measured, key=lambda who: measured[who].seconds)
     return fastest, peers[fastest]
 
