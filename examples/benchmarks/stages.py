@@ -15,26 +15,24 @@ from unittest import mock
 FUNCTIONS = {
     "start": [
         "_solvers.hooi:plain_start",
-        "_solvers.pipeline:check_and_refine",
-        "_solvers.pipeline:fit_within",
         "_solvers.pipeline:_refit_feature_factors",
         "_solvers.wide_projection:project_widely",
-        "_solvers.sketched_hooi:_start",
-        "_solvers.sketched_once:_start",
+        "_solvers.randomized:_start_on_sketch",
     ],
     "factors": [
         "_solvers.hooi:sweep",
         "_solvers.hooi:hooi_by_power_steps",
         "_solvers.hosvd:truncate_axes",
-        "_solvers.sketched_hooi:_update_factors",
-        "_solvers.sketched_once:_iterate",
+        "_solvers.algorithm_1:algorithm_1",
+        "_solvers.refinement:refine",
         "_tensorsketch.solver:_update_factors",
     ],
     "core": [
         "_solvers.hooi:Iterate.core",
         "_solvers.hosvd:_with_core",
-        "_solvers.sketched_hooi:_update_core",
-        "_solvers.sketched_once:_solve_core",
+        "_solvers.randomized:_read",
+        "_solvers.randomized:_with_sketched_core",
+        "_solvers.refinement:fit_within",
         "_tensorsketch.solver:_update_core",
     ],
 }

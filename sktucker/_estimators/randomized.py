@@ -7,11 +7,12 @@ import numpy as np
 
 from .._inputs.opening import Opened
 from .._kernels.threads import own_threads
+from .._model.decomposition import Decomposition
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings, fit
 from .._solvers.plan import Goal
-from .._solvers.sketched_hooi import Sketching, fit_sketched, with_exact_sweeps
+from .._solvers.randomized import Sketching, fit_randomized, with_exact_sweeps
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
 from ..embeddings import Embedding
@@ -22,7 +23,6 @@ from .fitting import (
     all_or_nothing,
     prepared,
     require_memory_for_model,
-    threads_for,
 )
 from .iterative import IterativeMixin
 from .orthogonal import OrthogonalTucker
@@ -37,6 +37,7 @@ from .parameters import (
     make_rng,
 )
 
+_WARNING_EXCESS = 0.05  # RE's factors may lose this fraction of the squared error without a word.
 _LARGE_SPARSE = 2**20  # Above this many entries, a dense sketch of sparse data is too dear to keep.
 
 
@@ -187,11 +188,11 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
                 )
             require_memory_for_model(data, ranks)
             # The wide projection multiplies inner axes, which would leave BLAS's threads idle.
-            with threads_for(data) if dr else own_threads():
+            with own_threads():
                 tensor, self.mean_ = prepared(self.center, data)
                 if dr:
                     sketching = Sketching(embedding, dr, oversample, exact_core, resample)
-                    result = fit_sketched(tensor, ranks, sketching, settings)
+                    result = fit_randomized(tensor, ranks, sketching, settings)
                 else:
                     result = fit(tensor, ranks, Goal.CLOSE, settings, embedding)
                 if n_refine:
@@ -201,8 +202,18 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
             self.sketch_size_ = result.sketch_size or data.shape
             cure = f"Raise dr ({self.dr}) or oversample, or use variant='RE*'."
             self._warn_if_useless(result, cure)
+            self._warn_if_sketch_misled(result)
             self._warn_if_unconverged(result)
         return self
+
+    def _warn_if_sketch_misled(self, result: Decomposition) -> None:
+        """Say so if the check failed, where "RE*" would have read the data again."""
+        if result.estimated_excess > _WARNING_EXCESS:
+            warn(
+                f"The sketch of shape {self.sketch_size_} is too small for ranks {self.rank_}: it "
+                "gave factors that fit X clearly worse than exact ones would. Use variant='RE*', "
+                f"which then reads X again, or raise dr ({self.dr}) or n_refine."
+            )
 
 
 def _check_resample(resample: object, data: Opened, embedding: Embedding) -> bool:

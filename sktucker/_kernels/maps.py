@@ -10,9 +10,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Array, concatenate, like, take
-from .products import mode_product
+from .backend import Array, concatenate, like, move_axis, take
+from .products import is_column_major, mode_product
 from .transforms import dct, dct_entries, hash_axis, inverse_dct, scale_axis
+
+_LONGEST_BATCH = 1024  # A batch of segments is sometimes made dense, so it spans no more slices.
 
 
 class AxisMap(ABC):
@@ -159,6 +161,51 @@ class BlockDiagonalMap(AxisMap):
 
     def adjoint(self, matrix: Array) -> Array:
         return concatenate([block.adjoint(matrix[rows]) for rows, _, block in self.segments()])
+
+
+@dataclass(frozen=True)
+class BatchedMap(AxisMap):
+    """Many small diagonal blocks, of which those of one shape are applied in one call."""
+
+    batches: Sequence[np.ndarray]
+    """Each holds consecutive blocks, in the shape (count, rows, columns)."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = (sum(len(each) * each.shape[at] for each in self.batches) for at in (1, 2))
+        return rows, columns
+
+    def segments(self, longest: int = _LONGEST_BATCH) -> list[tuple[slice, slice, AxisMap]]:
+        """Cut A into runs of blocks that span at most `longest` columns, or are one block."""
+        runs = []
+        for batch in self.batches:
+            count = max(longest // batch.shape[2], 1)
+            runs += [BatchedMap([batch[at : at + count]]) for at in range(0, len(batch), count)]
+        return BlockDiagonalMap(runs).segments()
+
+    def apply(self, tensor: Array, axis: int) -> Array:
+        if is_column_major(tensor):
+            return self.apply(tensor.T, tensor.ndim - 1 - axis).T
+        if len(self.batches) > 1:
+            parts = [BatchedMap([batch]) for batch in self.batches]
+            return BlockDiagonalMap(parts).apply(tensor, axis)
+        blocks = like(self.batches[0], tensor)
+        (count, rows, columns), shape = blocks.shape, tuple(tensor.shape)
+        before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        if count == 1:
+            return mode_product(tensor, blocks[0], axis)
+        if after == 1:  # Otherwise each fibre would be a product of its own.
+            segments = move_axis(tensor.reshape(before, count, columns), 1, 0)
+            product = move_axis(segments @ move_axis(blocks, 2, 1), 0, 1)
+        else:
+            product = blocks @ tensor.reshape(before, count, columns, after)
+        return product.reshape((*shape[:axis], count * rows, *shape[axis + 1 :]))
+
+    def adjoint(self, matrix: Array) -> Array:
+        return BatchedMap([batch.transpose(0, 2, 1) for batch in self.batches]).apply(matrix, 0)
+
+    def _columns(self, span: slice) -> AxisMap:
+        return DenseMap(self.transposed()[span].T)
 
 
 Maps: TypeAlias = Sequence[AxisMap | None]

@@ -228,6 +228,12 @@ def _next_block(basis: Array, block: Array) -> Array:
     return backend_of(basis).qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
 
 
+def extended(basis: Array, block: Array) -> Array:
+    """Append to an orthonormal basis what a block adds to it, as far as there is room."""
+    room = basis.shape[0] - basis.shape[1]
+    return concatenate([basis, _next_block(basis, block[:, :room])], 1) if room else basis
+
+
 def krylov_spectrum(
     gram_times: Callable[[Array], Array],
     start: Array,

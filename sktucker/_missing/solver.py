@@ -160,7 +160,7 @@ def _pilot(
             return rough
         return hosvd(filled, chosen_ranks(share, filled.shape, rough.core.shape), sequential=True)
     share = on_same_axes(share, max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0))
-    return fit(filled, share, Goal.START, replace(settings, stopping=settings.stopping.quiet))
+    return fit(filled, share, Goal.START, settings.quiet)
 
 
 def _sweep_and_refill(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
 
@@ -13,12 +13,13 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.backend import Array
-from .._kernels.maps import AxisMap, CountSketch, DenseMap
+from .._kernels.maps import AxisMap, BatchedMap, CountSketch, DenseMap
 from .._kernels.products import is_column_major
-from .._kernels.threads import free_threads, holds_blas, own_threads, share_out
+from .._kernels.threads import free_threads, own_threads, share_out
+from .embedding import TiledEmbedding
 from .memory import FLOAT64_BYTES
 from .preparation import Index, Preparation, naming_block, read_error
-from .reader import Reader
+from .reader import LARGEST_UNROUNDED, Reader
 from .reduction import Collector, Reduction, merge_outputs
 from .sample_maps import Part, hash_samples, split_map
 from .stores import chunk_shape, copy_by_chunks, exclusive
@@ -29,9 +30,8 @@ _BLOCK_SHARE = 1 / 16  # What is read or copied at once is at most this share of
 _VIEW_TILE_SIZE = 2**21  # A tile that is not copied can be larger, since BLAS cuts it up itself.
 _COLUMN_MAJOR_ROWS = 128  # A thinner slab of a Fortran-ordered array wastes cache lines.
 _MOST_DECODING = 4  # A chunk of up to so many samples is decoded again for each, and never copied.
-# Up to this many pieces, an array is multiplied whole, on the threads of BLAS. Beyond, its
-# products no longer fit in cache, and a copy of it would matter.
-_PIECES_IN_WHOLE = 32
+# An array of up to this many float64 pieces stays in cache, and gains nothing from our threads.
+_PIECES_IN_WHOLE = 4
 _PROGRESS_STEPS = 16  # A pass over the columns of a file moves its bar this many times.
 
 
@@ -47,18 +47,18 @@ def _fetch(store: Any, index: Any) -> np.ndarray:
         return block if isinstance(block, np.ma.MaskedArray) else np.asarray(block)
 
 
-def _can_be_cut(array: Array) -> bool:
-    return isinstance(array, np.ndarray) and array.size > 2 * thresholds.PIECE_SIZE
+def _is_worth_cutting(size: int, itemsize: int) -> bool:
+    return size * itemsize > _PIECES_IN_WHOLE * thresholds.PIECE_SIZE * FLOAT64_BYTES
 
 
 def is_one_piece(array: Array) -> bool:
-    """Tell whether a computed array is worked on whole: pieces only serve our own threads."""
-    return not (_can_be_cut(array) and holds_blas())
+    """Tell whether a computed array is worked on whole."""
+    return not (isinstance(array, np.ndarray) and _is_worth_cutting(array.size, array.itemsize))
 
 
 def computed_reader(array: Array) -> Reader:
     """Wrap a floating-point array that sktucker computed, which needs no checks."""
-    kind = BlockReader if _can_be_cut(array) else WholeReader
+    kind = WholeReader if is_one_piece(array) else BlockReader
     return kind(array, tuple(array.shape), Preparation.of_computed(array))
 
 
@@ -79,7 +79,7 @@ class BlockReader(Reader):
         self._copies: list[np.ndarray] = []  # shared with centred views
 
     def in_one_piece(self) -> Reader | None:
-        if holds_blas() or not self.suits_blas_threads:
+        if not self.suits_blas_threads:
             return None
         # Every product would copy a slice that has gaps, so it is copied once.
         data = self.data if self.data.flags.forc else self.data.copy(order="K")
@@ -95,7 +95,7 @@ class BlockReader(Reader):
 
     @property
     def suits_blas_threads(self) -> bool:
-        return self.in_memory and self.size <= _PIECES_IN_WHOLE * thresholds.PIECE_SIZE
+        return self.in_memory and not _is_worth_cutting(self.size, self.template.itemsize)
 
     def to_array(self) -> Array:
         if self.preparation.inspecting or not (
@@ -250,6 +250,31 @@ class BlockReader(Reader):
                 result = self.memory.zeros(shape, self.template.dtype)
             tally = self._add_tiles(axis_map, preparation, np.asarray(result))
         return [computed_reader(result), tally]
+
+    def embed(self, maps: Mapping[int, BatchedMap], may_round: bool) -> Reader:
+        """Make one pass that embeds some axes, into a sketch within the working memory."""
+        # A file is not rounded, since nearly exact data would then take another pass.
+        if may_round and self.in_memory and self.size > LARGEST_UNROUNDED:
+            with np.errstate(over="ignore", under="ignore"):
+                sketch = self._embed(maps, np.dtype(np.float32))
+            if self.fits_float32:
+                return sketch
+        return self._embed(maps, self.template.dtype)
+
+    def _embed(self, maps: Mapping[int, BatchedMap], dtype: np.dtype) -> Reader:
+        shape = tuple(maps[a].shape[0] if a in maps else n for a, n in enumerate(self.shape))
+
+        def execute(preparation: Preparation) -> list[Any]:
+            is_flipped = self.in_memory and is_column_major(self.data)
+            zeros = self.memory.zeros(shape[::-1] if is_flipped else shape, dtype)
+            sketch, tallies = zeros.T if is_flipped else zeros, []
+            tiled = TiledEmbedding(self.shape, maps, np.asarray(sketch))
+            self._each_block(
+                lambda block, rows: tallies.append(tiled.add(block, rows, preparation))
+            )
+            return [sketch, sum(tallies)]
+
+        return computed_reader(self._pass(execute)[0])
 
     def _add_tiles(self, axis_map: AxisMap, preparation: Preparation, result: np.ndarray) -> Any:
         """Sum the product into `result` tile by tile, with no large temporary."""

@@ -21,7 +21,7 @@ from .preparation import Index, Preparation, is_in_range, scale_for
 from .reduction import Gather, Reduction
 from .tiling import shifted
 
-_LARGEST_UNROUNDED = 2**20  # Up to this size, casting to float32 costs more time than it saves.
+LARGEST_UNROUNDED = 2**20  # Up to this size, casting to float32 costs more time than it saves.
 
 Track: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
 """Yields the steps of a long pass, and may show how far it has come."""
@@ -142,10 +142,14 @@ class Reader(ABC):
             view._survey = survey._replace(squared_norm=self.norm * self.norm)
         return view
 
+    @property
+    def fits_float32(self) -> bool:
+        """Whether float32 can hold the squares of the prepared entries."""
+        return is_in_range(self.survey.squared_norm, np.empty(0, np.float32))
+
     def rounded(self) -> Reader:
         """Return a view in float32, if that is faster and can hold the squares."""
-        in_range = is_in_range(self.survey.squared_norm, np.empty(0, np.float32))
-        if not in_range or self.size <= _LARGEST_UNROUNDED:
+        if self.size <= LARGEST_UNROUNDED or not self.fits_float32:
             return self
         view = copy.copy(self)
         view.preparation = replace(self.preparation, rounds=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TypeAlias
@@ -54,6 +54,7 @@ def sweep(
     accuracy: Accuracy,
     may_end: Callable[[float], bool] = lambda captured: False,
     skipped: int | None = None,
+    order: Sequence[int] = (),
 ) -> Iterate:
     """Update every factor but the `skipped` one, in order, so `start` need not have the first.
 
@@ -62,7 +63,7 @@ def sweep(
     factors, axes, spectra = list(start), compressed_axes(ranks), {}
     if not axes:
         return Iterate(factors, X, X.squared_norm)
-    for axis, partial in X.projected_on_all_but_each(factors, ranks, skipped):
+    for axis, partial in X.projected_on_all_but_each(factors, ranks, order, skipped):
         spectrum = partial.leading_vectors(axis, ranks[axis] or 0, factors[axis], accuracy)
         factors[axis], spectra[axis] = spectrum.vectors, spectrum
         if axis == axes[0] and may_end(spectrum.captured):

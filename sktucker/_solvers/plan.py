@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from .. import _thresholds as thresholds
@@ -44,8 +44,7 @@ class Goal(enum.Enum):
 
     CONVERGED = "a converged fit"  # TuckerHOOI
     CLOSE = "an error within 1% of a converged fit's"  # dr="auto"
-    START = "a start for other sweeps"  # init="auto", with holes or a low dr
-    GOOD_START = "a start that leaves one sketched sweep to make"  # init="auto", with a high dr
+    START = "a start for other sweeps"  # init="auto", with holes or on sparse data
     PROJECTION = "a wide projection for non-negative sweeps"  # It takes no shortcut.
 
 
@@ -77,8 +76,6 @@ class Plan:
     """The other axes that have a width, in the order in which they are projected."""
     from_sketch: tuple[int, ...] = ()
     """The first few of those, which keep the factors that the sketch gave them."""
-    sketch_is_noisy: bool = False
-    """Whether the sketch has too few fibres for an HOSVD to average out its noise."""
     may_round: bool = False
     """Whether float64 data may be read in float32 until the final sweeps begin."""
     share: float | None = None
@@ -122,7 +119,6 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     - The *goal* of `TuckerHOOI` is to converge. That of `dr="auto"` is to come close, but the plan
       changes it to converging on sparse data that is not small, and on matrices and small tensors
       that it cannot sketch. The other goals are a start, and a projection for `NonNegativeTucker`.
-      The paper's algorithm asks for a *good start* if its embeddings keep over 1/12 of the data.
     - The problem is a *matrix* if the tensor has two axes, or if only one axis is compressed.
     - A tensor is *small* up to 2^20 entries, and *big* above 2^23. It is *ordinary* if it is small,
       or dense and not big. It *hardly shrinks* if its wide projection would keep over 30% of the
@@ -134,8 +130,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
       down to a multiple of 8. It pays if it keeps at most a ninth of its axis, or 30% on a big
       tensor.
     - A start takes a *rough sketch* instead. It has 24 rows, fewer on a short axis, and more if the
-      ranks need them. It pays if it keeps at most half of its axis. Only a good start on a big
-      tensor takes a full sketch, if that pays.
+      ranks need them. It pays if it keeps at most half of its axis.
     - Neither kind pays unless the wide projection shrinks some other axis too.
     - The axis that is contiguous in memory counts as half as long, since it is slow to sketch.
       A small tensor counts as C-ordered.
@@ -156,21 +151,33 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks | float, layout: Layout, goal
     if is_small:
         # The order in memory makes no difference to the time, so it must make none to the model.
         layout = replace(layout, contiguous_axis=len(shape) - 1)
-    stays_sparse = layout.is_sparse and not is_small
+    is_sparse = stays_sparse(shape, layout)
     hardly_shrinks = math.prod(core_shape(shape, widths)) > _LARGE_PROJECTION * size
 
     plan = Plan(goal, Route.HOSVD, shape, ranks, widths)
     sketched = _plan_power_step(plan) or _plan_sketch(plan, layout)
-    if goal is Goal.CLOSE and (stays_sparse or (not sketched and (is_matrix or is_small))):
+    if goal is Goal.CLOSE and (is_sparse or (not sketched and (is_matrix or is_small))):
         return make_plan(shape, ranks, layout, Goal.CONVERGED)
     if goal is Goal.CONVERGED and is_matrix:
         return replace(plan, route=Route.SVD, widths=(None,) * len(shape))
-    is_ordinary = size <= _BIG_SIZE and not stays_sparse
+    is_ordinary = size <= _BIG_SIZE and not is_sparse
     if goal is Goal.CONVERGED and (is_ordinary or hardly_shrinks):
         return replace(plan, route=Route.WHOLE, widths=(None,) * len(shape))
-    if stays_sparse:
+    if is_sparse:
         return replace(plan, route=Route.SPARSE)
-    return sketched or replace(plan, order=_samples_last(compressed_axes(widths), layout))
+    # A factor of high rank depends most on the others, so it is found after them.
+    order = sorted(_samples_last(compressed_axes(widths), layout), key=lambda a: ranks[a] or 0)
+    return sketched or replace(plan, order=tuple(order))
+
+
+def is_big(shape: tuple[int, ...]) -> bool:
+    """Tell whether reading a tensor takes longer than its eigenproblems do."""
+    return math.prod(shape) > _BIG_SIZE
+
+
+def stays_sparse(shape: tuple[int, ...], layout: Layout) -> bool:
+    """Tell whether a tensor is sparse, and too large to be treated as if it were dense."""
+    return layout.is_sparse and math.prod(shape) > _SMALL_SIZE
 
 
 def _widths(shape: tuple[int, ...], ranks: Ranks, most_spare: int = 0) -> Ranks:
@@ -196,7 +203,7 @@ def _for_share(shape: tuple[int, ...], share: float, layout: Layout, goal: Goal)
         return replace(plan, route=Route.WHOLE)
     if layout.is_sparse:
         return replace(plan, route=Route.SPARSE)
-    axis = _sketch_axis(shape, layout)
+    axis = longest_axis(shape, layout, range(len(shape)))
     rows = min(
         _full_rows(plan, axis), max(int(_BUDGET_SKETCH_SHARE * shape[axis]), thresholds.THIN_ROWS)
     )
@@ -222,15 +229,13 @@ def _plan_power_step(plan: Plan) -> Plan | None:
 def _plan_sketch(plan: Plan, layout: Layout) -> Plan | None:
     """Plan for a sketch of the longest axis, or return `None` if none pays."""
     shape, size = plan.shape, math.prod(plan.shape)
-    axis = _sketch_axis(shape, layout)
+    axis = longest_axis(shape, layout, range(len(shape)))
     if not compressed_axes(without(plan.widths, axis)):
         return None  # A sketch tells only about the other axes' factors.
-    is_big = size > _BIG_SIZE
     # Below the big size, a sequential HOSVD is so quick that only a small full sketch beats it.
-    most_rows = (_BIG_SKETCH_SHARE if is_big else _SKETCH_SHARE) * shape[axis]
+    most_rows = (_BIG_SKETCH_SHARE if is_big(shape) else _SKETCH_SHARE) * shape[axis]
     rows = _full_rows(plan, axis)
-    start_takes_full = plan.goal is Goal.GOOD_START and is_big and rows <= most_rows
-    is_rough = plan.goal in (Goal.START, Goal.GOOD_START) and not start_takes_full
+    is_rough = plan.goal is Goal.START
     if is_rough:
         rows, most_rows = _rough_rows(plan, axis), _ROUGH_SKETCH_SHARE * shape[axis]
     if rows > most_rows:
@@ -253,7 +258,6 @@ def _plan_sketch(plan: Plan, layout: Layout) -> Plan | None:
         sketch_rows=rows,
         order=order,
         from_sketch=order[:count],
-        sketch_is_noisy=is_noisy,
         may_round=plan.goal is Goal.CONVERGED,
     )
 
@@ -274,11 +278,11 @@ def first_to_project(
     return order, count
 
 
-def _sketch_axis(shape: tuple[int, ...], layout: Layout) -> int:
-    """Return the longest axis. The contiguous one counts as shorter."""
+def longest_axis(shape: tuple[int, ...], layout: Layout, axes: Iterable[int]) -> int:
+    """Return the longest of some axes. The contiguous one counts as shorter."""
     lengths = list(map(float, shape))
     lengths[layout.contiguous_axis] *= _CONTIGUOUS_WEIGHT
-    return lengths.index(max(lengths))
+    return max(axes, key=lengths.__getitem__)
 
 
 def _full_rows(plan: Plan, axis: int) -> int:

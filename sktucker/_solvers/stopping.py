@@ -18,9 +18,6 @@ _SEARCH_TOL_RATIO = 10
 _ROUGHEST_SEARCH = 0.01
 # This weighs a sketch's noise against `tol`; the randomized estimator documents it.
 _SKETCH_NOISE = 10
-# A second sketched sweep gains at least this share of what the first did.
-_SECOND_SWEEP_SHARE = 0.1
-_SECOND_SWEEP_COST = 100  # It costs half of an exact fit, so it must gain this many times `tol`.
 _MOST_TERMS = 10  # Gains that hardly shrink are trusted to go on for only this many sweeps.
 
 
@@ -31,6 +28,8 @@ class Stopping:
     tol: float
     max_iter: int
     report: Callable[[str], None] | None = None
+    lost: float = 0.0
+    """If a projection of the data is fitted, its error. The limits then apply to the total."""
 
     @property
     def quiet(self) -> Stopping:
@@ -57,7 +56,7 @@ class Stopping:
 
     def accuracy(self, X: Tensor) -> Accuracy:
         """Return the same for a search in a projection of X."""
-        return Accuracy(self.start_accuracy.tol, X.squared_norm)
+        return Accuracy(self.start_accuracy.tol, X.squared_norm + self.lost**2)
 
     def on_sketch(self, share: float) -> Stopping:
         """Widen `tol` for a sketch of this share of the data, whose noise hides gains."""
@@ -101,18 +100,18 @@ class Progress:
         gain = max(expected_gain, 0.0)
         self.converged |= self.is_settled(gain, min(self.errors) - gain)
 
-    def skip_second_sweep(self, given: Stopping, expected_gain: float = 0.0) -> None:
-        """Stop after one sketched sweep from a good start, unless a second promises much."""
-        gain = max(expected_gain, _SECOND_SWEEP_SHARE * (self.start_error - self.errors[0]))
-        wider = replace(given, tol=max(self.stopping.tol, _SECOND_SWEEP_COST * given.tol))
-        self.converged |= self.is_settled(gain, min(self.errors) - gain, wider)
-
-    def is_settled(self, gain: float, error: float, limits: Stopping | None = None) -> bool:
+    def is_settled(self, gain: float, error: float) -> bool:
         """Tell whether a sweep that gains this much and ends at this error is the last."""
-        limits = limits or self.stopping
-        is_small = gain <= limits.tol * self._norm
-        little_is_left = self._still_to_gain(gain) <= limits.error_tol * error
-        return bool((is_small and little_is_left) or error <= self._negligible * self._norm)
+        if self.is_negligible(error):
+            return True
+        limits, total = self.stopping, math.hypot(error, self.stopping.lost)
+        weight = error / total  # The total error falls by this fraction of a small gain.
+        is_small = weight * gain <= limits.tol * math.hypot(self._norm, limits.lost)
+        return bool(is_small and weight * self._still_to_gain(gain) <= limits.error_tol * total)
+
+    def is_negligible(self, error: float) -> bool:
+        """Tell whether an error is too small to be worth lowering."""
+        return bool(error <= self._negligible * self._norm)
 
     def attach(self, result: Decomposition) -> Decomposition:
         """Add this history to a result."""

@@ -64,7 +64,7 @@ def _best_of_starts(
     X: Tensor, ranks: Ranks, best: Decomposition, stopping: Stopping
 ) -> Decomposition:
     """Try a few sweeps from each of the usual HOSVDs, and go on from any that is then ahead."""
-    trial = Stopping(stopping.tol, min(stopping.max_iter, _TRIAL_SWEEPS))
+    trial = replace(stopping.quiet, max_iter=min(stopping.max_iter, _TRIAL_SWEEPS))
     for sequential in (False, True):
         start = hosvd_start(X, ranks, trial.start_accuracy, sequential=sequential)
         if hooi(X, ranks, start, trial).error < best.error * (1 - _TIE * rounding(X.template)):

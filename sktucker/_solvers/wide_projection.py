@@ -5,13 +5,16 @@ The result is a small core that holds nearly all that a model of the wanted rank
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.backend import Array, like
+from .._kernels.backend import like
 from .._kernels.products import Factors, along, expand, only, without
 from .._kernels.spectral import orthonormalize, recast
+from .._model.decomposition import Decomposition
 from .._tensors import Accuracy, Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes
 from ..embeddings._base import Embedding, draw_thin_map
@@ -21,6 +24,7 @@ from .plan import Plan, Route
 
 # A search may leave this share of the squared error, as spare columns make up for it.
 _ROUGH_TOL = 0.01
+_SHORT_AXIS = 64  # Up to this length, a Gram matrix and its eigenvectors cost less than a guess.
 # An HOSVD that captures this share of sparse data has missed no broad pattern.
 _ENOUGH_CAPTURED = 0.1
 
@@ -31,6 +35,12 @@ class WideProjection:
 
     form: TuckerForm
     """The factors with their spare columns last, and the projection on them."""
+    error: float | None = None
+    """The error of that projection, if the read measured it."""
+    gap: float = 0.0
+    """The squared norm that the factors from a sketch miss of the data, less that of the sketch."""
+    usable: float = 1.0
+    """The fraction of that which a model could hold. Of noise it is next to none."""
     on_sample_basis: TuckerForm | None = None
     """The projection on the sample factor alone, which the power step route gets for free."""
 
@@ -40,16 +50,21 @@ def project_widely(
 ) -> WideProjection:
     """Follow the plan's route. Those with a sketch read the data twice."""
     if plan.route is Route.SKETCH:
-        return WideProjection(_by_sketch(X, plan, embedding, rng))
+        return _by_sketch(X, plan, embedding, rng)
     if plan.route is Route.POWER_STEP:
-        return _by_power_step(X, plan, embedding, rng)
+        sketch = make_sketch(X, plan, embedding, rng)
+        fitted = by_hosvd(sketch, plan.widths)
+        core = fitted.core.to_array()
+        model = Decomposition(core, fitted.factors, sketch.projection_error(core, fitted.factors))
+        del sketch
+        return by_power_step(X, model, plan.widths)
     if plan.route is Route.SPARSE:
         return WideProjection(_by_sparse_sweeps(X, plan, rng))
     assert plan.route is Route.HOSVD  # The other two routes need no projection.
     return WideProjection(by_hosvd(X, plan.widths, plan.order))
 
 
-def wide_sweep(X: Tensor, widths: Ranks, start: Factors) -> TuckerForm:
+def _wide_sweep(X: Tensor, widths: Ranks, start: Factors) -> TuckerForm:
     """Project on the factors that one HOOI sweep from `start` finds at these widths."""
     pairs = zip(start, widths, strict=True)
     factors = [None if factor is None else width and factor[:, :width] for factor, width in pairs]
@@ -75,81 +90,101 @@ def make_sketch(X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Gene
     return X.times(along(plan.sketch_axis, axis_map, len(X.shape)), uses=2)
 
 
-def _by_sketch(X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator) -> TuckerForm:
-    """Learn factors from a sketch, and project the data on as few of them as make it small.
+def rough_hosvd(
+    X: Tensor, widths: Ranks, order: Sequence[int], rng: np.random.Generator
+) -> TuckerForm:
+    """Like `by_hosvd`, which takes its first factor from the whole tensor.
 
-    That small tensor then gives the factors of the remaining axes, free of the sketch's noise.
+    On a long axis it is both quicker and more accurate to guess that factor by a power step, and to
+    find it last, from the others.
     """
-    assert plan.sketch_axis is not None
-    axis, sketch = plan.sketch_axis, make_sketch(X, plan, embedding, rng)
-    factors, sketch_core = _fit_sketch(sketch, plan, rng)
-    if plan.may_round:
-        X = X.rounded(squared_error=sketch.squared_norm - sketch_core.squared_norm)
-    del sketch
-    factors, accuracy = recast(factors, X.template), _rough(X.squared_norm)
-
-    small = X.projected(only(factors, *plan.from_sketch), uses=2)  # This is the second pass.
-    remaining = plan.order[len(plan.from_sketch) :]
-    if width := plan.widths[axis]:
-        partial = small.projected(only(factors, *remaining), uses=2)
-        factors[axis] = _factor_of_sketched_axis(partial, sketch_core, axis, width, accuracy)
-        del partial
-        small = small.projected(only(factors, axis))
-    if remaining:
-        new = sweep(
-            small, tuple(only(plan.widths, *remaining)), only(factors, *remaining), accuracy
-        )
-        factors = [new.factors[a] if a in remaining else factor for a, factor in enumerate(factors)]
-        small = new.projection
-    return TuckerForm.of(small, factors)
-
-
-def _factor_of_sketched_axis(
-    data: Tensor, sketch: Tensor, axis: int, width: int, accuracy: Accuracy
-) -> Array:
-    """Search the data for this factor, with a head start from the sketch's strongest slices."""
-    count = along(axis, min(width, sketch.shape[axis]), len(sketch.shape))
-    strongest = by_hosvd(sketch, tuple(count)).core.to_array()
-    start = orthonormalize(data.cross(like(strongest, data.template), axis))
-    return data.leading_vectors(axis, width, start, accuracy).vectors
-
-
-def _fit_sketch(sketch: Tensor, plan: Plan, rng: np.random.Generator) -> tuple[list[Array], Tensor]:
-    """Return factors for all axes but the sketched one, and the sketch's projection on them.
-
-    A sequential HOSVD takes its first factor from the whole sketch. If that is noisy, it is both
-    quicker and more accurate to guess that factor, and to find it last, from the others.
-    """
-    accuracy = _rough(sketch.squared_norm)
-    if not plan.sketch_is_noisy or len(plan.order) <= 1:
-        factors, core = truncate_axes(sketch, plan.widths, accuracy, order=plan.order)
-        return factors, TuckerForm.of(core, factors).core
-    (first, *rest), n_axes = plan.order, len(plan.shape)
-    width = plan.widths[first] or 0
-    columns = like(rng.standard_normal((plan.shape[first], width)), sketch.template)
-    image = sketch.cross(sketch.projected(along(first, columns, n_axes)).to_array(), first)
-    guess = orthonormalize(image)
-    on_guess = sketch.projected(along(first, guess, n_axes))
-    factors = truncate_axes(on_guess, plan.widths, accuracy, order=rest)[0]
-    del on_guess
-    partial = sketch.projected(factors, uses=2)
+    order = [axis for axis in order if widths[axis]]
+    if len(order) <= 1 or X.shape[order[0]] <= _SHORT_AXIS:
+        return by_hosvd(X, widths, tuple(order))
+    (first, *rest), accuracy = order, _rough(X.squared_norm)
+    width = widths[first] or 0
+    columns = like(rng.standard_normal((X.shape[first], width)), X.template)
+    guess = orthonormalize(
+        X.cross(X.projected(along(first, columns, len(widths))).to_array(), first)
+    )
+    factors = truncate_axes(
+        X.projected(along(first, guess, len(widths))), widths, accuracy, order=rest
+    )[0]
+    partial = X.projected(factors, uses=2)
     factors[first] = partial.leading_vectors(first, width, guess, accuracy).vectors
-    return factors, partial.projected(only(factors, first), uses=2)
+    return TuckerForm.of(partial.projected(only(factors, first)), factors)
 
 
-def _by_power_step(
+def missed_by(X: Tensor, bases: Factors) -> float:
+    """Return the error of projecting on some bases."""
+    return X.split(bases, math.sqrt(X.squared_norm))[1]
+
+
+def project_on_learned(
+    X: Tensor,
+    bases: Factors,
+    ranks: Ranks,
+    missed_in_sketch: float,
+    fit_rest: Callable[[Tensor], TuckerForm],
+) -> WideProjection:
+    """Project the data on bases that come from its sketch, in one read.
+
+    The result is small, and `fit_rest` finds the remaining factors from it, free of noise.
+    """
+    bases = recast(bases, X.template)
+    small, missed = X.split(bases, missed_in_sketch)
+    rest = fit_rest(small)
+    error = X.identity_error(rest.squared_norm)
+    if error is None:  # The residual of the small tensor takes no further read.
+        error = math.hypot(missed, small.projection_error(rest.core.to_array(), rest.factors))
+    form = TuckerForm(rest.core, TuckerForm(small, bases).lifted(rest.factors))
+    # The other axes keep of what the bases miss about as much as of what their spare columns hold.
+    pairs = zip(bases, ranks, strict=True)
+    narrow = [None if b is None else like(np.eye(b.shape[1], rank), b) for b, rank in pairs]
+    in_spare = missed_by(small, narrow) ** 2
+    usable = missed_by(rest.core, narrow) ** 2 / in_spare if in_spare else 1.0
+    return WideProjection(form, error, missed**2 - missed_in_sketch**2, usable)
+
+
+def _by_sketch(
     X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator
 ) -> WideProjection:
-    """Multiply the samples by the components of their sketch, which gives the sample factor.
+    """Learn factors from a sketch, and project the data on as few of them as make it small."""
+    assert plan.sketch_axis is not None
+    sketch = make_sketch(X, plan, embedding, rng)
+    fitted = rough_hosvd(sketch, tuple(without(plan.widths, plan.sketch_axis)), plan.order, rng)
+    bases = only(fitted.factors, *plan.from_sketch)
+    missed_in_sketch = missed_by(sketch, bases)
+    if plan.may_round:
+        X = X.rounded(squared_error=sketch.squared_norm - fitted.squared_norm)
+    others = recast(without(fitted.factors, *plan.from_sketch), X.template)
+    del sketch, fitted
+
+    def fit_rest(small: Tensor) -> TuckerForm:
+        widths, order = (
+            tuple(without(plan.widths, *plan.from_sketch)),
+            (plan.sketch_axis or 0, *plan.order),
+        )
+        new = sweep(small, widths, others, _rough(X.squared_norm), order=order)
+        return TuckerForm.of(new.projection, new.factors)
+
+    return project_on_learned(X, bases, plan.ranks, missed_in_sketch, fit_rest)
+
+
+def by_power_step(X: Tensor, model: Decomposition, widths: Ranks) -> WideProjection:
+    """Multiply the samples by the components of a model of their sketch, for the sample factor.
 
     The same pass projects the data on that factor, and the result is small.
     """
-    fitted = by_hosvd(make_sketch(X, plan, embedding, rng), plan.widths)
-    components = expand(fitted.core.to_array(), without(fitted.factors, 0))
+    components = like(expand(model.core, without(model.factors, 0)), X.template)
     basis, small = X.power_step(0, components)
-    features = by_hosvd(small, tuple(without(plan.widths, 0)))
-    form = TuckerForm(features.core, [basis, *features.factors[1:]])
-    return WideProjection(form, TuckerForm(small, only(form.factors, 0)))
+    features = by_hosvd(small, tuple(without(widths, 0)))
+    # The check takes the last columns for the weakest.
+    turn = along(0, features.core.leading_vectors(0, basis.shape[1]).vectors, len(widths))
+    form = TuckerForm(features.core.projected(turn), [basis @ turn[0], *features.factors[1:]])
+    error = X.identity_error(form.squared_norm)
+    gap = max(error**2 - model.error**2, 0.0) if error else 0.0
+    return WideProjection(form, error, gap, 1.0, TuckerForm(small, along(0, basis, len(widths))))
 
 
 def _by_sparse_sweeps(X: Tensor, plan: Plan, rng: np.random.Generator) -> TuckerForm:
@@ -164,13 +199,13 @@ def _by_sparse_sweeps(X: Tensor, plan: Plan, rng: np.random.Generator) -> Tucker
     if len(order) > 1 and order[-1] == 0:
         order.pop()  # A sweep begins with the sample factor, and needs no start for it.
     start = truncate_axes(X, plan.ranks, _rough(X.squared_norm), order=order)[0]
-    first = wide_sweep(X, plan.widths, without(start, 0))
+    first = _wide_sweep(X, plan.widths, without(start, 0))
     if first.squared_norm > _ENOUGH_CAPTURED * X.squared_norm:
         return first
     pairs = zip(X.shape, without(plan.widths, 0), strict=True)
     positive = [width and rng.random((length, width)) for length, width in pairs]
     start = without(
-        wide_sweep(X, plan.widths, plain_start(X, plan.widths, positive, rng)).factors, 0
+        _wide_sweep(X, plan.widths, plain_start(X, plan.widths, positive, rng)).factors, 0
     )
-    second = wide_sweep(X, plan.widths, start)
+    second = _wide_sweep(X, plan.widths, start)
     return max(first, second, key=lambda form: form.squared_norm)

@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._kernels.backend import Array
-from .._kernels.maps import AxisMap, Maps, transpose_of
-from .._kernels.products import Factors, along, cancels, only, squared_norm
+from .._kernels.maps import AxisMap, BatchedMap, Maps, transpose_of
+from .._kernels.products import Factors, along, cancels, squared_norm
 from .._kernels.spectral import Spectrum, normalize_orthogonal
-from .ranks import Budget, Ranks, compressed_axes
+from .ranks import Budget, Ranks, balanced_halves, compressed_axes
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,10 @@ class Tensor(ABC):
         """Return one product for each choice of maps of the feature axes."""
         return [self.times(maps) for maps in choices]
 
+    def embedded(self, maps: Sequence[BatchedMap | None], may_round: bool) -> Tensor:
+        """Return a stored sketch, in float32 if that is allowed and faster."""
+        return self.times(maps, uses=2)
+
     def projected(self, factors: Factors, uses: int | None = None) -> Tensor:
         """Multiply each axis by the transpose of its factor."""
         return self.times([transpose_of(factor) for factor in factors], uses)
@@ -96,8 +100,9 @@ class Tensor(ABC):
         """Return the projection and its error, which is roughly `estimate`."""
         if not compressed_axes(factors):
             return self, 0.0
-        projected = self.projected(factors)
-        return projected, self.projection_error(projected.to_array(), factors)
+        projected = self.projected(factors, uses=2)
+        error = self.identity_error(projected.squared_norm)
+        return projected, self.residual(projected.to_array(), factors) if error is None else error
 
     def rounded(self, squared_error: float) -> Tensor:
         """Allow float32 results, if a fit with this error would not notice."""
@@ -109,7 +114,11 @@ class Tensor(ABC):
         return basis, self.projected(along(axis, basis, len(self.shape)))
 
     def times_all_but_each(
-        self, map_of: Callable[[int], AxisMap | None], sizes: Ranks, skipped: int | None = None
+        self,
+        map_of: Callable[[int], AxisMap | None],
+        sizes: Ranks,
+        order: Sequence[int] = (),
+        skipped: int | None = None,
     ) -> Iterator[tuple[int, Tensor]]:
         """Yield each axis with a size, bar the `skipped` one, and the product along the others.
 
@@ -117,29 +126,25 @@ class Tensor(ABC):
         depend on the axes already yielded. Partial products are shared along a tree, and
         each is valid only until the next is asked for.
         """
-        axes = compressed_axes(sizes)
+        axes = [axis for axis in order or range(len(sizes)) if sizes[axis] is not None]
         if len(axes) <= 1:
             yield from ((axis, self) for axis in axes if axis != skipped)
             return
-        shares = [(sizes[axis] or 0) / self.shape[axis] for axis in axes]
-        # Split where the larger of the two partial products is smallest.
-        half = min(
-            range(1, len(axes)), key=lambda at: max(math.prod(shares[:at]), math.prod(shares[at:]))
-        )
-        for group, others in ((axes[:half], axes[half:]), (axes[half:], axes[:half])):
+        first, second = balanced_halves(self.shape, sizes, axes)
+        for group, others in ((first, second), (second, first)):
             if group == [skipped]:
                 continue
             maps = [map_of(axis) if axis in others else None for axis in range(len(self.shape))]
             product = self.times(maps, uses=sum(axis != skipped for axis in group))
-            yield from product.times_all_but_each(map_of, tuple(only(sizes, *group)), skipped)
-            if group[-1] != axes[-1]:
+            yield from product.times_all_but_each(map_of, sizes, group, skipped)
+            if group is first:
                 product._discard()
 
     def projected_on_all_but_each(
-        self, factors: Factors, ranks: Ranks, skipped: int | None = None
+        self, factors: Factors, ranks: Ranks, order: Sequence[int] = (), skipped: int | None = None
     ) -> Iterator[tuple[int, Tensor]]:
         """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
-        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks, skipped)
+        return self.times_all_but_each(lambda a: transpose_of(factors[a]), ranks, order, skipped)
 
     def identity_error(self, captured: float) -> float | None:
         """Return the error of a projection from its squared norm; `None` if rounding hides it."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.backend import Array, as_float
-from .._kernels.maps import AxisMap, Maps, apply_maps
+from .._kernels.maps import AxisMap, BatchedMap, Maps, apply_maps
 from .._kernels.products import (
     Factors,
     cancels,
@@ -31,8 +31,9 @@ from .._kernels.products import (
 )
 from .._kernels.spectral import Spectrum, orthonormalize, root_spectrum, whitener
 from .._passes import Gather, Reader, Reduction, computed_reader
-from .._passes.blocks import is_one_piece
+from .._passes.blocks import BlockReader, is_one_piece
 from .._passes.reduction import Combine
+from .._passes.whole import WholeReader
 from .array import ArrayTensor, GivenArray
 from .base import EXACT, Accuracy, Layout, Tensor
 from .ranks import Budget, compressed_axes
@@ -81,10 +82,14 @@ class DenseTensor(Tensor):
         return self._reduce(squared_norm) if self._pending else self._reader.survey.squared_norm
 
     def in_one_piece(self) -> ArrayTensor | DenseTensor:
-        """Return the same tensor as a plain array, if it is better worked on whole."""
-        if self._pending or not (whole := self._reader.in_one_piece()):
-            return self
-        return ArrayTensor(whole.data) if whole.preparation.changes_nothing else GivenArray(whole)
+        """Return the caller's data as a plain array, if it is better worked on whole."""
+        whole = self._reader.in_one_piece()
+        return self if whole is None else _array_of(whole)
+
+    def _simplified(self) -> ArrayTensor | DenseTensor:
+        """Return a stored product as a plain array, if it is one piece."""
+        is_whole = isinstance(self._reader, WholeReader) and not self._pending
+        return _array_of(self._reader) if is_whole else self
 
     def mean(self) -> Array:
         """Return the mean sample in the caller's units, in the widest precision."""
@@ -112,7 +117,7 @@ class DenseTensor(Tensor):
             return self.times(without(maps, 0), uses=2).times(only(maps, 0), uses)
         if 0 in given and self.size < shape[0] * math.prod(self._reader.shape[1:]):
             self._store()  # So do those that are pending.
-        if not self._pending and (whole := self.in_one_piece()) is not self:
+        if (whole := self._simplified()) is not self:
             return whole.times(maps, uses)
         product = DenseTensor(self._reader.sketch(given[0]) if 0 in given else self._reader)
         order = cheapest_order(self.shape, sizes, self.layout.contiguous_axis)
@@ -120,14 +125,24 @@ class DenseTensor(Tensor):
         product.shape, product._uses = shape, uses
         if uses is not None and uses > 1:
             product._store()
-        return product.in_one_piece() if given else product
+        return product._simplified() if given else product
 
     def times_each(self, choices: Sequence[Maps]) -> list[Tensor]:
         readers = self.over_pieces(
             lambda piece, _: [apply_maps(enumerate(maps), piece) for maps in choices],
             *[Gather.STORE] * len(choices),
         )
-        return [DenseTensor(reader).in_one_piece() for reader in readers]
+        return [DenseTensor(reader)._simplified() for reader in readers]
+
+    def embedded(self, maps: Sequence[BatchedMap | None], may_round: bool) -> Tensor:
+        if self._pending or not isinstance(self._reader, BlockReader):
+            return super().embedded(maps, may_round)
+        # A tile spans a segment of each axis that it embeds, so with more it would leave the cache.
+        given = [(axis, each) for axis, each in enumerate(maps) if each is not None]
+        first = dict(given[-2:] if self.layout.contiguous_axis == 0 else given[:2])
+        sketch = DenseTensor(self._reader.embed(first, may_round))._simplified()
+        rest = without(maps, *first)
+        return sketch.embedded(rest, may_round) if compressed_axes(rest) else sketch
 
     def leading_vectors(
         self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
@@ -135,7 +150,7 @@ class DenseTensor(Tensor):
         most = max(_STORED_SHARE * self._reader.size, thresholds.MODEST_SIZE)
         if axis == 0 or (self._uses != 1 and self.size <= most):
             self._store()
-        if (whole := self.in_one_piece()) is not self:
+        if (whole := self._simplified()) is not self:
             return whole.leading_vectors(axis, rank, start, accuracy)
         length = self.shape[axis]
         few_columns = length > max(self.size // length, _SHORT_AXIS)
@@ -187,7 +202,7 @@ class DenseTensor(Tensor):
         if factors[0] is not None or not compressed_axes(factors):
             return super().split(factors)
         reader, lost = self._split(factors, estimate, lambda kept, _: kept, Gather.STORE)
-        return DenseTensor(reader).in_one_piece(), math.sqrt(lost)
+        return DenseTensor(reader)._simplified(), math.sqrt(lost)
 
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
         def misfit(kept: Array, rows: slice) -> float:
@@ -245,6 +260,10 @@ class DenseTensor(Tensor):
 
     def _discard(self) -> None:
         del self._reader
+
+
+def _array_of(whole: Reader) -> ArrayTensor:
+    return ArrayTensor(whole.data) if whole.preparation.changes_nothing else GivenArray(whole)
 
 
 def merge_means(left: tuple[int, Array], right: tuple[int, Array]) -> tuple[int, Array]:

@@ -65,6 +65,16 @@ def widened(shape: Sequence[int], ranks: Ranks, spare: int) -> Ranks:
     return truncating(shape, lower_ranks(shape, wide))
 
 
+def balanced_halves(
+    shape: Sequence[int], ranks: Ranks, axes: Sequence[int]
+) -> tuple[list[int], list[int]]:
+    """Split a list of axes in two, so that the larger of the projections on them is smallest."""
+    kept = [(ranks[axis] or 0) / shape[axis] for axis in axes]
+    cuts = range(1, max(len(axes), 2))
+    cut = min(cuts, key=lambda at: max(math.prod(kept[:at]), math.prod(kept[at:])))
+    return list(axes[:cut]), list(axes[cut:])
+
+
 def require_dense_core(shape: tuple[int, ...]) -> None:
     """Refuse to widen a search for ranks beyond what the memory holds."""
     require_memory(

@@ -65,19 +65,23 @@ def rows_kept(length: int, share: float) -> int:
 
 
 def embedded_lengths(
-    shape: Sequence[int], ranks: Ranks, dr: Sequence[float], oversample: float, exact_core: bool
+    shape: Sequence[int], ranks: Ranks, dr: Sequence[float], oversample: float, widths: Ranks | None
 ) -> Ranks:
-    """Return m_j per axis, or `None` where the axis is not embedded."""
+    """Return m_j per axis, or `None` where the axis is not embedded.
+
+    RE* keeps at least the `widths` of its factors. RE has none, and keeps `oversample` rows a rank.
+    """
     if len(compressed_axes(ranks)) <= 1:
         return (None,) * len(shape)  # a factor's update embeds only the other axes
 
     def sizes(rows_per_rank: float) -> tuple[int, ...]:
+        least = widths or [rank and math.ceil(rows_per_rank * rank) for rank in ranks]
         return tuple(
-            n if rank is None else min(n, max(rows_kept(n, share), math.ceil(rows_per_rank * rank)))
-            for n, rank, share in zip(shape, ranks, dr, strict=True)
+            n if rows is None else min(n, max(rows_kept(n, share), rows))
+            for n, rows, share in zip(shape, least, dr, strict=True)
         )
 
-    chosen = sizes(0 if exact_core else oversample)
+    chosen = sizes(oversample)
     seen = [min(pair) for pair in zip(chosen, core_shape(shape, ranks), strict=True)]
     starved = any(rank and math.prod(seen) // m < rank for m, rank in zip(seen, ranks, strict=True))
     if starved and oversample:

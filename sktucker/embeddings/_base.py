@@ -12,13 +12,16 @@ import scipy.sparse
 from sklearn.base import BaseEstimator
 
 from .._kernels.backend import to_numpy
-from .._kernels.maps import AxisMap, BlockDiagonalMap, DenseMap
+from .._kernels.maps import AxisMap, BatchedMap, BlockDiagonalMap, DenseMap
 from .._kernels.transforms import random_signs
 from .._public import exported_from
 from .._thresholds import THIN_ROWS
 
 SEGMENT_LENGTH = 1024  # A long axis is embedded in parts this long, so that the cost stays linear.
 _FEWEST_SEGMENT_ROWS = 256  # With fewer rows, a segment could not tell its strong slices apart.
+# Segments of about this length are embedded as fast as they are read, and still mix many slices.
+_SHORT_SEGMENT = 24
+_DISTINCT_BLOCKS = 2  # More draws than this take time, and fresh signs make up for the repeats.
 _MIXED_DRAWS = 3  # In a mix of this many draws, two slices hardly ever land in the same rows.
 
 
@@ -98,6 +101,27 @@ def draw_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> 
             for start, stop in itertools.pairwise(edges)
         ]
     )
+
+
+def draw_batched_map(
+    embedding: Embedding, n: int, m: int, rng: np.random.Generator, least_rows: int = THIN_ROWS
+) -> BatchedMap:
+    """Draw a map of short segments, which is cheap enough to apply to all of the data.
+
+    Each segment goes to at least `least_rows` rows, by one of a few draws with fresh signs.
+    """
+    count = max(min(n // _SHORT_SEGMENT, m // least_rows), 1)
+    batches = []
+    # The first segments take the slices and the rows that are left over.
+    for start, stop in itertools.pairwise(sorted({0, n % count, m % count, count})):
+        length, rows = n // count + (start < n % count), m // count + (start < m % count)
+        draws = [
+            embedding._draw_map(length, rows, rng).transposed().T
+            for _ in range(min(stop - start, _DISTINCT_BLOCKS))
+        ]
+        signs = random_signs((stop - start) * length, rng).reshape(-1, 1, length)
+        batches.append(np.array(draws)[rng.permutation(stop - start) % len(draws)] * signs)
+    return BatchedMap(batches)
 
 
 def draw_thin_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator) -> AxisMap:

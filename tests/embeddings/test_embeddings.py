@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.fft
@@ -5,11 +7,12 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 from peak_memory import peak_bytes
 from sklearn.model_selection import GridSearchCV
-from support import assert_same_model, multiply, noisy, transposed, unfold
+from support import assert_same_model, multiply, noisy
 
-from sktucker import RandomizedTuckerHOOI, TuckerHOSVD
+from sktucker import RandomizedTuckerHOOI
+from sktucker._kernels.products import along
 from sktucker.embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
-from sktucker.embeddings._base import draw_map
+from sktucker.embeddings._base import draw_batched_map, draw_map
 
 FAMILIES = [SRHTEmbedding(), GaussianEmbedding(), CountSketchEmbedding()]
 
@@ -108,31 +111,18 @@ def test_bad_draw_is_refused_before_any_pass(parent, resample, capsys):
     assert capsys.readouterr().out == ""
 
 
-def test_sweeps_are_those_of_a_naive_algorithm_one():
-    drawn = []
-
-    class Recorded(Embedding):
-        def draw(self, n, m, rng):
-            drawn.append(SRHTEmbedding().draw(n, m, rng))
-            return drawn[-1]
-
-    X = noisy((30, 20, 16), 6)
-    factors = TuckerHOSVD(3).fit(X + noisy(X.shape, seed=5)).factors_
-    model = RandomizedTuckerHOOI(
-        3, variant="RE", embedding=Recorded(), resample=True, init=factors, random_state=0
-    ).fit(X)
-
-    reduced = multiply(X, [None, *transposed(factors[1:])])
-    factors[0] = np.linalg.svd(unfold(reduced, 0))[0][:, :3]
-    core, errors = multiply(X, transposed(factors)), []
-    for sweep in range(model.n_iter_):
-        A = drawn[3 * sweep : 3 * sweep + 3]
-        for j in range(sweep == 0, 3):
-            reducers = [None if k == j else (A[k] @ factors[k]).T @ A[k] for k in range(3)]
-            cross = unfold(multiply(X, reducers), j) @ unfold(core, j).T
-            left, _, right = np.linalg.svd(cross, full_matrices=False)
-            factors[j] = left @ right
-        core = multiply(X, [np.linalg.pinv(A[k] @ factors[k]) @ A[k] for k in range(3)])
-        errors.append(np.linalg.norm(X - multiply(core, factors)))
-    assert model.n_iter_ >= 2
-    assert_allclose(model.error_history_, errors, rtol=1e-8)
+@pytest.mark.parametrize("embedding", FAMILIES, ids=repr)
+@pytest.mark.parametrize("n, m", [(40, 20), (101, 37), (250, 199), (500, 9)])
+def test_a_batched_map_is_its_matrix_and_keeps_norms(embedding, n, m):
+    rng = np.random.default_rng(0)
+    axis_map = draw_batched_map(embedding, n, m, rng)
+    A = axis_map.transposed().T
+    assert A.shape == axis_map.shape == (m, n)
+    for axis, layout in itertools.product(range(3), (np.ascontiguousarray, np.asfortranarray)):
+        X = layout(np.moveaxis(rng.standard_normal((n, 3, 4)), 0, axis))
+        assert_allclose(axis_map.apply(X, axis), multiply(X, along(axis, A, 3)), atol=1e-12)
+    vector = np.ones(n) / np.sqrt(n)
+    norms = [
+        np.sum(draw_batched_map(embedding, n, m, rng).apply(vector, 0) ** 2) for _ in range(300)
+    ]
+    assert np.mean(norms) == pytest.approx(1, abs=0.1)

@@ -119,11 +119,10 @@ def test_auto_sketches_once_in_two_passes_and_one_for_the_mean(
     assert error == pytest.approx(model.set_params(resample=False).fit(data).relative_error_)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_algorithm_1_reads_twice_to_start_and_twice_in_its_first_sweep():
+def test_drawing_anew_takes_no_further_reads():
     spy = Spy(noisy((600, 50, 40)))
-    RandomizedTuckerHOOI(4, resample=True, max_iter=1, random_state=0).fit(spy)
-    assert spy.passes == 4
+    RandomizedTuckerHOOI(4, resample=True, random_state=0).fit(spy)
+    assert spy.passes == 2
 
 
 @pytest.mark.matrix("hdf5-RE*-srht-redrawn")

@@ -1,5 +1,7 @@
 """The face errors that Pietrosanu, Jiang and Kong (2024) report."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from peak_memory import peak_bytes
@@ -7,6 +9,7 @@ from published import FACE_ERRORS, RANKS
 from support import model_error
 
 from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
+from sktucker._solvers.algorithm_1 import algorithm_1
 
 
 def cells(*methods, quick=RANKS):
@@ -44,6 +47,26 @@ def test_random_embeddings(faces, method, dr, rank, mean, sd):
     errors = [model.reconstruction_error_ for model in models]
     assert errors[0] == pytest.approx(model_error(models[0], faces), rel=1e-10)
     assert np.mean(errors) <= mean + sd
+
+
+@pytest.mark.matrix("RE*-0.6-15", "RE-0.8-15")
+@pytest.mark.parametrize(CELL, cells("RE", "RE*", quick=[15]))
+def test_the_sweeps_alone_reach_the_table_from_a_random_start(faces, method, dr, rank, mean, sd):
+    errors = []
+
+    def recording(X, start, draws, exact_core, stops_after):
+        errors.append([])
+        algorithm_1(
+            X, start, draws, exact_core, lambda m: errors[-1].append(m.error) or stops_after(m)
+        )
+
+    model = RandomizedTuckerHOOI(rank, dr=dr, variant=method, init="random")
+    with mock.patch("sktucker._solvers.randomized.algorithm_1", recording):
+        fitted = [
+            model.set_params(random_state=s).fit(faces).reconstruction_error_ for s in range(3)
+        ]
+    best = [min(each) for each in errors]
+    assert np.mean(best) <= mean + 2 * sd and np.all(np.less_equal(fitted, best))
 
 
 def test_literal_re_breaks_down_with_a_warning(faces):

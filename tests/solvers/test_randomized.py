@@ -1,7 +1,12 @@
 """Randomized HOOI against exact HOOI."""
 
+import itertools
+
 import numpy as np
 import pytest
+from peak_memory import peak_bytes
+from sklearn import clone, config_context
+from sklearn.datasets import load_digits, load_sample_image
 from support import (
     RANDOMIZED,
     each,
@@ -13,6 +18,7 @@ from tensorly.decomposition import tucker
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.datasets import make_tucker
+from sktucker.embeddings import Embedding, GaussianEmbedding
 
 
 @each(RANDOMIZED)
@@ -48,7 +54,7 @@ def test_sketched_error_is_true_and_near_hooi(make, rank, dr):
 
 @each(RANDOMIZED)
 def test_refinement_closes_the_gap_to_hooi(make):
-    X = noisy((100, 30, 30), noise=0.5)
+    X = noisy((100, 30, 30), 20, noise=0.5)
     rough, refined = (make(4, dr=0.3, n_refine=n).fit(X) for n in (0, 3))
     best = TuckerHOOI(4).fit(X).reconstruction_error_
     assert refined.reconstruction_error_ < 1.0005 * best < rough.reconstruction_error_
@@ -58,7 +64,8 @@ def test_refinement_closes_the_gap_to_hooi(make):
 def test_algorithm_one_returns_its_best_iterate():
     X = noisy((100, 30, 30), noise=0.5)
     models = [
-        RandomizedTuckerHOOI(4, dr=0.3, variant="RE", random_state=s).fit(X) for s in range(4)
+        RandomizedTuckerHOOI(4, dr=0.3, variant="RE", init="hosvd", random_state=seed).fit(X)
+        for seed in range(4)
     ]
     assert any(model.error_history_[-1] > min(model.error_history_) for model in models)
     for model in models:
@@ -73,15 +80,75 @@ def test_sparse_factors_are_recovered_despite_collisions(make, rank):
     assert max(make(rank, random_state=seed).fit(X).relative_error_ for seed in range(10)) < 1e-11
 
 
-@pytest.mark.parametrize("decay, is_one_sweep", [(1.0, True), (0.1, False)])
-def test_algorithm_one_makes_a_second_sweep_only_where_it_pays(decay, is_one_sweep):
-    X = make_tucker((400, 80, 70), 40, decay=decay, noise=0.3, random_state=0)
-    model, longer = (
-        RandomizedTuckerHOOI(10, tol=tol, max_iter=20, random_state=0).fit(X)
-        for tol in (1e-5, 1e-7)
-    )
-    assert (model.n_iter_ == 1) == is_one_sweep and longer.n_iter_ > 1
-    assert model.relative_error_ <= 1.004 * longer.relative_error_
+@pytest.mark.parametrize("variant", ["RE", "RE*"])
+def test_every_dr_and_embedding_gives_a_model_of_its_own(variant):
+    X, embeddings = load_digits().images, ["srht", "gaussian", "countsketch"]
+    model = RandomizedTuckerHOOI((20, 6, 6), variant=variant, random_state=0)
+    errors = [
+        model.set_params(dr=dr, embedding=name).fit(X).relative_error_
+        for dr, name in itertools.product([0.2, 0.5, 0.8], embeddings)
+    ]
+    assert np.diff(np.sort(errors)).min() > 1e-9
+
+
+def test_a_higher_dr_gives_a_lower_error():
+    X = make_tucker((300, 100, 90), 40, decay=1, noise=0.3, random_state=0)
+    models = [
+        [RandomizedTuckerHOOI(8, dr=dr, random_state=s) for s in range(5)] for dr in (0.2, 0.5, 0.8)
+    ]
+    errors = [np.mean([model.fit(X).relative_error_ for model in row]) for row in models]
+    assert errors[0] > errors[1] > errors[2]
+
+
+@pytest.mark.parametrize("resample", [True, False])
+def test_resample_decides_whether_each_sweep_draws_anew(resample):
+    lengths = []
+
+    class Counted(Embedding):
+        def draw(self, n, m, rng):
+            lengths.append(n)
+            return GaussianEmbedding().draw(n, m, rng)
+
+    X = load_sample_image("flower.jpg")[:199]
+    model = RandomizedTuckerHOOI(20, dr=0.9, embedding=Counted(), resample=resample, random_state=0)
+    assert model.fit(X).n_iter_ > 1 and (lengths.count(199) > 1) == resample
+
+
+def test_a_short_axis_keeps_a_row_for_each_column():
+    X = load_sample_image("china.jpg")[:200, :300]
+    model = RandomizedTuckerHOOI((20, 20, 2), dr=0.2, random_state=0).fit(X)
+    assert model.sketch_size_ == (40, 60, 2)
+    assert model.relative_error_ < 1.05 * TuckerHOOI((20, 20, 2)).fit(X).relative_error_
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+def test_a_sketch_beyond_the_working_memory_is_kept_out_of_it(layout):
+    X, model = layout(noisy((300, 200, 200), 6)), RandomizedTuckerHOOI(3, dr=0.9, random_state=0)
+    expected = clone(model).fit(X)
+    with config_context(working_memory=24):  # The sketch takes 37 MiB.
+        assert peak_bytes(lambda: model.fit(X)) < 24 * 2**20
+    assert model.relative_error_ == pytest.approx(expected.relative_error_)
+
+
+@pytest.mark.matrix("0-0.02-1", "1e+07-0.02-1", "0-0-1", "0-0.02-1e+60")
+@pytest.mark.parametrize(
+    "offset, noise, scale",
+    [
+        (0, 0.02, 1),
+        (288, 0.02, 1),
+        (1e7, 0.02, 1),
+        (1e10, 0.02, 1),
+        (0, 0, 1),
+        (0, 0.02, 1e60),
+        (0, 0.02, 1e-60),
+    ],
+    ids="{:g}".format,
+)
+def test_a_sketch_in_float32_does_not_limit_the_fit(offset, noise, scale):
+    signal = make_tucker((150, 100, 90), 4, random_state=0)
+    added = noise * np.random.default_rng(0).standard_normal(signal.shape)
+    model = RandomizedTuckerHOOI(5, random_state=0).fit(scale * (offset + signal + added))
+    assert model.reconstruction_error_ / scale <= 1.03 * np.linalg.norm(added) + 1e-10
 
 
 @pytest.mark.exhaustive

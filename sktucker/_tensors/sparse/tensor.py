@@ -172,11 +172,6 @@ class SparseTensor(Tensor):
             result -= self.offset.cross(other, axis)
         return result.astype(self.dtype, copy=False)
 
-    def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
-        projected = self.projected(factors)
-        error = self.identity_error(projected.squared_norm)
-        return projected, self.residual(projected.to_array(), factors) if error is None else error
-
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
         # Rounded factors are not quite orthonormal, which would show in this difference.
         exact = [None if f is None else f.astype(np.float64, copy=False) for f in factors]

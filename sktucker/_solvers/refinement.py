@@ -1,0 +1,183 @@
+"""Fit a model within a wide projection, and improve it by one read of the data at a time.
+
+A *wide projection* is the data projected on bases that have spare columns beyond the ranks. It is
+small, so HOOI can run on it until it converges. A *half sweep* reads the data once to give about
+half of the axes better bases. So slow convergence costs small products, and not reads.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels.backend import Array, concatenate, like, rounding
+from .._kernels.products import Factors, along, only, squared_norm, without
+from .._kernels.spectral import complete, extended, orthonormalize
+from .._kernels.transforms import scale_axis
+from .._model.decomposition import Decomposition
+from .._tensors import Tensor, TuckerForm, tensor_of
+from .._tensors.ranks import Ranks, balanced_halves, compressed_axes, ranks_of, truncating
+from .hooi import hooi
+from .stopping import Progress, Stopping
+from .whole import fit_whole
+from .wide_projection import WideProjection
+
+# A randomized fit aims within about 1% of the least error, so its core need not settle further.
+_CORE_STOPPING = Stopping(tol=1e-4, max_iter=15)
+_ROUNDINGS = 100  # An exact fit has an error of up to so many roundings, which no read removes.
+
+
+@dataclass(frozen=True)
+class WideFit:
+    """A wide projection of the data, and the best model within it."""
+
+    form: TuckerForm
+    inner: Decomposition
+    """The model of the projection's core."""
+    model: Decomposition
+    """The same as a model of the data, with its true error."""
+
+    @staticmethod
+    def of(X: Tensor, form: TuckerForm, inner: Decomposition, lost: float | None = None) -> WideFit:
+        """Lift a model of the core of a projection of X. `lost` is that one's error, if known."""
+        factors = form.lifted(inner.factors)
+        if lost is None:
+            error = X.projection_error(inner.core, factors)
+        else:
+            error = math.hypot(lost, inner.error)
+        return WideFit(form, inner, Decomposition(inner.core, factors, error))
+
+    @staticmethod
+    def without_spare_columns(model: Decomposition) -> WideFit:
+        """Wrap a model whose core is the data's projection."""
+        inner = Decomposition(model.core, [None] * len(model.factors), 0.0)
+        return WideFit(TuckerForm(tensor_of(model.core), model.factors), inner, model)
+
+    def basis(self, axis: int, width: int) -> Array:
+        """Return the model's factor, followed by the strongest other directions up to `width`."""
+        factor, inner = self.model.factors[axis], self.inner.factors[axis]
+        n_spare = 0 if inner is None else min(width, inner.shape[0]) - inner.shape[1]
+        if n_spare <= 0:
+            return factor
+        spare = complete(inner, inner.shape[0])[:, inner.shape[1] :]
+        if spare.shape[1] > n_spare:
+            outside = self.form.core.projected(along(axis, spare, len(self.form.shape)))
+            spare = spare @ outside.leading_vectors(axis, n_spare).vectors
+        own = self.form.factors[axis]
+        return concatenate([factor, spare if own is None else own @ spare], 1)
+
+
+def fit_within(X: Tensor, form: TuckerForm, ranks: Ranks, lost: float | None = None) -> WideFit:
+    """Find the best model within a wide projection of X, whose error `lost` may be known."""
+    return WideFit.of(X, form, fit_whole(form.core, ranks, _within(X, form, _CORE_STOPPING)), lost)
+
+
+def _within(X: Tensor, form: TuckerForm, stopping: Stopping) -> Stopping:
+    """Return the limits for a fit of the core of a projection of X."""
+    return replace(stopping.quiet, lost=X.identity_error(form.squared_norm) or 0.0)
+
+
+def estimated_excess(fit: WideFit, wide: WideProjection, allowed: float) -> float:
+    """The check: estimate the fraction of the squared error that more reads would remove.
+
+    It sees two things. Bases that were fitted to a sketch's noise miss more of the data than they
+    did of the sketch, and better ones could win back the usable part of that gap. And if the weaker
+    half of the spare columns lowered the error, so would further ones. Below `allowed` the estimate
+    is rough.
+    """
+    form, inner, squared_error = fit.form, fit.inner, fit.model.error**2
+    if not squared_error:
+        return 0.0
+
+    def squared_error_with(fraction_of_spare: float) -> float:
+        # Each row of an inner factor weighs one wide column, so zeroing the row drops that column.
+        cut = list(inner.factors)
+        for axis in compressed_axes(cut):
+            if form.factors[axis] is not None:
+                width, rank = cut[axis].shape
+                is_used = np.arange(width) < rank + fraction_of_spare * (width - rank)
+                cut[axis] = orthonormalize(scale_axis(cut[axis], is_used * 1.0, 0))
+        return form.core.split(cut)[1] ** 2
+
+    with_half = squared_error_with(0.5)
+    gain = with_half - inner.error**2
+    # The stronger half's gain can at most double the estimate, so it is mostly not worth measuring.
+    if 2 * gain > allowed * squared_error:
+        gain = _still_to_gain(squared_error_with(0) - with_half, gain)
+    noise = (_ROUNDINGS * rounding(form.template)) ** 2 * form.squared_norm
+    # A large gap may be a lost component, of which the spare columns tell nothing.
+    gap = abs(wide.gap) * min(wide.usable + abs(wide.gap) / squared_error, 1.0)
+    return max(max(gap, gain) - noise, 0.0) / squared_error
+
+
+def half_sweep(
+    X: Tensor, fit: WideFit, widths: Ranks, group: Sequence[int], stopping: Stopping
+) -> WideFit:
+    """Read X once, add the gradient to the basis of each axis in `group`, and fit within.
+
+    The new bases hold the old factors, so the error cannot rise.
+    """
+    model, ranks = fit.model, ranks_of(fit.model.factors)
+    bases = [rank and fit.basis(a, widths[a] or X.shape[a]) for a, rank in enumerate(ranks)]
+    partial = X.projected(without(bases, *group), uses=2)
+    narrow = partial.projected(without(_first_columns(partial, ranks), *group), uses=2)
+    for axis in group:
+        others = without(only(model.factors, *group), axis)
+        bases[axis] = extended(bases[axis], narrow.projected(others).cross(model.core, axis))
+    del narrow
+    form = TuckerForm.of(partial.projected(only(bases, *group)), bases)
+    del partial
+    inner_ranks = truncating(form.core.shape, ranks)
+    start, limits = _first_columns(form.core, inner_ranks), _within(X, form, stopping)
+    inner = hooi(
+        form.core,
+        inner_ranks,
+        start,
+        limits,
+        form.core.identity_error(squared_norm(model.core)) or math.inf,
+    )
+    return WideFit.of(X, form, inner)
+
+
+def _first_columns(tensor: Tensor, ranks: Ranks) -> Factors:
+    """Return the factors that pick the first slices of each axis that is longer than its rank."""
+    pairs = zip(tensor.shape, truncating(tensor.shape, ranks), strict=True)
+    return [rank and like(np.eye(length, rank), tensor.template) for length, rank in pairs]
+
+
+def refine(
+    X: Tensor,
+    fit: WideFit,
+    widths: Ranks,
+    first_axis: int,
+    allowed_excess: float,
+    progress: Progress,
+) -> Decomposition:
+    """Make half sweeps, from the one that updates `first_axis`, until little is left to gain.
+
+    `allowed_excess` is the fraction of the squared error that may be left.
+    """
+    ranks = ranks_of(fit.model.factors)
+    halves = balanced_halves(X.shape, ranks, compressed_axes(ranks))
+    groups = itertools.cycle(sorted(filter(None, halves), key=lambda half: first_axis not in half))
+    progress.converged, gain = False, math.inf
+    while progress.running:
+        new = half_sweep(X, fit, widths, next(groups), _CORE_STOPPING)
+        earlier_gain, gain = gain, fit.model.error**2 - new.model.error**2
+        fit = new if gain > 0 else fit
+        progress.record(fit.model.error)
+        is_close = _still_to_gain(earlier_gain, gain) <= allowed_excess * fit.model.error**2
+        progress.converged = is_close or progress.is_negligible(fit.model.error)
+    return progress.attach(fit.model)
+
+
+def _still_to_gain(earlier_gain: float, gain: float) -> float:
+    """Estimate what further work would take off the squared error, from the last two gains.
+
+    It is as much as the last gain, or up to twice that if the gains hardly shrink.
+    """
+    return gain * max(gain / max(earlier_gain - gain, gain / 2), 1) if gain > 0 else 0.0

@@ -1,0 +1,79 @@
+"""Photographs and wide tables, where a sketch has few fibres for each column of a factor."""
+
+import functools
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_sample_image
+from sklearn.exceptions import ConvergenceWarning
+from support import Spy, model_error, noisy
+
+from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+
+PHOTOGRAPHS = {
+    "flower": (lambda: load_sample_image("flower.jpg"), 50),
+    "china": (lambda: load_sample_image("china.jpg"), 80),
+    "channels first": (lambda: load_sample_image("china.jpg").transpose(2, 0, 1), 50),
+}
+# What each DR promises.
+LIMITS = {0.2: 1.05, 0.5: 1.03, 0.8: 1.03, 0.95: 1.03, "auto": 1.015}
+
+
+@functools.cache
+def photograph(name):
+    load, rank = PHOTOGRAPHS[name]
+    X = np.ascontiguousarray(load(), float)
+    return X, rank, TuckerHOOI(rank).fit(X).reconstruction_error_
+
+
+@pytest.mark.matrix
+@pytest.mark.parametrize("name", PHOTOGRAPHS)
+@pytest.mark.parametrize("dr", LIMITS)
+@pytest.mark.parametrize("embedding", ["srht", "gaussian", "countsketch"])
+@pytest.mark.parametrize("dtype, order", [("f8", "C"), ("f4", "F")])
+def test_photographs(name, dr, embedding, dtype, order):
+    X, rank, least = photograph(name)
+    for seed in range(2):
+        model = RandomizedTuckerHOOI(rank, dr=dr, embedding=embedding, random_state=seed)
+        assert model_error(model.fit(X.astype(dtype, order)), X) < LIMITS[dr] * least
+
+
+@pytest.mark.matrix("0.5-20-True", "auto-(15, None)-False")
+@pytest.mark.parametrize("rank, center", [(20, True), ((15, None), False)], ids=str)
+@pytest.mark.parametrize("dr", LIMITS)
+def test_the_faces_as_a_table(faces, rank, center, dr):
+    X = faces.reshape(len(faces), -1)
+    values = np.linalg.eigvalsh((Z := X - center * X.mean(0)) @ Z.T)
+    least = np.sqrt(values[: -(15 if rank == (15, None) else rank)].sum())
+    for seed in range(3):
+        model = RandomizedTuckerHOOI(rank, dr=dr, center=center, random_state=seed).fit(X)
+        assert model.reconstruction_error_ < LIMITS[dr] * least
+
+
+def test_the_faces_in_fortran_order(faces):
+    X, rank = np.asfortranarray(faces), (60, 8, 8)
+    model = RandomizedTuckerHOOI(rank, dr="auto", random_state=0).fit(X)
+    assert model.relative_error_ < LIMITS["auto"] * TuckerHOOI(rank).fit(faces).relative_error_
+
+
+def test_only_a_bad_sketch_is_followed_by_more_reads():
+    X, rank, _ = photograph("flower")
+    thin, ample = Spy(X), Spy(noisy((427, 64, 30), 8))
+    RandomizedTuckerHOOI(rank, dr=0.2, random_state=0).fit(thin)
+    RandomizedTuckerHOOI(5, dr=0.5, random_state=0).fit(ample)
+    assert thin.passes > ample.passes == 2
+
+
+def test_a_bad_sketch_that_may_not_be_refined_warns():
+    X, rank, least = photograph("flower")
+    with pytest.warns(ConvergenceWarning):
+        model = RandomizedTuckerHOOI(rank, dr=0.2, max_iter=1, random_state=0).fit(X)
+    assert model.reconstruction_error_ > 1.05 * least
+
+
+@pytest.mark.filterwarnings("error")
+def test_re_warns_of_a_bad_sketch_and_not_of_a_good_one():
+    X, rank, _ = photograph("flower")
+    with pytest.warns(UserWarning, match=r"too small for ranks \(50, 50, 3\).*variant='RE\*'"):
+        RandomizedTuckerHOOI(rank, dr=0.2, variant="RE", random_state=0).fit(X)
+    RandomizedTuckerHOOI(5, variant="RE", random_state=0).fit(noisy((427, 64, 30), 8))
