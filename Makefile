@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 FACES_OPTION := $(if $(FACES),--faces "$(FACES)")
 QUICK := -m "not exhaustive"
 
-.PHONY: demo test test-all lint docs figures bench bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-searches bench-embeddings bench-labels bench-hard reproduce backends test-oldest test-package clean
+.PHONY: demo test test-all lint docs figures bench bench-real bench-ordinary bench-cores bench-everyday bench-overheads bench-spoiled bench-compress bench-files bench-sparse bench-nonnegative bench-ranks bench-searches bench-embeddings bench-labels bench-hard reproduce backends test-oldest test-package clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
@@ -29,8 +29,12 @@ docs: $(VENV)/installed-docs
 figures: $(VENV)/installed-docs
 	$(BIN)/python docs/make_figures.py $(ARGS)
 
-bench: bench-ordinary bench-cores
+bench: bench-ordinary bench-cores $(if $(DATA),bench-real)
 	$(BIN)/python examples/benchmarks/speed.py $(FACES_OPTION) $(ARGS)
+
+bench-real: $(VENV)/installed-bench
+	$(if $(DATA),,$(error Give the folder of the real suite as in: make bench-real DATA=path/to/data))
+	$(BIN)/python examples/benchmarks/real_data.py "$(DATA)"
 
 bench-ordinary: $(VENV)/installed-bench
 	$(BIN)/python examples/benchmarks/ordinary.py $(FACES_OPTION) $(if $(HAXBY),--haxby "$(HAXBY)")

@@ -9,10 +9,10 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
-from harness import load_tensor, publish, race, table
+from harness import load_tensor, machine, publish, race, table
+from speed import BIG_RANKS
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
-from sktucker.datasets import make_tucker
 
 SETTINGS: list[dict[str, Any]] = [
     {"dr": "auto"},
@@ -21,11 +21,9 @@ SETTINGS: list[dict[str, Any]] = [
     {"dr": 0.2},
     {"dr": 0.5, "variant": "RE"},
     {"dr": 0.2, "variant": "RE"},
-    {"embedding": "gaussian", "resample": True},
-    {"embedding": "countsketch", "resample": True},
-    {"embedding": "srht", "resample": False},
-    {"embedding": "gaussian", "resample": False},
-    {"embedding": "countsketch", "resample": False},
+    {"embedding": "gaussian"},
+    {"embedding": "countsketch"},
+    {"resample": False},
 ]
 
 
@@ -54,12 +52,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
     faces = parser.parse_args().faces
-    cube = make_tucker((400, 400, 400), 200, decay=0.6, noise=0.2, random_state=0)
     columns = {"faces, rank 30": column(load_tensor("faces", faces), 30)} if faces else {}
-    columns["pines, rank 30"] = column(load_tensor("pines"), 30)
-    columns[f"generated {cube.shape}, rank 20"] = column(cube, 20)
+    for name, rank in BIG_RANKS.items():
+        columns[f"{name}, rank {rank}"] = column(load_tensor(name), rank)
     rows = zip(map(label, SETTINGS), *columns.values(), strict=True)
-    publish("embeddings", table(["setting", *columns], rows))
+    publish("embeddings", table(["setting", *columns], rows) + machine())
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib.metadata
+import math
 import os
 import platform
 import statistics
@@ -23,6 +24,7 @@ from sktucker.datasets import load_orl_faces, make_tucker
 
 OUTPUT = Path("build/benchmarks")
 LONG_RUN = 4  # seconds; so long a run needs no warm-up, and is timed once
+SHORTEST_TIMING = 0.05  # seconds; a shorter fit is repeated, or its cold start would be timed
 PAUSE = 0.1  # seconds for the previous contender's BLAS threads to stop spinning
 
 
@@ -63,6 +65,15 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     started = time.perf_counter()
     result = function()
     return result, time.perf_counter() - started
+
+
+def repeated(function: Callable[[], Any]) -> tuple[Callable[[], Any], int]:
+    """Return a call that takes long enough to time, and how many fits it makes."""
+    function()
+    started = time.perf_counter()
+    function()
+    count = math.ceil(SHORTEST_TIMING / (time.perf_counter() - started))
+    return lambda: [function() for _ in range(count)][-1], count
 
 
 def race(

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import argparse
 import math
-import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import tensorly as tl
 from contenders import Model, pyttb_peers, tensorly_peers, true_error
-from harness import load_tensor, machine, publish, race, table
+from harness import load_tensor, machine, publish, race, repeated, table
 from plain_hooi import plain_hooi
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
@@ -19,8 +17,6 @@ from speed_report import HOOI_PEERS
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.datasets import make_tucker
-
-SHORTEST_TIMING = 0.05  # seconds; a shorter fit is repeated, or its cold start would be timed
 
 Ranks = tuple[int | None, ...]
 
@@ -44,15 +40,6 @@ def cases(faces: str | None, haxby: str | None) -> Iterator[tuple[str, np.ndarra
     yield "pines", load_tensor("pines"), (30, 30, 30)
     yield "generated", generated(10000, 28, 28), (30, 12, 12)
     yield "generated", generated(300, 300, 300), (20, 20, 20)
-
-
-def repeated(function: Callable[[], Any]) -> tuple[Callable[[], Any], int]:
-    """Return a call that takes long enough to time, and how many fits it makes."""
-    function()
-    started = time.perf_counter()
-    function()
-    count = math.ceil(SHORTEST_TIMING / (time.perf_counter() - started))
-    return lambda: [function() for _ in range(count)][-1], count
 
 
 def fastest_library(X: np.ndarray, ranks: Ranks) -> tuple[str, Callable[[], Model]]:

@@ -15,13 +15,12 @@ from unittest import mock
 FUNCTIONS = {
     "start": [
         "_solvers.hooi:plain_start",
-        "_solvers.pipeline:_refit_feature_factors",
         "_solvers.wide_projection:project_widely",
         "_solvers.randomized:_start_on_sketch",
     ],
     "factors": [
         "_solvers.hooi:sweep",
-        "_solvers.hooi:hooi_by_power_steps",
+        "_solvers.refinement:converge",
         "_solvers.hosvd:truncate_axes",
         "_solvers.algorithm_1:algorithm_1",
         "_solvers.refinement:refine",

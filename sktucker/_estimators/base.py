@@ -93,11 +93,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """
         reader = self._open_to_encode(X)
         subspace = self._subspace(reader)
-        unflattened = subspace.basis is None and not self.flatten
-        shape = subspace.core_shape if unflattened else (subspace.width,)
-        output = getattr(self, "_sklearn_output_config", {}).get("transform")
-        if len(shape) > 1 and (output or get_config()["transform_output"]) != "default":
-            raise ValueError("A DataFrame cannot hold unflattened cores. Set flatten=True.")
+        shape = self._output_shape()
         _warn_of_empty_samples(reader)
         return encode_all(subspace, reader, shape)
 
@@ -344,6 +340,16 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             finish=lambda raw, model: combine(raw, model + mean),
         )
         return alignment.undo(filled.reshape(reader.layout))
+
+    def _output_shape(self) -> tuple[int, ...]:
+        """Return the shape of one sample's coordinates, if the chosen output can hold it."""
+        if self.flatten or self.rank_[0] is not None:
+            return (self._n_features_out,)
+        shape = core_shape(self._sample_shape, self.rank_[1:])
+        output = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if len(shape) > 1 and (output or get_config()["transform_output"]) != "default":
+            raise ValueError("A DataFrame cannot hold unflattened cores. Set flatten=True.")
+        return shape
 
     @property
     def _n_features_out(self) -> int:

@@ -6,11 +6,10 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-from .._inputs.opening import Data, Opened, Prepared, allows_holes, as_tensor
-from .._kernels.backend import Array, like, outside_autocast, precision
+from .._inputs.opening import Data, Opened, Prepared, as_tensor
+from .._kernels.backend import Array, backend_name, like, outside_autocast, precision
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
-from .._passes import Reader
 from .._passes.memory import WORKING_COPIES, require_memory
 from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, core_shape
@@ -44,11 +43,8 @@ def require_memory_for_model(data: Opened, ranks: Ranks | float) -> None:
 
 
 def threads_for(data: Opened) -> AbstractContextManager[None]:
-    """Choose whose threads a fit uses. The two kinds do not mix, since BLAS's spin when idle."""
-    if not (isinstance(data, Reader) and data.suits_blas_threads):
-        return own_threads()
-    has_holes = allows_holes(data) and data.survey.n_missing  # They are refilled in pieces.
-    return own_threads() if has_holes else nullcontext()
+    """Take over the threads of BLAS for NumPy data. PyTorch and JAX keep their own."""
+    return own_threads() if backend_name(data.template) == "numpy" else nullcontext()
 
 
 def center_if(center: bool, tensor: Data) -> tuple[Data, Array | None]:

@@ -12,13 +12,13 @@ from .fitting import (
 )
 from .iterative import IterativeMixin
 from .observed import fit_observed
-from .orthogonal import OrthogonalTucker
 from .parameters import check_choice, check_init, check_rank, make_rng
+from .projecting import ProjectingTucker
 
 
 @exported_from("sktucker")
 @shared_entries
-class TuckerHOOI(IterativeMixin, OrthogonalTucker):
+class TuckerHOOI(IterativeMixin, ProjectingTucker):
     """Tucker decomposition by higher-order orthogonal iteration: the most accurate.
 
     Parameters

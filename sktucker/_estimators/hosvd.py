@@ -14,8 +14,8 @@ from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
 from .fitting import all_or_nothing, prepared, require_memory_for_model
-from .orthogonal import OrthogonalTucker
 from .parameters import check_flag, check_rank
+from .projecting import ProjectingTucker
 
 _ROTATED = ("core_", "factors_", "singular_values_")
 """The attributes that need the canonical form."""
@@ -23,7 +23,7 @@ _ROTATED = ("core_", "factors_", "singular_values_")
 
 @exported_from("sktucker")
 @shared_entries
-class TuckerHOSVD(OrthogonalTucker):
+class TuckerHOSVD(ProjectingTucker):
     """Tucker decomposition by the higher-order SVD: direct and deterministic.
 
     Parameters

@@ -6,8 +6,7 @@ from .._inputs.opening import Opened, allows_holes, as_tensor
 from .._missing.solver import fit_with_holes
 from .._model.decomposition import Decomposition
 from .._passes import Reader
-from .._solvers.pipeline import Settings, fit
-from .._solvers.plan import Goal
+from .._solvers.pipeline import Settings, fit_converged
 from .._tensors import IncompleteTensor
 from .._tensors.hole_pattern import Holes
 from .._tensors.ranks import Ranks
@@ -31,7 +30,7 @@ def fit_observed(
     """Fit by HOOI to the entries that are observed, and set the model's attributes."""
     if (holed := incomplete_or_none(data)) is None:
         complete, model.mean_ = prepared(model.center, data)
-        result = fit(complete, ranks, Goal.CONVERGED, settings)
+        result = fit_converged(complete, ranks, settings)
         model._set_model(result, ranks, complete)
         return result
     tensor, model.mean_ = center_if(model.center, holed)

@@ -6,12 +6,10 @@ from typing import Literal
 import numpy as np
 
 from .._inputs.opening import Opened
-from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
 from .._passes import Reader
 from .._public import exported_from
-from .._solvers.pipeline import Settings, fit
-from .._solvers.plan import Goal
+from .._solvers.pipeline import Settings, fit_close
 from .._solvers.randomized import Sketching, fit_randomized, with_exact_sweeps
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
@@ -23,9 +21,9 @@ from .fitting import (
     all_or_nothing,
     prepared,
     require_memory_for_model,
+    threads_for,
 )
 from .iterative import IterativeMixin
-from .orthogonal import OrthogonalTucker
 from .parameters import (
     check_choice,
     check_dr,
@@ -36,6 +34,7 @@ from .parameters import (
     check_rank,
     make_rng,
 )
+from .projecting import ProjectingTucker
 
 _WARNING_EXCESS = 0.05  # RE's factors may lose this fraction of the squared error without a word.
 _LARGE_SPARSE = 2**20  # Above this many entries, a dense sketch of sparse data is too dear to keep.
@@ -43,7 +42,7 @@ _LARGE_SPARSE = 2**20  # Above this many entries, a dense sketch of sparse data 
 
 @exported_from("sktucker")
 @shared_entries
-class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
+class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
     """Tucker decomposition by HOOI with random embeddings (HOOI-RE and HOOI-RE*).
 
     Parameters
@@ -127,7 +126,7 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
     (48, 60, 50)
     """
 
-    _kept_by_truncate = (*OrthogonalTucker._kept_by_truncate, "sketch_size_")
+    _kept_by_truncate = (*ProjectingTucker._kept_by_truncate, "sketch_size_")
 
     def __init__(
         self,
@@ -187,14 +186,13 @@ class RandomizedTuckerHOOI(IterativeMixin, OrthogonalTucker):
                     "its rank. Check relative_error_, or use oversample=2 or variant='RE*'."
                 )
             require_memory_for_model(data, ranks)
-            # The wide projection multiplies inner axes, which would leave BLAS's threads idle.
-            with own_threads():
+            with threads_for(data):
                 tensor, self.mean_ = prepared(self.center, data)
                 if dr:
                     sketching = Sketching(embedding, dr, oversample, exact_core, resample)
                     result = fit_randomized(tensor, ranks, sketching, settings)
                 else:
-                    result = fit(tensor, ranks, Goal.CLOSE, settings, embedding)
+                    result = fit_close(tensor, ranks, settings, embedding)
                 if n_refine:
                     limits = replace(settings.stopping, max_iter=n_refine)
                     result = with_exact_sweeps(tensor, result, limits)

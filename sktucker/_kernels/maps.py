@@ -12,16 +12,13 @@ import numpy as np
 
 from .backend import Array, concatenate, like, move_axis, take
 from .products import is_column_major, mode_product
-from .transforms import dct, dct_entries, hash_axis, inverse_dct, scale_axis
+from .transforms import dct, hash_axis, inverse_dct, scale_axis
 
 _LONGEST_BATCH = 1024  # A batch of segments is sometimes made dense, so it spans no more slices.
 
 
 class AxisMap(ABC):
     """An m x n matrix A, stored in the form that is cheapest to apply."""
-
-    needs_whole_axis = False
-    """Whether `apply` is much cheaper than applying ranges of `columns`."""
 
     @property
     @abstractmethod
@@ -40,17 +37,13 @@ class AxisMap(ABC):
         """Return A' as an array."""
         return self.adjoint(np.eye(self.shape[0]))
 
-    def _columns(self, span: slice) -> AxisMap:
-        """Return A[:, span] for a proper part; only maps of the sample axis need it."""
-        raise NotImplementedError
-
     def columns(self, span: slice) -> AxisMap:
         """Return A[:, span]."""
         whole = span.stop - span.start == self.shape[1]
-        return self if whole else self._columns(span)
+        return self if whole else DenseMap(self.transposed()[span].T)
 
-    def segments(self) -> list[tuple[slice, slice, AxisMap]]:
-        """List the diagonal blocks of A as (rows, columns, block)."""
+    def segments(self, longest: int = _LONGEST_BATCH) -> list[tuple[slice, slice, AxisMap]]:
+        """List A's diagonal blocks as (rows, columns, block), small ones joined up to `longest`."""
         return [(slice(0, self.shape[0]), slice(0, self.shape[1]), self)]
 
 
@@ -73,9 +66,6 @@ class DenseMap(AxisMap):
     def transposed(self) -> Array:
         return self.matrix.T
 
-    def _columns(self, span: slice) -> AxisMap:
-        return DenseMap(self.matrix[:, span])
-
 
 @dataclass(frozen=True)
 class CountSketch(AxisMap):
@@ -95,9 +85,6 @@ class CountSketch(AxisMap):
     def adjoint(self, matrix: Array) -> Array:
         return scale_axis(take(matrix, self.buckets, 0), self.signs, 0)
 
-    def _columns(self, span: slice) -> AxisMap:
-        return CountSketch(self.buckets[span], self.signs[span], self.size)
-
 
 @dataclass(frozen=True)
 class CosineMap(AxisMap):
@@ -105,7 +92,6 @@ class CosineMap(AxisMap):
 
     signs: np.ndarray
     rows: np.ndarray
-    needs_whole_axis = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -125,10 +111,6 @@ class CosineMap(AxisMap):
         spread = take(concatenate([matrix, 0 * matrix[:1]]), sources, 0)
         return scale_axis(inverse_dct(spread), self._weights, 0)
 
-    def _columns(self, span: slice) -> AxisMap:
-        entries = dct_entries(self.rows, np.arange(span.start, span.stop), len(self.signs))
-        return DenseMap(entries * self._weights[span])
-
 
 @dataclass(frozen=True)
 class BlockDiagonalMap(AxisMap):
@@ -137,15 +119,11 @@ class BlockDiagonalMap(AxisMap):
     blocks: Sequence[AxisMap]
 
     @property
-    def needs_whole_axis(self) -> bool:  # type: ignore[override]
-        return any(block.needs_whole_axis for block in self.blocks)
-
-    @property
     def shape(self) -> tuple[int, int]:
         rows, columns, _ = self.segments()[-1]
         return rows.stop, columns.stop
 
-    def segments(self) -> list[tuple[slice, slice, AxisMap]]:
+    def segments(self, longest: int = _LONGEST_BATCH) -> list[tuple[slice, slice, AxisMap]]:
         segments, row, column = [], 0, 0
         for block in self.blocks:
             size, length = block.shape
@@ -176,10 +154,9 @@ class BatchedMap(AxisMap):
         return rows, columns
 
     def segments(self, longest: int = _LONGEST_BATCH) -> list[tuple[slice, slice, AxisMap]]:
-        """Cut A into runs of blocks that span at most `longest` columns, or are one block."""
         runs = []
         for batch in self.batches:
-            count = max(longest // batch.shape[2], 1)
+            count = max(min(longest, _LONGEST_BATCH) // batch.shape[2], 1)
             runs += [BatchedMap([batch[at : at + count]]) for at in range(0, len(batch), count)]
         return BlockDiagonalMap(runs).segments()
 
@@ -203,9 +180,6 @@ class BatchedMap(AxisMap):
 
     def adjoint(self, matrix: Array) -> Array:
         return BatchedMap([batch.transpose(0, 2, 1) for batch in self.batches]).apply(matrix, 0)
-
-    def _columns(self, span: slice) -> AxisMap:
-        return DenseMap(self.transposed()[span].T)
 
 
 Maps: TypeAlias = Sequence[AxisMap | None]

@@ -10,7 +10,6 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .backend import Array, as_float, move_axis, precision
-from .threads import holds_blas
 
 _UNPACKED_PRODUCT = 10**6  # Up to this many multiplications, OpenBLAS does not copy its operands.
 # With fewer rows in a group, the calls cost more than the copy that they save.
@@ -44,7 +43,7 @@ def mode_product(tensor: Array, matrix: Array, axis: int) -> Array:
     if after == 1 and before != 1:
         rows = tensor.reshape(before, shape[axis])
         if is_numpy:
-            product = _by_row_groups(rows, matrix.T) if holds_blas() else rows @ matrix.T
+            product = _by_row_groups(rows, matrix.T)
         else:  # PyTorch shrinks an axis up to twice as fast with the long side on the right.
             product = (matrix @ rows.T).T if len(matrix) < shape[axis] else rows @ matrix.T
     elif is_numpy and tensor.size and not tensor[(0,) * (axis + 1)].flags.c_contiguous:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,13 +24,9 @@ from .backend import (
     where,
 )
 from .products import Factors, squared_norm
-from .threads import own_threads
 
 _LONG_GRAM = 64  # From this length, finding all eigenvectors costs enough to be worth avoiding.
 _LENGTH_PER_VECTOR = 6  # LAPACK finds a few eigenvectors sooner than all only if they are this few.
-# Above this many entries, matrix products orthonormalize faster than QR does.
-_CHOLESKY_SIZE = 4096
-_NEVER_THREADED = 1024  # BLAS starts no threads for a matrix of up to this many entries.
 _SIGN_TIE = 1e-4  # Entries this close tie for largest, so that rounding cannot flip a column.
 _LEAST_WHITENED = 0.1  # Whitening magnifies rounding by the inverse of the least eigenvalue.
 KRYLOV_BLOCKS = 4  # A search restarts after so many blocks, since each costs more than the last.
@@ -40,8 +35,6 @@ _PATIENCE = 30  # Vectors that have not settled after so many steps lie in a clu
 # In a cluster, a smaller gain is as good as none.
 _SETTLED_ENERGY = math.sqrt(np.finfo(float).eps) / 10
 _NEAR_ROUNDING = 10  # An overlap or a misfit within this many roundings cannot be made smaller.
-_POWER_STEPS = 4  # A spectrum that needs more power steps is flat, and Lanczos's method is quicker.
-_LEAST_DIVISOR = 100  # Dividing by an energy within this many roundings would magnify them.
 
 
 @dataclass(frozen=True)
@@ -60,11 +53,6 @@ class Spectrum:
     def captured(self) -> float:
         """Energy inside `vectors`."""
         return float(self.energies.sum())
-
-    @property
-    def flatness(self) -> float:
-        """The weakest energy over the median. Near 1, power steps converge slowly."""
-        return float(self.energies[-1] / (np.median(self.energies) or 1.0))
 
     def padded(self, rank: int) -> Spectrum:
         """Add vectors without energy where there are fewer than `rank`."""
@@ -91,21 +79,10 @@ class Spectrum:
         return bool(max(self.energies[-1], self.tail) >= floor)
 
 
-def _factorizing(matrix: Array) -> AbstractContextManager[None]:
-    """Keep LAPACK on one thread.
-
-    It makes thousands of tiny calls of BLAS. Threads hardly speed those up, and on a busy machine
-    each call waits for a core, which makes a fit many times slower.
-    """
-    is_threaded = isinstance(matrix, np.ndarray) and matrix.size > _NEVER_THREADED
-    return own_threads() if is_threaded else nullcontext()
-
-
 def gram_spectrum(gram: Array) -> Spectrum:
     """Decompose a Gram matrix."""
     if isinstance(gram, np.ndarray):
-        with _factorizing(gram):
-            values, vectors = np.linalg.eigh(gram)
+        values, vectors = np.linalg.eigh(gram)
         return Spectrum(vectors[:, ::-1].copy(), np.maximum(values[::-1], 0, dtype=np.float64))
     values, vectors = backend_of(gram).eigh(gram)
     order = np.arange(gram.shape[0])[::-1].copy()
@@ -118,10 +95,9 @@ def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
     wants_few = length >= max(_LONG_GRAM, _LENGTH_PER_VECTOR * rank)
     if not (isinstance(gram, np.ndarray) and wants_few):
         return gram_spectrum(gram).leading(rank)
-    with _factorizing(gram):
-        values, vectors = scipy.linalg.eigh(
-            gram, subset_by_index=(length - rank - 1, length - 1), check_finite=False
-        )
+    values, vectors = scipy.linalg.eigh(
+        gram, subset_by_index=(length - rank - 1, length - 1), check_finite=False
+    )
     if len(values) <= rank:  # LAPACK can drop members of a cluster of eigenvalues
         return gram_spectrum(gram).leading(rank)
     energies = np.maximum(to_scalars(values)[::-1], 0)
@@ -133,15 +109,13 @@ def triangular_root(*matrices: Array) -> Array:
     """Return a short R whose R'R is the sum of M'M over the matrices."""
     stacked = concatenate(matrices)
     if isinstance(stacked, np.ndarray):
-        with _factorizing(stacked):
-            return np.linalg.qr(stacked, mode="r")
+        return np.linalg.qr(stacked, mode="r")
     return backend_of(stacked).qr(stacked)[1]
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return U, s and V' without the null space."""
-    with _factorizing(matrix):
-        left, values, right = backend_of(matrix).svd(matrix, full_matrices=False)
+    left, values, right = backend_of(matrix).svd(matrix, full_matrices=False)
     return left, values, right
 
 
@@ -153,35 +127,19 @@ def root_spectrum(root: Array) -> Spectrum:
 
 def orthonormalize(matrix: Array) -> Array:
     """Return Q of a QR decomposition, each column on the side of the original."""
-    is_large = isinstance(matrix, np.ndarray) and matrix.size > _CHOLESKY_SIZE
-    if is_large and (basis := _cholesky_qr(matrix)) is not None:
-        return basis
-    if isinstance(matrix, np.ndarray) and not is_large and len(matrix) >= matrix.shape[1] > 0:
-        # On so small a matrix, NumPy's wrapper takes several times as long as LAPACK does.
+    if isinstance(matrix, np.ndarray) and len(matrix) >= matrix.shape[1] > 0:
+        # NumPy's wrapper takes several times as long as LAPACK does on a small matrix.
         reflect, build = _householder(matrix.dtype)
         packed, weights, *_ = reflect(matrix)
         return build(packed, weights)[0] * np.copysign(1, packed.diagonal())
     backend = backend_of(matrix)
-    with _factorizing(matrix):
-        basis, triangle = backend.qr(matrix)
+    basis, triangle = backend.qr(matrix)
     return where(backend.diag(triangle) >= 0, basis, -basis)
 
 
 @functools.cache
 def _householder(dtype: np.dtype) -> Any:
     return scipy.linalg.get_lapack_funcs(("geqrf", "orgqr"), dtype=dtype)
-
-
-def _cholesky_qr(matrix: np.ndarray) -> np.ndarray | None:
-    """Orthonormalize by matrix products, or return `None` if the columns are near dependent."""
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        first = matrix @ np.linalg.inv(np.linalg.cholesky(matrix.T @ matrix)).T
-        # That squared the condition number. A second round is exact if the first came close.
-        products = first.T @ first
-        drift = np.linalg.norm(products - np.eye(len(products)))
-        if drift <= math.sqrt(precision(matrix).eps):
-            return first @ np.linalg.inv(np.linalg.cholesky(products)).T
-    return None
 
 
 def recast(factors: Factors, template: Array) -> list[Array]:
@@ -276,40 +234,16 @@ def krylov_spectrum(
     return Spectrum(vectors, ritz.energies, max(total - ritz.captured, 0.0)).leading(rank)
 
 
-def power_spectrum(
-    gram_times: Callable[[Array], Array],
-    start: Array,
-    rank: int,
-    total: float,
-    tol: float,
-    lost: float,
-) -> Spectrum:
-    """Like `krylov_spectrum` in fewer products, for a loose `tol`; energies are lower bounds.
-
-    Each step decomposes the Nyström approximation, which judges the new vectors without
-    multiplying them again.
-    """
-    basis = start
-    for _ in range(_POWER_STEPS):
-        image = gram_times(basis)
-        ritz = gram_spectrum(basis.T @ image)
-        if ritz.energies[-1] <= _LEAST_DIVISOR * rounding(basis) * ritz.energies[0]:
-            break
-        root = image @ (ritz.vectors * like(1 / np.sqrt(ritz.energies), basis))
-        right = gram_spectrum(root.T @ root)
-        basis, energies = orthonormalize(root @ right.vectors), right.energies[:rank]
-        tail = max(total - energies.sum(), 0.0)
-        gain = energies.sum() - ritz.energies[:rank].sum()
-        if gain <= (1 - right.flatness**2) * tol * (tail + lost):
-            return Spectrum(basis[:, :rank], energies, tail)
-    return krylov_spectrum(gram_times, basis, rank, total, tol, lost)
-
-
 def complete(basis: Array, width: int) -> Array:
     """Extend orthonormal columns to `width` with arbitrary but repeatable ones."""
     length, extra = basis.shape[0], width - basis.shape[1]
     filler = like(np.random.default_rng(0).standard_normal((length, extra)), basis)
     return orthonormalize(concatenate([basis, filler], 1))
+
+
+def complement(basis: Array) -> Array:
+    """Return orthonormal columns for all that a small orthonormal basis leaves out."""
+    return gram_spectrum(basis @ basis.T).vectors[:, basis.shape[1] :]
 
 
 def whitener(matrix: Array) -> Array | None:

@@ -41,15 +41,10 @@ def free_threads() -> int:
     return getattr(_local, "threads", 1)
 
 
-def holds_blas() -> bool:
-    """Tell whether the calling code runs inside `own_threads`."""
-    return hasattr(_local, "threads")
-
-
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Take over BLAS's threads for `share_out`. Nested uses are free."""
-    if holds_blas():
+    if hasattr(_local, "threads"):
         yield
         return
     try:

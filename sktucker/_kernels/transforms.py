@@ -57,13 +57,6 @@ def inverse_dct(matrix: Array) -> Array:
     return fft_of(matrix).irfft(spectrum, 2 * length)[:, :length].T
 
 
-def dct_entries(rows: np.ndarray, columns: np.ndarray, length: int) -> np.ndarray:
-    """Return a submatrix of the DCT matrix."""
-    half_turn = 2 * length
-    phases = np.outer(rows, 2 * columns + 1) % (2 * half_turn)
-    return _dct_weights(length)[rows, None] * np.cos(np.pi * phases / half_turn)
-
-
 def hash_matrix(buckets: np.ndarray, signs: np.ndarray, size: int) -> Array:
     """Return the SciPy sparse matrix that adds signed rows into buckets."""
     starts = np.arange(len(buckets) + 1)

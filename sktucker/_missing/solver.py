@@ -21,8 +21,7 @@ from .._kernels.products import expand
 from .._model.decomposition import Decomposition
 from .._solvers.hooi import sweep
 from .._solvers.hosvd import hosvd
-from .._solvers.pipeline import Settings, fit, start_factors
-from .._solvers.plan import Goal
+from .._solvers.pipeline import Settings, fit_converged, fit_start, start_factors
 from .._solvers.stopping import Progress, Stopping
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
 from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
@@ -75,7 +74,7 @@ def fit_array(
     offset = like(X.mean(), X.template) if center else 0
     X = X.centered(offset) if center else X
     if not X.n_missing:
-        model = fit(X, ranks, Goal.CONVERGED, settings)
+        model = fit_converged(X, ranks, settings)
     elif isinstance(ranks, float) or (earlier is None and not trial):
         model = fit_with_holes(X, ranks, settings, center)
     elif earlier is None:
@@ -160,7 +159,7 @@ def _pilot(
             return rough
         return hosvd(filled, chosen_ranks(share, filled.shape, rough.core.shape), sequential=True)
     share = on_same_axes(share, max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0))
-    return fit(filled, share, Goal.START, settings.quiet)
+    return fit_start(filled, share, settings)
 
 
 def _sweep_and_refill(

@@ -32,6 +32,8 @@ class Decomposition:
     """The data's projection on the factors, if the core is something else."""
     constant_error: float = math.inf
     """The relative error of the best constant, from a solver that may do worse than that."""
+    sample_cores: Array | None = None
+    """The data's projection on the feature factors alone, if the solver has it."""
     estimated_excess: float = 0.0
     """The fraction of the squared error that more reads of the data should remove."""
 

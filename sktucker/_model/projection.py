@@ -23,6 +23,10 @@ class FeatureProjection:
         core, further = self._tensor.split(only(factors, 0))
         return Decomposition(core.to_array(), factors, math.hypot(self._error, further))
 
+    def to_array(self) -> Array:
+        """Return each sample's core."""
+        return self._tensor.to_array()
+
     def best_model(self, rank: int | None, accuracy: Accuracy) -> Decomposition:
         """Return the model with the best sample factor."""
         best = rank and self._tensor.leading_vectors(0, rank, self._factors[0], accuracy).vectors

@@ -14,8 +14,8 @@ from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
 from .._missing.refill import parts_of
 from .._missing.solver import fit_with_holes
 from .._model.decomposition import Decomposition
-from .._solvers.pipeline import Settings, fit
-from .._solvers.plan import Goal, make_plan
+from .._solvers.pipeline import Settings, fit_start
+from .._solvers.plan import make_plan
 from .._solvers.stopping import Progress
 from .._solvers.wide_projection import project_widely
 from .._tensors import IncompleteTensor, Tensor, TuckerForm
@@ -50,7 +50,7 @@ def fit_nonnegative(
     if isinstance(X, IncompleteTensor):
         pilot = fit_with_holes(X, ranks, _for_guide(settings), center=False)
     else:
-        pilot = fit(X, ranks, Goal.START, _for_guide(settings))
+        pilot = fit_start(X, ranks, _for_guide(settings))
     budget = Budget.of_share(ranks, X.squared_norm)
     result = fit_at(chosen_ranks(ranks, X.shape, pilot.core.shape))
     while result.error**2 > budget.allowed:
@@ -118,7 +118,7 @@ def _for_guide(settings: Settings) -> Settings:
 def _wide_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
     """Project as for twice the ranks, since non-negative columns reach beyond the leading ones."""
     doubled = tuple(rank and min(2 * rank + 1, n) for rank, n in zip(ranks, X.shape, strict=True))
-    plan = make_plan(X.shape, lower_ranks(X.shape, doubled), X.layout, Goal.PROJECTION)
+    plan = make_plan(X.shape, lower_ranks(X.shape, doubled), X.layout, is_rough=False)
     settings.stopping.say(f"plan: {plan}")
     return project_widely(X, plan, GaussianEmbedding(), settings.rng).form
 

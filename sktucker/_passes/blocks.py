@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -13,24 +12,24 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.backend import Array
-from .._kernels.maps import AxisMap, BatchedMap, CountSketch, DenseMap
+from .._kernels.maps import AxisMap
 from .._kernels.products import is_column_major
 from .._kernels.threads import free_threads, own_threads, share_out
-from .embedding import TiledEmbedding
 from .memory import FLOAT64_BYTES
-from .preparation import Index, Preparation, naming_block, read_error
-from .reader import LARGEST_UNROUNDED, Reader
+from .preparation import Index, Preparation, is_in_range, naming_block, read_error
+from .reader import Reader
 from .reduction import Collector, Reduction, merge_outputs
-from .sample_maps import Part, hash_samples, split_map
 from .stores import chunk_shape, copy_by_chunks, exclusive
+from .tiled_product import TiledProduct
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeReader
 
 _BLOCK_SHARE = 1 / 16  # What is read or copied at once is at most this share of the data.
-_VIEW_TILE_SIZE = 2**21  # A tile that is not copied can be larger, since BLAS cuts it up itself.
+_VIEW_TILE_SIZE = 2**20  # A tile that is not copied can be larger, since BLAS cuts it up itself.
 _COLUMN_MAJOR_ROWS = 128  # A thinner slab of a Fortran-ordered array wastes cache lines.
 _MOST_DECODING = 4  # A chunk of up to so many samples is decoded again for each, and never copied.
-# An array of up to this many float64 pieces stays in cache, and gains nothing from our threads.
+# Our threads gain nothing on an array of up to this many pieces, nor on one of twice the bytes that
+# needs no casting or centring.
 _PIECES_IN_WHOLE = 4
 _PROGRESS_STEPS = 16  # A pass over the columns of a file moves its bar this many times.
 
@@ -47,13 +46,10 @@ def _fetch(store: Any, index: Any) -> np.ndarray:
         return block if isinstance(block, np.ma.MaskedArray) else np.asarray(block)
 
 
-def _is_worth_cutting(size: int, itemsize: int) -> bool:
-    return size * itemsize > _PIECES_IN_WHOLE * thresholds.PIECE_SIZE * FLOAT64_BYTES
-
-
 def is_one_piece(array: Array) -> bool:
     """Tell whether a computed array is worked on whole."""
-    return not (isinstance(array, np.ndarray) and _is_worth_cutting(array.size, array.itemsize))
+    most_bytes = 2 * _PIECES_IN_WHOLE * thresholds.PIECE_SIZE * FLOAT64_BYTES
+    return not (isinstance(array, np.ndarray) and array.nbytes > most_bytes)
 
 
 def computed_reader(array: Array) -> Reader:
@@ -79,7 +75,7 @@ class BlockReader(Reader):
         self._copies: list[np.ndarray] = []  # shared with centred views
 
     def in_one_piece(self) -> Reader | None:
-        if not self.suits_blas_threads:
+        if not self.in_memory or self.size > _PIECES_IN_WHOLE * thresholds.PIECE_SIZE:
             return None
         # Every product would copy a slice that has gaps, so it is copied once.
         data = self.data if self.data.flags.forc else self.data.copy(order="K")
@@ -93,14 +89,8 @@ class BlockReader(Reader):
         is_cached = is_file_backed(self.data) and self.data.nbytes <= self.memory.total_bytes
         return self.in_memory or is_cached
 
-    @property
-    def suits_blas_threads(self) -> bool:
-        return self.in_memory and not _is_worth_cutting(self.size, self.template.itemsize)
-
     def to_array(self) -> Array:
-        if self.preparation.inspecting or not (
-            self._is_clean() and isinstance(self.data, np.ndarray)
-        ):
+        if self.preparation.inspecting or not (self.is_clean and isinstance(self.data, np.ndarray)):
             return super().to_array()
         return np.asarray(self.data).reshape(self.shape)
 
@@ -195,7 +185,7 @@ class BlockReader(Reader):
         if is_column_major(block):
             # A slab may be copied, so a large one is a small share of the data.
             most = int(_BLOCK_SHARE * self.shape[0])
-            if self._is_clean():  # A slab of modest size is then allowed too.
+            if self.is_clean:  # A slab of modest size is then allowed too.
                 most = max(most, thresholds.MODEST_SIZE // thresholds.PIECE_SIZE * rows)
             rows = max(rows, min(_COLUMN_MAJOR_ROWS, most))
         return [(span,) for span in even_spans(len(block), rows, free_threads())]
@@ -216,14 +206,15 @@ class BlockReader(Reader):
             return size
         return max(min(size, self.memory.block_bytes // (FLOAT64_BYTES * free_threads())), 1)
 
-    def _is_clean(self) -> bool:
+    @property
+    def is_clean(self) -> bool:
         """Tell whether pieces are views of the data, not copies."""
         unchanged = self.preparation.offset is None and self.preparation.scale == 1
         unmasked = not isinstance(self.data, np.ma.MaskedArray)
         return unchanged and unmasked and self._stored_dtype == self.template.dtype
 
     def _is_plain_array(self) -> bool:
-        return self.in_memory and self.data.flags.c_contiguous and self._is_clean()
+        return self.in_memory and self.data.flags.c_contiguous and self.is_clean
 
     def _as_one_block(self) -> BlockReader:
         """Map the data whole, for the system to page in; a store goes to scratch space first."""
@@ -234,78 +225,36 @@ class BlockReader(Reader):
 
     def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         shape = (axis_map.shape[0], *self.shape[1:])
-        if (
-            thresholds.THIN_ROWS * math.prod(shape) <= thresholds.PIECE_SIZE
-            and not axis_map.needs_whole_axis
-        ):
+        if thresholds.THIN_ROWS * math.prod(shape) <= thresholds.PIECE_SIZE:
             result, tally = self._sum_products(axis_map, preparation)
-        elif isinstance(axis_map.segments()[0][2], CountSketch) and self._is_plain_array():
-            (tally,) = self._run(Reduction(lambda piece, _: (), []).after(preparation))
-            result = hash_samples(self.data, axis_map).reshape(shape)
-        else:
-            if self.in_memory:
-                order: Any = "F" if is_column_major(self.data) else "C"
-                result = np.zeros(shape, self.template.dtype, order)
-            else:
-                result = self.memory.zeros(shape, self.template.dtype)
-            tally = self._add_tiles(axis_map, preparation, np.asarray(result))
-        return [computed_reader(result), tally]
+            return [computed_reader(result), tally]
+        allocate = np.zeros if self.in_memory else self.memory.zeros
+        return self._by_tiles({0: axis_map}, allocate, self.template.dtype, preparation)
 
-    def embed(self, maps: Mapping[int, BatchedMap], may_round: bool) -> Reader:
+    def embed(self, maps: Mapping[int, AxisMap], may_round: bool) -> Reader:
         """Make one pass that embeds some axes, into a sketch within the working memory."""
+        embedding = functools.partial(self._by_tiles, maps, self.memory.zeros)
+        sketch: Reader
         # A file is not rounded, since nearly exact data would then take another pass.
-        if may_round and self.in_memory and self.size > LARGEST_UNROUNDED:
+        if may_round and self.in_memory:
             with np.errstate(over="ignore", under="ignore"):
-                sketch = self._embed(maps, np.dtype(np.float32))
-            if self.fits_float32:
+                (sketch,) = self._pass(functools.partial(embedding, np.dtype(np.float32)))
+            sketch._survey = None if maps else self.survey
+            if is_in_range(self.survey.squared_norm, sketch.template):
                 return sketch
-        return self._embed(maps, self.template.dtype)
+        (sketch,) = self._pass(functools.partial(embedding, self.template.dtype))
+        return sketch
 
-    def _embed(self, maps: Mapping[int, BatchedMap], dtype: np.dtype) -> Reader:
+    def _by_tiles(
+        self, maps: Mapping[int, AxisMap], allocate: Any, dtype: np.dtype, preparation: Preparation
+    ) -> list[Any]:
         shape = tuple(maps[a].shape[0] if a in maps else n for a, n in enumerate(self.shape))
-
-        def execute(preparation: Preparation) -> list[Any]:
-            is_flipped = self.in_memory and is_column_major(self.data)
-            zeros = self.memory.zeros(shape[::-1] if is_flipped else shape, dtype)
-            sketch, tallies = zeros.T if is_flipped else zeros, []
-            tiled = TiledEmbedding(self.shape, maps, np.asarray(sketch))
-            self._each_block(
-                lambda block, rows: tallies.append(tiled.add(block, rows, preparation))
-            )
-            return [sketch, sum(tallies)]
-
-        return computed_reader(self._pass(execute)[0])
-
-    def _add_tiles(self, axis_map: AxisMap, preparation: Preparation, result: np.ndarray) -> Any:
-        """Sum the product into `result` tile by tile, with no large temporary."""
-        tallies = []
-
-        def work(block: np.ndarray, first: int, job: tuple[Part, Index]) -> Any:
-            (target, rows, part_map, is_whole), tile = job
-            with preparation.quiet():
-                piece, tally = preparation.apply(
-                    block[(shifted(rows, -first), *tile)], (rows, *tile)
-                )
-                product, place = part_map.apply(piece, 0), (target, *tile)
-                if is_whole:  # reading fresh pages first would fault them twice
-                    result[place] = product
-                else:
-                    result[place] += product
-            return tally
-
-        def visit(block: np.ndarray, rows: slice) -> None:
-            for parts in split_map(axis_map, rows):
-                jobs = [(part, tile) for part in parts for tile in self._tiles_for(block, part[2])]
-                add = functools.partial(work, block, rows.start)
-                tallies.append(share_out(add, jobs, operator.add))
-
-        self._each_block(visit)
-        return sum(tallies)
-
-    def _tiles_for(self, block: np.ndarray, part_map: AxisMap) -> list[Index]:
-        size = thresholds.PIECE_SIZE
-        if isinstance(part_map, DenseMap) and self._is_clean():
-            size = _VIEW_TILE_SIZE if block.flags.c_contiguous else size // 2
-            if part_map.shape[0] <= thresholds.THIN_ROWS:
-                size = min(size, _VIEW_TILE_SIZE // 2)
-        return self._tiles(block, max(part_map.shape), size)
+        is_flipped = self.in_memory and is_column_major(self.data)
+        result = allocate(shape[::-1], dtype).T if is_flipped else allocate(shape, dtype)
+        # One product of a view needs no room in cache, since BLAS cuts it up itself.
+        is_view = self.is_clean and not is_flipped and len(maps) == 1
+        size = self._within_block(_VIEW_TILE_SIZE if is_view else thresholds.PIECE_SIZE)
+        extents = (self._block_rows, *self.shape[1:])
+        product, tallies = TiledProduct(self.shape, maps, np.asarray(result), size, extents), []
+        self._each_block(lambda block, rows: tallies.append(product.add(block, rows, preparation)))
+        return [computed_reader(result), sum(tallies)]

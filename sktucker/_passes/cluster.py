@@ -85,7 +85,7 @@ def _mapped(samples: Any, axis_map: AxisMap) -> Any:
         function = functools.partial(part.apply, axis=0)
         return array.map_blocks(function, chunks=chunks, meta=array._meta)
 
-    if axis_map.needs_whole_axis or size > max(samples.chunks[0]):
+    if size > max(samples.chunks[0]):
         return apply(_all_samples(samples), axis_map)
     # Each product is smaller than its chunk, so summing them moves the least data.
     products = [
@@ -222,9 +222,7 @@ class DaskReader(Reader):
 
     def _sums(self, axis_map: AxisMap) -> bool:
         shape = (axis_map.shape[0], *self.shape[1:])
-        return not (
-            axis_map.needs_whole_axis or self._stays_with_workers(shape, self.template.dtype)
-        )
+        return not self._stays_with_workers(shape, self.template.dtype)
 
     def _sketches_a_copy(self, axis_map: AxisMap) -> bool:
         """Without workers, a sketch beyond memory is built in scratch space, from a copy there."""

@@ -101,11 +101,10 @@ class Preparation:
 
     def cast(self, raw: Array) -> Array:
         """Convert to floating point, with NaN for masked entries."""
-        bits = 32 if self.rounds and self.offset is None and self.scale == 1 else self.bits
         if isinstance(raw, np.ma.MaskedArray):
             hidden = np.ma.getmaskarray(raw)
-            return as_float(np.where(hidden, np.nan, raw.data), bits)
-        piece = as_float(raw, bits)
+            return as_float(np.where(hidden, np.nan, raw.data), self.bits)
+        piece = as_float(raw, self.bits)
         if isinstance(piece, np.ndarray):
             # BLAS needs a unit step along one end, no reversed axis, and aligned values.
             step = piece.strides[0 if is_column_major(piece) else -1]

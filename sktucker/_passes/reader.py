@@ -21,8 +21,6 @@ from .preparation import Index, Preparation, is_in_range, scale_for
 from .reduction import Gather, Reduction
 from .tiling import shifted
 
-LARGEST_UNROUNDED = 2**20  # Up to this size, casting to float32 costs more time than it saves.
-
 Track: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
 """Yields the steps of a long pass, and may show how far it has come."""
 
@@ -68,9 +66,7 @@ class Reader(ABC):
     @property
     def template(self) -> Array:
         """An array with the type, dtype and device of the pieces."""
-        return np.empty(
-            0, "float32" if self.preparation.rounds else f"float{self.preparation.bits}"
-        )
+        return np.empty(0, f"float{32 if self.preparation.rounds else self.preparation.bits}")
 
     @property
     def scale(self) -> float:
@@ -99,11 +95,6 @@ class Reader(ABC):
     def is_cheap_to_reread(self) -> bool:
         """Whether a further pass costs only its arithmetic."""
         return self.in_memory
-
-    @property
-    def suits_blas_threads(self) -> bool:
-        """Whether the data is fitted sooner as one array, by BLAS's threads rather than ours."""
-        return False
 
     def in_one_piece(self) -> Reader | None:
         """Return a reader of all the data at once, unless it is better read in pieces."""
@@ -142,15 +133,8 @@ class Reader(ABC):
             view._survey = survey._replace(squared_norm=self.norm * self.norm)
         return view
 
-    @property
-    def fits_float32(self) -> bool:
-        """Whether float32 can hold the squares of the prepared entries."""
-        return is_in_range(self.survey.squared_norm, np.empty(0, np.float32))
-
     def rounded(self) -> Reader:
-        """Return a view in float32, if that is faster and can hold the squares."""
-        if self.size <= LARGEST_UNROUNDED or not self.fits_float32:
-            return self
+        """Return a view of checked data whose pieces are in float32."""
         view = copy.copy(self)
         view.preparation = replace(self.preparation, rounds=True)
         return view

@@ -21,18 +21,11 @@ class WholeReader(Reader):
     def template(self) -> Array:
         return self.data
 
-    @property
-    def suits_blas_threads(self) -> bool:
-        return True
-
     def in_one_piece(self) -> Reader:
         return self
 
     def to_array(self) -> Array:
         return self.data if self.preparation.changes_nothing else super().to_array()
-
-    def rounded(self) -> Reader:
-        return self  # it would copy the whole array in every pass
 
     def _run(self, reduction: Reduction) -> list[Any]:
         outputs = reduction.chunk(self.data, (slice(0, self.shape[0]),))

@@ -27,10 +27,11 @@ from .._tensors.ranks import (
     truncating,
 )
 from .._tensors.shares import axes_of, chooses_all, require_reach
+from .._thresholds import THIN_ROWS
 from ..embeddings import Embedding
 from .hooi import hooi
 from .hosvd import hosvd
-from .plan import Plan, Route, first_to_project
+from .plan import Plan, first_to_project, is_small, longest_axis, sketch_rows
 from .stopping import Stopping
 from .whole import fit_whole
 from .wide_projection import by_hosvd, make_sketch
@@ -38,6 +39,7 @@ from .wide_projection import by_hosvd, make_sketch
 # The corner is within the budget already, so a few loose sweeps will do.
 _STOPPING = Stopping(tol=1e-3, max_iter=15)
 _FIXED_STOPPING = Stopping(tol=1e-5, max_iter=100)  # This fit decides whether a share is in reach.
+_FIRST_WIDTH = 32  # Most shares need lower ranks than this, so their first projection is the last.
 _SPARE = 4  # A rank counts as found once its axis has this many columns beyond it.
 # A width grows to half again its rank and this many more, so that one round mostly does.
 _GROWTH_SPARE = 8
@@ -91,20 +93,48 @@ def _dropped_by_corners(energies: np.ndarray) -> np.ndarray:
 
 
 def fit_budget(
-    X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator
+    X: Tensor, share: float, embedding: Embedding, rng: np.random.Generator, stopping: Stopping
 ) -> Decomposition:
-    """Choose the ranks for the plan's share, and return the best model within their wide core."""
-    assert plan.share is not None
-    if plan.route is Route.SVD:
-        return hosvd(X, plan.share, sequential=True)
-    if plan.route is Route.SKETCH:
-        choice = _choose_in_passes(X, plan, embedding, rng)
+    """Choose the ranks for a share, and return the best model within their wide core."""
+    plan = _plan(X, share)
+    sketching = f"sketch shape {X.shape} to {plan.sketch_shape}; " if plan.sketch_rows else ""
+    stopping.say(f"plan: {sketching}find the smallest core that keeps {share}")
+    if len(X.shape) == 2 and chooses_all(share):
+        model = hosvd(X, share, sequential=True)
     else:
-        allowed = Budget.of_share(plan.share, X.squared_norm).allowed
-        choice = _choose(_view_to_search(X, plan.share), allowed, core_shape(X.shape, plan.widths))
+        model = _fit_smallest(X, share, plan, embedding, rng)
+    stopping.say(f"chose ranks {tuple(model.core.shape)}")
+    return replace(model, history=(model.error,), sketch_size=plan.sketch_shape)
+
+
+def _plan(X: Tensor, share: float) -> Plan:
+    """Give the first widths, and a sketch of large dense data if that shortens an axis."""
+    widths = tuple(min(_FIRST_WIDTH, length) for length in X.shape)
+    plan = Plan(X.shape, (None,) * len(X.shape), widths, ())
+    axis = longest_axis(X.shape, X.layout, range(len(X.shape)))
+    rows = min(sketch_rows(X.shape[axis], 0), max(X.shape[axis] // 2 // THIN_ROWS, 1) * THIN_ROWS)
+    # A sketch cannot tell how much of the budget any fixed axes use.
+    suits = (
+        chooses_all(share) and len(X.shape) > 2 and not (is_small(X.shape) or X.layout.is_sparse)
+    )
+    return (
+        replace(plan, sketch_axis=axis, sketch_rows=rows)
+        if suits and rows < X.shape[axis]
+        else plan
+    )
+
+
+def _fit_smallest(
+    X: Tensor, share: float, plan: Plan, embedding: Embedding, rng: np.random.Generator
+) -> Decomposition:
+    if plan.sketch_rows:
+        choice = _choose_in_passes(X, share, plan, embedding, rng)
+    else:
+        allowed = Budget.of_share(share, X.squared_norm).allowed
+        choice = _choose(_view_to_search(X, share), allowed, core_shape(X.shape, plan.widths))
     core = choice.form.core
     # Without a corner, the budget is below rounding, and the whole core comes closest.
-    sizes = only(choice.ranks or core.shape, *axes_of(plan.share, len(X.shape))[0])
+    sizes = only(choice.ranks or core.shape, *axes_of(share, len(X.shape))[0])
     ranks = truncating(core.shape, lower_ranks(core.shape, tuple(sizes)))
     corner = [r and like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)]
     # HOOI never loses ground, so from the corner it stays within the budget.
@@ -166,15 +196,14 @@ class _Choice:
 
 
 def _choose_in_passes(
-    X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator
+    X: Tensor, share: float, plan: Plan, embedding: Embedding, rng: np.random.Generator
 ) -> _Choice:
     """Guess the widths from a sketch, and project the data on a few factors of those widths.
 
     If the budget needs more columns of these factors, the next pass projects on other ones.
     """
-    assert plan.share is not None
     view = _View(make_sketch(X, plan, embedding, rng), X.shape)
-    allowed = Budget.of_share(plan.share, X.squared_norm).allowed
+    allowed = Budget.of_share(share, X.squared_norm).allowed
     reduced: tuple[int, ...] = (plan.sketch_axis or 0,)
     choice = _choose(view, allowed, core_shape(X.shape, plan.widths))
     while True:

@@ -1,4 +1,7 @@
-"""The one way to fit: plan, project widely, fit the core, check, and refine."""
+"""The one way to fit: find a wide projection, fit the model within it, and refine that.
+
+The estimators differ in where they start, and in how long they refine.
+"""
 
 from __future__ import annotations
 
@@ -7,22 +10,45 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._kernels.backend import rounding
 from .._kernels.products import Factors, only, squared_norm, without
 from .._kernels.spectral import recast
 from .._model.decomposition import Decomposition
-from .._tensors import Tensor
-from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
+from .._model.projection import FeatureProjection
+from .._tensors import Tensor, TuckerForm
+from .._tensors.ranks import (
+    Budget,
+    Ranks,
+    compressed_axes,
+    core_shape,
+    ranks_of,
+    truncating,
+    widened,
+)
+from .._tensors.shares import chooses_all
 from ..embeddings import Embedding, GaussianEmbedding
 from .budget import fit_budget
-from .hooi import Init, hooi, hooi_by_power_steps, plain_start
-from .plan import Goal, Plan, Route, make_plan
-from .refinement import estimated_excess, fit_within, refine
+from .hooi import Init, hooi, plain_start
+from .plan import Plan, is_big, is_small, make_plan, stays_sparse
+from .refinement import (
+    WideFit,
+    converge,
+    estimated_excess,
+    fit_within,
+    half_sweeps_pay,
+    is_low,
+    may_lack_a_component,
+    refine_or_restart,
+)
 from .stopping import Progress, Stopping
-from .whole import fit_whole
-from .wide_projection import project_widely
+from .whole import fit_whole, is_matrix
+from .wide_projection import by_hosvd, project_widely
 
-_CLOSE_EXCESS = 0.012  # dr="auto" may leave this share of the squared error, to end within 1%.
+_CLOSE_EXCESS = 0.012  # dr="auto" may leave this fraction of the squared error, to end within 1%.
 _START_EXCESS = 0.05  # A start may leave more, since the sweeps that follow remove a small excess.
+_REFINING_SPARE = 8  # After a failed check, twice the usual number finds what was missed.
+_DENOISING = Stopping(tol=1e-5, max_iter=2)  # So many sweeps remove the noise of a sketch.
+_LARGE_PROJECTION = 0.3  # A projection above this fraction of the data saves too little to be made.
 
 
 @dataclass(frozen=True)
@@ -39,74 +65,139 @@ class Settings:
         return replace(self, stopping=self.stopping.quiet)
 
 
-def fit(
-    X: Tensor,
-    ranks: Ranks | float,
-    goal: Goal,
-    settings: Settings,
-    embedding: Embedding | None = None,
-) -> Decomposition:
-    """Fit at given ranks, or to a share. The result has the exact core, and its true error."""
+def fit_converged(X: Tensor, ranks: Ranks | float, settings: Settings) -> Decomposition:
+    """Fit until `tol` is met, as `TuckerHOOI` does."""
     if isinstance(ranks, float):
-        return _fit_share(X, ranks, goal, settings, embedding)
-    plan, stopping = make_plan(X.shape, ranks, X.layout, goal), settings.stopping
-    if plan.goal is Goal.CONVERGED and plan.route is not Route.SVD and settings.init != "auto":
+        return _converge_within_share(X, ranks, settings)
+    ranks, stopping = truncating(X.shape, ranks), settings.stopping
+    if settings.init != "auto" and not is_matrix(ranks):
         stopping.say("plan: sweep from init until the error settles")
-        start = plain_start(X, plan.ranks, settings.init, settings.rng)
-        return hooi(X, plan.ranks, start, stopping)
-    stopping.say(f"plan: {plan}")
-    if plan.route in (Route.SVD, Route.WHOLE):
-        return fit_whole(X, plan.ranks, stopping)
+        return hooi(X, ranks, plain_start(X, ranks, settings.init, settings.rng), stopping)
+    if is_matrix(ranks) or is_small(X.shape):
+        return _fit_whole(X, ranks, stopping)
+    rounded = X if is_big(X.shape) else X.rounded_copy()
+    if rounded.template.dtype == X.template.dtype:
+        return _converge(rounded, ranks, settings)
+    # Below this relative error, rounding would hide gains of the size of `tol`.
+    floor = rounding(rounded.template) / (2 * stopping.tol) if stopping.tol else 1.0
+    model = _converge(rounded, ranks, replace(settings, stopping=replace(stopping, floor=floor)))
+    del rounded
+    is_resolved = model.error > floor * math.sqrt(X.squared_norm)
+    return _in_full_precision(X, model, stopping, is_resolved)
 
-    wide = project_widely(X, plan, embedding or GaussianEmbedding(), settings.rng)
-    best, on_sample_basis = fit_within(X, wide.form, plan.ranks, wide.error), wide.on_sample_basis
-    allowed = _CLOSE_EXCESS if plan.goal is Goal.CLOSE else _START_EXCESS
-    # For the other goals these sweeps belong to the start, and are not reported.
-    progress = Progress(X, stopping if plan.goal is Goal.CLOSE else stopping.quiet)
+
+def _fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
+    stopping.say("plan: work on the whole tensor")
+    return fit_whole(X, ranks, stopping)
+
+
+def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
+    """Sweep on wide cores where that pays, and otherwise over the data."""
+    plan, stopping = make_plan(X.shape, ranks, X.layout, is_rough=True), settings.stopping
+    hardly_shrinks = math.prod(core_shape(X.shape, plan.widths)) > _LARGE_PROJECTION * X.size
+    if hardly_shrinks or not (is_low(ranks) or is_big(X.shape) or X.layout.is_sparse):
+        return _fit_whole(X, ranks, stopping)
+    if plan.by_power_step or half_sweeps_pay(X, plan):
+        return converge(X, _first_fit(X, plan, settings), plan, stopping)
+    # Plain sweeps are slow to remove a sketch's noise, so they get a better start.
+    plan = replace(make_plan(X.shape, ranks, X.layout, is_rough=False), may_round=is_big(X.shape))
+    start, error = _denoised(X, _first_fit(X, plan, settings).model, plan)
+    return hooi(X, ranks, recast(start, X.template), stopping, error)
+
+
+def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, float]:
+    """Find the factors that came from a sketch again, in one read. Return all, and their error."""
+    held = plan.sketch_axis
+    if held is None or plan.ranks[held] is None:
+        return model.factors, model.error
+    reading = X.rounded(model.error**2) if plan.may_round else X
+    start = recast(model.factors, reading.template)
+    form = TuckerForm(reading.projected(only(start, held), uses=2), only(start, held))
+    inner = hooi(form.core, tuple(without(plan.ranks, held)), without(start, held), _DENOISING)
+    return form.lifted(inner.factors), X.identity_error(squared_norm(inner.core)) or math.inf
+
+
+def _first_fit(X: Tensor, plan: Plan, settings: Settings) -> WideFit:
+    """Fit within the plan's wide projection, or within an HOSVD's if its sketch is in doubt."""
+    settings.stopping.say(f"plan: {plan}")
+    wide = project_widely(X, plan, GaussianEmbedding(), settings.rng)
+    best = fit_within(X, wide.form, plan.ranks, wide.error)
+    if plan.learned and may_lack_a_component(best, plan.learned[0]):
+        form = by_hosvd(X, plan.widths)
+        return min(best, fit_within(X, form, plan.ranks), key=lambda fit: fit.model.error)
+    return best
+
+
+def _in_full_precision(
+    X: Tensor, model: Decomposition, stopping: Stopping, is_resolved: bool
+) -> Decomposition:
+    """End a fit of a rounded copy on the data: by one read, or by sweeps if rounding hid gains."""
+    factors, earlier = recast(model.factors, X.template), model.history[:-1]
+    if is_resolved:
+        projection = FeatureProjection(X, factors, model.error)
+        new = replace(projection.model(factors[0]), sample_cores=projection.to_array())
+        new = replace(new, history=(new.error,), converged=model.converged)
+    else:
+        limits = replace(stopping, max_iter=stopping.max_iter - len(earlier))
+        new = hooi(X, ranks_of(factors), factors, limits)
+    return replace(new, history=(*(max(error, new.history[0]) for error in earlier), *new.history))
+
+
+def fit_close(
+    X: Tensor, ranks: Ranks | float, settings: Settings, embedding: Embedding | None = None
+) -> Decomposition:
+    """Aim at an error within 1% of a converged fit's, as `dr="auto"` does."""
+    embedding = embedding or GaussianEmbedding()
+    if isinstance(ranks, float):
+        return fit_budget(X, ranks, embedding, settings.rng, settings.stopping)
+    plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
+    is_quick = plan.sketch_axis is None and (is_matrix(plan.ranks) or is_small(X.shape))
+    if is_quick or stays_sparse(X.shape, X.layout):
+        return fit_converged(X, ranks, settings)
+    return _fit_checked(X, plan, _CLOSE_EXCESS, settings, embedding)
+
+
+def fit_start(X: Tensor, ranks: Ranks | float, settings: Settings) -> Decomposition:
+    """Fit roughly and quietly, for a solver with sweeps of its own."""
+    if isinstance(ranks, float):
+        return fit_close(X, ranks, settings.quiet)
+    plan = make_plan(X.shape, ranks, X.layout, is_rough=True)
+    return _fit_checked(X, plan, _START_EXCESS, settings.quiet, GaussianEmbedding())
+
+
+def start_factors(X: Tensor, ranks: Ranks, settings: Settings) -> Factors:
+    """Return the factors that `init` names, for a solver with sweeps of its own."""
+    if settings.init == "auto":
+        return fit_start(X, ranks, settings).factors
+    return plain_start(X, ranks, settings.init, settings.rng)
+
+
+def _fit_checked(
+    X: Tensor, plan: Plan, allowed: float, settings: Settings, embedding: Embedding
+) -> Decomposition:
+    """Refine only while more than this fraction of the squared error may be left to gain."""
+    settings.stopping.say(f"plan: {plan}")
+    wide = project_widely(X, plan, embedding, settings.rng, measures_gap=True)
+    best, progress = (
+        fit_within(X, wide.form, plan.ranks, wide.error),
+        Progress(X, settings.stopping),
+    )
     progress.record(best.model.error)
     if progress.converged or estimated_excess(best, wide, allowed) <= allowed:
         model = replace(best.model, history=(best.model.error,))
     else:
-        first = (plan.from_sketch or plan.order or compressed_axes(plan.ranks))[0]
-        model = refine(X, best, plan.refining_widths, first, allowed, progress)
-    del wide, best
-    if plan.goal is not Goal.CONVERGED:
-        return replace(model, sketch_size=plan.sketch_shape)
-
-    was_refined = len(model.history) > 1
-    if on_sample_basis is not None and not was_refined:
-        return hooi_by_power_steps(X, plan.ranks, on_sample_basis, model.factors, stopping)
-    if plan.route is Route.SKETCH and plan.ranks[0] is not None and not was_refined:
-        model = _refit_feature_factors(X, model, plan, stopping)
-    start, start_error = recast(model.factors, X.template), model.error
-    del model, on_sample_basis
-    return hooi(X, plan.ranks, start, stopping, start_error)
+        wider = replace(plan, widths=widened(X.shape, plan.ranks, _REFINING_SPARE))
+        model = refine_or_restart(X, best, wide, wider, allowed, progress)
+    return replace(model, sketch_size=plan.sketch_shape)
 
 
-def _refit_feature_factors(
-    X: Tensor, model: Decomposition, plan: Plan, stopping: Stopping
-) -> Decomposition:
-    """Rid the feature factors of the sketch's noise, in one pass, with the sample factor held."""
-    reading = X.rounded(model.error**2) if plan.may_round else X
-    factors = recast(model.factors, reading.template)
-    small = reading.projected(only(factors, 0))
-    brief = Stopping(stopping.tol, max_iter=2)
-    inner = hooi(small, (None, *plan.ranks[1:]), without(factors, 0), brief)
-    error = X.identity_error(squared_norm(inner.core)) or math.inf
-    return Decomposition(inner.core, [factors[0], *inner.factors[1:]], error)
-
-
-def _fit_share(
-    X: Tensor, share: float, goal: Goal, settings: Settings, embedding: Embedding | None
-) -> Decomposition:
-    """Fit the smallest model that keeps this share of the squared norm."""
-    plan, stopping = make_plan(X.shape, share, X.layout, goal), settings.stopping
-    stopping.say(f"plan: {plan}")
-    model = fit_budget(X, plan, embedding or GaussianEmbedding(), settings.rng)
-    stopping.say(f"chose ranks {tuple(model.core.shape)}")
+def _converge_within_share(X: Tensor, share: float, settings: Settings) -> Decomposition:
+    """Choose the ranks that keep this share of the squared norm, and converge at those."""
+    stopping = settings.stopping
+    model = fit_budget(X, share, GaussianEmbedding(), settings.rng, stopping)
     ranks = truncating(X.shape, tuple(model.core.shape))
-    if goal is not Goal.CONVERGED or plan.route is Route.SVD:
-        return replace(model, history=(model.error,), sketch_size=plan.sketch_shape)
+    if len(X.shape) == 2 and chooses_all(share):
+        return model
     if settings.init != "auto":
         own = hooi(X, ranks, plain_start(X, ranks, settings.init, settings.rng), stopping)
         if own.error**2 <= Budget.of_share(share, X.squared_norm).allowed:
@@ -114,10 +205,3 @@ def _fit_share(
         stopping.say("that init misses the share, so the fit goes on from its own start")
     # HOOI never loses ground, so it keeps the share.
     return hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping, model.error)
-
-
-def start_factors(X: Tensor, ranks: Ranks, settings: Settings) -> Factors:
-    """Return the factors that `init` names, for a solver with sweeps of its own."""
-    if settings.init == "auto":
-        return fit(X, ranks, Goal.START, settings.quiet).factors
-    return plain_start(X, ranks, settings.init, settings.rng)

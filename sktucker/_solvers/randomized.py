@@ -33,7 +33,7 @@ from .._kernels.products import along, only, unfold, without
 from .._kernels.spectral import complete, pseudo_inverse
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
-from .._tensors import Tensor, tensor_of
+from .._tensors import Tensor, TuckerForm, tensor_of
 from .._tensors.ranks import Budget, Ranks, compressed_axes, core_shape, truncating
 from .._tensors.shares import chosen_ranks
 from .._thresholds import THIN_ROWS
@@ -42,10 +42,10 @@ from ..embeddings._axes import AxisEmbeddings, embedded_lengths, hides_a_directi
 from ..embeddings._base import Embedding, draw_batched_map, draw_thin_map
 from .algorithm_1 import algorithm_1
 from .hooi import hooi, plain_start
-from .pipeline import Settings, fit
-from .plan import Goal, stays_sparse
-from .refinement import WideFit, estimated_excess, fit_within, refine
-from .sketch_plan import SketchPlan, plan_sketch, widths_for
+from .pipeline import Settings, fit_converged, fit_start
+from .plan import Plan, is_small, stays_sparse, widths_for
+from .refinement import WideFit, estimated_excess, fit_within, refine, refine_or_restart
+from .sketch_plan import SketchPlan, plan_sketch
 from .stopping import Progress, Stopping
 from .wide_projection import (
     WideProjection,
@@ -57,13 +57,10 @@ from .wide_projection import (
 
 # The check allows this fraction of the squared error times 1 - DR, so that a higher DR buys a lower
 # error. That keeps RE* within 3% of the least error at DR 0.5, and within 5% at any DR.
-_EXCESS_AT_NO_ROWS = 0.05
-_LEAST_EXCESS = 0.01  # The check cannot measure less.
+_EXCESS_AT_NO_ROWS = 0.04
+_LEAST_EXCESS = 0.008  # The check cannot measure less.
 # A sweep that moves less of the model than this fraction of the squared error is the last.
 _SETTLED_MOVE = 0.05
-# Fitting a sketch's noise opens a gap up to this many times what refinement then gains.
-_GAP_PER_GAIN = 3
-_HIDDEN_PART = 0.1  # A gap of this fraction of the squared error beyond that is a lost component.
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ def fit_randomized(
 ) -> Decomposition:
     """Fit by HOOI-RE* or HOOI-RE. For a share, start from the model that chose the ranks."""
     if isinstance(ranks, float):
-        pilot = fit(X, ranks, Goal.START, settings.quiet)
+        pilot = fit_start(X, ranks, settings)
         start = replace(settings, init=pilot.factors) if settings.init == "auto" else settings
         chosen = chosen_ranks(ranks, X.shape, pilot.core.shape)
         result = fit_randomized(X, chosen, sketching, start)
@@ -93,7 +90,7 @@ def fit_randomized(
     lengths = embedded_lengths(X.shape, ranks, sketching.dr, sketching.oversample, least)
     embeddings = AxisEmbeddings(sketching.embedding, X.shape, lengths)
     if not compressed_axes(lengths):
-        result = fit(X, ranks, Goal.CONVERGED, settings)
+        result = fit_converged(X, ranks, settings)
     elif stays_sparse(X.shape, X.layout) or (sketching.resample and settings.init != "auto"):
         result = _sweep_over_data(X, ranks, embeddings, sketching, settings)
     else:
@@ -118,18 +115,20 @@ def _sweep_over_data(
     """Run the paper's sweeps until they converge."""
     draws = _draws(embeddings, sketching, settings)
     if settings.init == "auto":
-        start = fit(X, ranks, Goal.START, settings)
+        start = fit_start(X, ranks, settings)
     else:
         factors = plain_start(X, ranks, settings.init, settings.rng)
         start = FeatureProjection(X, factors).best_model(ranks[0], settings.stopping.accuracy(X))
-    sweeps = _Sweeps(Progress(X, settings.stopping.on_sketch(embeddings.share)), start)
+    start_error = start.error if sketching.exact_core else math.inf  # RE's own core adds noise.
+    limits = settings.stopping.on_sketch(embeddings.share)
+    sweeps = _Sweeps(Progress(X, limits, start_error=start_error), start)
     algorithm_1(X, start, draws, sketching.exact_core, sweeps.stops_after)
     if not sketching.exact_core:
         return sweeps.progress.attach(sweeps.best)
     best = WideFit.without_spare_columns(min(start, sweeps.best, key=lambda model: model.error))
     # The first half sweep is the check: its gain shows how much noise the factors hold.
     progress, allowed = Progress(X, settings.stopping.quiet), _allowed_excess(embeddings)
-    refined = refine(X, best, ranks, compressed_axes(ranks)[0], allowed, progress)
+    refined = refine(X, best, Plan(X.shape, ranks, ranks, ()), allowed, progress)
     history = (*sweeps.progress.errors, *refined.history[1:])
     return replace(
         refined, history=history, converged=sweeps.progress.converged and refined.converged
@@ -145,7 +144,7 @@ def _sweep_over_sketch(
     learned = replace(embeddings, lengths=tuple(only(embeddings.lengths, *plan.learned)))
     draws = _draws(learned, sketching, settings)
     stopping.say(f"plan: {plan}")
-    sketch = X.embedded(stored, may_round=sketching.exact_core)
+    sketch = X.embedded(stored, may_round=sketching.exact_core and not is_small(X.shape))
     start = _start_on_sketch(X, sketch, stored, plan, settings)
     watched = plan.learned if settings.init == "auto" else ()
     sweeps = _Sweeps(Progress(sketch, stopping.on_sketch(embeddings.share)), start, watched)
@@ -165,15 +164,7 @@ def _sweep_over_sketch(
     if excess <= allowed:
         return model
     del sketch
-    refined = refine(X, best, plan.widths, plan.learned[0], allowed, progress)
-    unexplained = wide.gap - _GAP_PER_GAIN * (model.error**2 - refined.error**2)
-    if unexplained <= _HIDDEN_PART * refined.error**2 or not refined.converged:
-        return refined
-    # No gradient leads to a component that lies apart from the model on every axis.
-    stopping.say("the sketch hid a part of the data, so the fit starts anew")
-    anew = fit(X, ranks, Goal.CLOSE, replace(settings.quiet, init="auto"))
-    anew = min(refined, anew, key=lambda each: each.error)
-    return replace(anew, history=(*refined.history[:-1], anew.error))
+    return refine_or_restart(X, best, wide, plan, allowed, progress)
 
 
 def _allowed_excess(embeddings: AxisEmbeddings) -> float:
@@ -262,7 +253,7 @@ def _read(
 ) -> WideProjection:
     """Turn a model of the sketch into a wide projection of the data, in one read."""
     if plan.by_power_step:
-        return by_power_step(X, model, plan.widths)
+        return by_power_step(X, TuckerForm(tensor_of(model.core), model.factors), model.error)
     bases = only(model.factors, *plan.learned)
     missed_in_sketch = missed_by(sketch, bases)
     for axis in plan.learned:  # A tiny sketch has too few fibres for all the columns.

@@ -9,25 +9,43 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._kernels.backend import Array, concatenate, like, rounding
 from .._kernels.products import Factors, along, only, squared_norm, without
-from .._kernels.spectral import complete, extended, orthonormalize
+from .._kernels.spectral import complement, extended, orthonormalize
 from .._kernels.transforms import scale_axis
 from .._model.decomposition import Decomposition
 from .._tensors import Tensor, TuckerForm, tensor_of
-from .._tensors.ranks import Ranks, balanced_halves, compressed_axes, ranks_of, truncating
+from .._tensors.ranks import (
+    Ranks,
+    balanced_halves,
+    compressed_axes,
+    core_shape,
+    ranks_of,
+    truncating,
+)
 from .hooi import hooi
+from .plan import SMALL_PROJECTION, Plan, is_big
 from .stopping import Progress, Stopping
 from .whole import fit_whole
-from .wide_projection import WideProjection
+from .wide_projection import WideProjection, by_hosvd, power_step
 
 # A randomized fit aims within about 1% of the least error, so its core need not settle further.
 _CORE_STOPPING = Stopping(tol=1e-4, max_iter=15)
+_MOST_CORE_SWEEPS = 30  # A core that needs more is better helped by another read.
+# Beyond this rank, the spare columns cover too few of the components that nearly tie.
+_HIGHEST_RANK = 12
+_LARGEST_CORE = 0.1  # Sweeps over a larger fraction of the data, once widened, save too little.
+# Most of a gap is optimism on the sketch, and better bases win back about a third.
+_GAP_PER_GAIN = 3
+# A gap of this fraction of the squared error that refining does not explain is a lost component.
+_HIDDEN_PART = 0.1
+_NEAR_TIE = 0.2  # A sketch can swap components whose energies differ by no more than this factor.
+_UNSEEN = 0.05  # Sweeps that see less than this fraction of a component will not turn to it.
 _ROUNDINGS = 100  # An exact fit has an error of up to so many roundings, which no read removes.
 
 
@@ -63,7 +81,7 @@ class WideFit:
         n_spare = 0 if inner is None else min(width, inner.shape[0]) - inner.shape[1]
         if n_spare <= 0:
             return factor
-        spare = complete(inner, inner.shape[0])[:, inner.shape[1] :]
+        spare = complement(inner)
         if spare.shape[1] > n_spare:
             outside = self.form.core.projected(along(axis, spare, len(self.form.shape)))
             spare = spare @ outside.leading_vectors(axis, n_spare).vectors
@@ -85,9 +103,9 @@ def estimated_excess(fit: WideFit, wide: WideProjection, allowed: float) -> floa
     """The check: estimate the fraction of the squared error that more reads would remove.
 
     It sees two things. Bases that were fitted to a sketch's noise miss more of the data than they
-    did of the sketch, and better ones could win back the usable part of that gap. And if the weaker
-    half of the spare columns lowered the error, so would further ones. Below `allowed` the estimate
-    is rough.
+    did of the sketch, and better ones could win back some of the usable part of that gap. And if
+    the weaker half of the spare columns lowered the error, so would further ones. Below `allowed`
+    the estimate is rough.
     """
     form, inner, squared_error = fit.form, fit.inner, fit.model.error**2
     if not squared_error:
@@ -110,8 +128,22 @@ def estimated_excess(fit: WideFit, wide: WideProjection, allowed: float) -> floa
         gain = _still_to_gain(squared_error_with(0) - with_half, gain)
     noise = (_ROUNDINGS * rounding(form.template)) ** 2 * form.squared_norm
     # A large gap may be a lost component, of which the spare columns tell nothing.
-    gap = abs(wide.gap) * min(wide.usable + abs(wide.gap) / squared_error, 1.0)
+    gap = abs(wide.gap) / _GAP_PER_GAIN * min(wide.usable + abs(wide.gap) / squared_error, 1.0)
     return max(max(gap, gain) - noise, 0.0) / squared_error
+
+
+def may_lack_a_component(fit: WideFit, axis: int) -> bool:
+    """Tell whether strong components that no gradient leads to may lie beyond the spare columns.
+
+    Spikes and blocks are like that, since each has its own directions on every axis. A sketch
+    weighs them at random, and so can leave out one that the model should hold.
+    """
+    core, rank = fit.form.core, fit.inner.core.shape[axis]
+    energies = core.leading_vectors(axis, core.shape[axis]).energies
+    if len(energies) == rank or energies[-1] < _NEAR_TIE * energies[rank - 1]:
+        return False
+    seen = core.projected(without(fit.inner.factors, axis)).squared_norm
+    return seen - squared_norm(fit.inner.core) < _UNSEEN * float(energies[rank:].sum())
 
 
 def half_sweep(
@@ -149,30 +181,100 @@ def _first_columns(tensor: Tensor, ranks: Ranks) -> Factors:
     return [rank and like(np.eye(length, rank), tensor.template) for length, rank in pairs]
 
 
-def refine(
-    X: Tensor,
-    fit: WideFit,
-    widths: Ranks,
-    first_axis: int,
-    allowed_excess: float,
-    progress: Progress,
-) -> Decomposition:
-    """Make half sweeps, from the one that updates `first_axis`, until little is left to gain.
+def power_sweep(X: Tensor, fit: WideFit, stopping: Stopping) -> WideFit:
+    """Read many small samples once, for a power step of their basis, and fit within.
 
-    `allowed_excess` is the fraction of the squared error that may be left.
+    The new basis holds the best sample factor for the old core, so the error cannot rise.
     """
-    ranks = ranks_of(fit.model.factors)
+    features, ranks = without(fit.model.factors, 0), ranks_of(fit.model.factors)
+    cores = fit.form.core.projected(without(fit.inner.factors, 0))
+    form = power_step(X, cores, features)
+    ranks = truncating(form.core.shape, ranks)
+    return WideFit.of(X, form, hooi(form.core, ranks, features, _within(X, form, stopping)))
+
+
+def is_low(ranks: Ranks) -> bool:
+    """Tell whether a few spare columns will speed up convergence at these ranks."""
+    return max(rank or 0 for rank in ranks) <= _HIGHEST_RANK
+
+
+def half_sweeps_pay(X: Tensor, plan: Plan) -> bool:
+    """Tell whether they converge sooner than plain sweeps, and store nothing large."""
+    ranks, widths = plan.ranks, plan.widths
+
+    def fraction(sizes: Sequence[int | None]) -> float:
+        return math.prod(core_shape(X.shape, tuple(sizes))) / X.size
+
+    if X.layout.is_sparse or not is_low(ranks):
+        return False
     halves = balanced_halves(X.shape, ranks, compressed_axes(ranks))
-    groups = itertools.cycle(sorted(filter(None, halves), key=lambda half: first_axis not in half))
+    if is_big(X.shape) and max(fraction(only(widths, *half)) for half in halves) > SMALL_PROJECTION:
+        return False
+    return fraction(widths) <= _LARGEST_CORE
+
+
+def _refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Iterator[WideFit]:
+    """Yield the best fit after each read. The factors that came from a sketch go first."""
+    halves = balanced_halves(X.shape, plan.ranks, compressed_axes(plan.ranks))
+    first = (plan.learned or plan.order or halves[0])[0]
+    for group in itertools.cycle(sorted(filter(None, halves), key=lambda half: first not in half)):
+        if plan.by_power_step:
+            new = power_sweep(X, fit, stopping)
+        else:
+            new = half_sweep(X, fit, plan.widths, group, stopping)
+        # Rounding can hide the gain of factors that are still the better ones.
+        is_better = new.model.error < fit.model.error or X.identity_error(
+            squared_norm(new.model.core)
+        )
+        fit = new if is_better else fit
+        yield fit
+
+
+def converge(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Decomposition:
+    """Refine until `tol` is met. Two reads count as a sweep."""
+    progress = Progress(X, stopping, start_error=fit.model.error)
+    inner = replace(stopping, tol=stopping.tol / 2, max_iter=_MOST_CORE_SWEEPS)
+    reads = _refinements(X, fit, plan, inner)
+    del fit
+    for count, best in enumerate(reads, 1):
+        error = min([best.model.error, *progress.errors])
+        is_last = progress.note_half_sweep(error) or progress.is_negligible(error)
+        if is_last or count % 2 == 0:
+            progress.record(error)
+            progress.converged |= is_last
+        if not progress.running:
+            break
+    return progress.attach(best.model)
+
+
+def refine(
+    X: Tensor, fit: WideFit, plan: Plan, allowed: float, progress: Progress
+) -> Decomposition:
+    """Refine until at most this fraction of the squared error is left to gain, a read a sweep."""
     progress.converged, gain = False, math.inf
+    reads = _refinements(X, fit, plan, _CORE_STOPPING)
     while progress.running:
-        new = half_sweep(X, fit, widths, next(groups), _CORE_STOPPING)
-        earlier_gain, gain = gain, fit.model.error**2 - new.model.error**2
-        fit = new if gain > 0 else fit
+        earlier_gain, earlier, fit = gain, fit.model.error, next(reads)
+        gain = earlier**2 - fit.model.error**2
         progress.record(fit.model.error)
-        is_close = _still_to_gain(earlier_gain, gain) <= allowed_excess * fit.model.error**2
+        is_close = _still_to_gain(earlier_gain, gain) <= allowed * fit.model.error**2
         progress.converged = is_close or progress.is_negligible(fit.model.error)
     return progress.attach(fit.model)
+
+
+def refine_or_restart(
+    X: Tensor, fit: WideFit, wide: WideProjection, plan: Plan, allowed: float, progress: Progress
+) -> Decomposition:
+    """Refine after a failed check. If that does not explain the gap, start again from an HOSVD."""
+    model = refine(X, fit, plan, allowed, progress)
+    unexplained = wide.gap - _GAP_PER_GAIN * (fit.model.error**2 - model.error**2)
+    if unexplained <= _HIDDEN_PART * model.error**2 or not model.converged:
+        return model
+    # No gradient leads to a component that lies apart from the model on every axis.
+    progress.stopping.say("the sketch hid a part of the data, so the fit starts anew")
+    anew = fit_within(X, by_hosvd(X, plan.widths), plan.ranks).model
+    anew = min(model, anew, key=lambda each: each.error)
+    return replace(anew, history=(*model.history[:-1], anew.error))
 
 
 def _still_to_gain(earlier_gain: float, gain: float) -> float:

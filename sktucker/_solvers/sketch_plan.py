@@ -9,10 +9,8 @@ from .. import _thresholds as thresholds
 from .._kernels.products import without
 from .._tensors import Layout
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
-from .plan import first_to_project, is_big, longest_axis
+from .plan import Plan, are_small_samples, first_to_project, is_big, longest_axis, widths_for
 
-_SPARE = 6  # With this many columns beyond the rank, the read can tell near-equal components apart.
-_SLICES_PER_SPARE = 4  # A short axis gets fewer, or the read would hardly shrink the data.
 _FEWEST_MIXTURES = 32  # A start from fewer needs a second sweep more often than it saves time.
 _FIBRES_PER_COLUMN = 3  # The start needs about so many fibres to learn each column from.
 _PLENTY_OF_FIBRES = 250  # With so many for each column, even a long factor has next to no noise.
@@ -20,20 +18,14 @@ _ROWS_PER_COLUMN = 16  # With so many rows, a sketch finds the sample factor in 
 
 
 @dataclass(frozen=True)
-class SketchPlan:
-    """The choices for one fit."""
+class SketchPlan(Plan):
+    """A plan whose sketch embeds several axes. Its `order` is that of a sweep over the sketch."""
 
-    shape: tuple[int, ...]
-    ranks: Ranks
-    widths: Ranks
-    """The columns of each factor: its rank, and the spare ones."""
-    sketch_shape: tuple[int, ...]
-    """The shape that is stored."""
-    learned: tuple[int, ...]
-    """The axes that are stored whole, and take their factors from the sketch."""
-    order: tuple[int, ...]
-    """The order of a sweep: the longest embedded axis first, and the learned ones last."""
-    by_power_step: bool
+    stored_shape: tuple[int, ...] = ()
+
+    @property
+    def sketch_shape(self) -> tuple[int, ...]:
+        return self.stored_shape
 
     @property
     def sketch_widths(self) -> Ranks:
@@ -61,30 +53,14 @@ class SketchPlan:
         count += -count % thresholds.THIN_ROWS
         return count if 2 * count <= self.sketch_shape[axis] else 0
 
-    def __str__(self) -> str:
-        read = "make a power step" if self.by_power_step else f"project axis {self.learned[0]}"
-        return (
-            f"sketch shape {self.shape} to {self.sketch_shape}; sweep over that; {read}; "
-            f"fit a core of {core_shape(self.shape, self.ranks)}"
-        )
-
-
-def widths_for(shape: tuple[int, ...], ranks: Ranks) -> Ranks:
-    """Add the spare columns. They take at most half of what a rank leaves of its axis."""
-    return tuple(
-        rank and rank + min(_SPARE, length // _SLICES_PER_SPARE, (length - rank) // 2)
-        for rank, length in zip(ranks, shape, strict=True)
-    )
-
 
 def plan_sketch(shape: tuple[int, ...], ranks: Ranks, lengths: Ranks, layout: Layout) -> SketchPlan:
     """Plan for embeddings to these lengths."""
-    widths, embedded = lower_ranks(shape, widths_for(shape, ranks)), compressed_axes(lengths)
+    widths, embedded = widths_for(shape, ranks), compressed_axes(lengths)
     longest = longest_axis(shape, layout, embedded)
     width = widths[longest] or 0
-    # As in `DenseTensor.power_step`, which then needs only one pass.
-    are_small = width * math.prod(shape[1:]) <= thresholds.CACHED_SIZE
-    by_power_step = longest == 0 and are_small and (lengths[0] or 0) >= _ROWS_PER_COLUMN * width
+    are_many = (lengths[0] or 0) >= _ROWS_PER_COLUMN * width
+    by_power_step = longest == 0 and are_many and are_small_samples(shape, width)
 
     # The learned axis is the cheapest to project on, bar the longest, which has the fewest fibres.
     others, count = first_to_project(shape, tuple(without(widths, longest)), layout)
@@ -96,6 +72,7 @@ def plan_sketch(shape: tuple[int, ...], ranks: Ranks, lengths: Ranks, layout: La
         others = (learned, *(axis for axis in others if axis != longest))
     axes = others if by_power_step else others[:1]
     sketch_shape = core_shape(shape, tuple(without(lengths, *axes)))
+    order, rows = (longest, *others[::-1]), sketch_shape[longest]
     return SketchPlan(
-        shape, ranks, widths, sketch_shape, axes, (longest, *others[::-1]), by_power_step
+        shape, ranks, widths, order, longest, rows, axes, by_power_step, stored_shape=sketch_shape
     )

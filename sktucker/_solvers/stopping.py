@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from .._kernels.backend import rounding
 from .._model.decomposition import Decomposition
@@ -18,6 +19,10 @@ _SEARCH_TOL_RATIO = 10
 _ROUGHEST_SEARCH = 0.01
 # This weighs a sketch's noise against `tol`; the randomized estimator documents it.
 _SKETCH_NOISE = 10
+# While the other half gains next to nothing, the first half sweep gains this fraction of its gain
+# again, and the second one that.
+_EARLY_RATIOS = 0.1, 0.05
+_LEAST_RATIO = 0.25  # Later gains fall more slowly, so no lower ratio between sweeps is trusted.
 _MOST_TERMS = 10  # Gains that hardly shrink are trusted to go on for only this many sweeps.
 
 
@@ -30,6 +35,8 @@ class Stopping:
     report: Callable[[str], None] | None = None
     lost: float = 0.0
     """If a projection of the data is fitted, its error. The limits then apply to the total."""
+    floor: float = 0.0
+    """A relative error at which to stop, since the work must go on in a higher precision."""
 
     @property
     def quiet(self) -> Stopping:
@@ -78,6 +85,7 @@ class Progress:
         self.start_error = start_error
         """What the first sweep's gain is measured from."""
         self.converged = False
+        self._halves = [start_error]
 
     @property
     def running(self) -> bool:
@@ -90,35 +98,49 @@ class Progress:
 
     def record(self, error: float) -> None:
         """Record a sweep."""
-        self.converged = self.is_settled(self._gain(error), error)
+        self.converged = self.is_settled(min(self.errors, default=self.start_error) - error, error)
         self.errors.append(error)
         relative = error / (self._norm or 1.0)
         self.stopping.say(f"sweep {len(self.errors)}: relative error {relative:.6g}")
 
-    def skip_last_sweep(self, expected_gain: float) -> None:
-        """Stop now if the next sweep, which should gain this much, would be the last."""
-        gain = max(expected_gain, 0.0)
-        self.converged |= self.is_settled(gain, min(self.errors) - gain)
+    def note_half_sweep(self, error: float) -> bool:
+        """Note the error after half a sweep, and tell whether a further sweep would be the last."""
+        self._halves.append(min(error, self._halves[-1]))
+        gains = [old - new for old, new in pairwise(self._halves) if old < math.inf]
+        if len(gains) < 2:
+            return False
+        *earlier, before, last = gains[-4:]
+        if len(earlier) == 2:
+            ratio = (before + last) / (sum(earlier) or math.inf)
+            return self.is_settled((before + last) * min(max(2 * ratio, _LEAST_RATIO), 1), error)
+        left = self._weighted(_EARLY_RATIOS[len(earlier)] * before, error)
+        is_little = left <= self.stopping.error_tol * self._total(error)
+        return is_little and self.is_settled(2 * last**2 / (max(before, last) or 1.0), error)
 
     def is_settled(self, gain: float, error: float) -> bool:
         """Tell whether a sweep that gains this much and ends at this error is the last."""
         if self.is_negligible(error):
             return True
-        limits, total = self.stopping, math.hypot(error, self.stopping.lost)
-        weight = error / total  # The total error falls by this fraction of a small gain.
-        is_small = weight * gain <= limits.tol * math.hypot(self._norm, limits.lost)
-        return bool(is_small and weight * self._still_to_gain(gain) <= limits.error_tol * total)
+        limits = self.stopping
+        is_small = self._weighted(gain, error) <= limits.tol * self._total(self._norm)
+        left = self._weighted(self._still_to_gain(gain), error)
+        return bool(is_small and left <= limits.error_tol * self._total(error))
 
     def is_negligible(self, error: float) -> bool:
         """Tell whether an error is too small to be worth lowering."""
-        return bool(error <= self._negligible * self._norm)
+        is_at_floor = self._total(error) <= self.stopping.floor * self._total(self._norm)
+        return bool(is_at_floor or error <= self._negligible * self._norm)
 
     def attach(self, result: Decomposition) -> Decomposition:
         """Add this history to a result."""
         return replace(result, history=tuple(self.errors), converged=self.converged)
 
-    def _gain(self, error: float) -> float:
-        return min(self.errors, default=self.start_error) - error
+    def _total(self, error: float) -> float:
+        return math.hypot(error, self.stopping.lost)
+
+    def _weighted(self, gain: float, error: float) -> float:
+        """Return what a small gain in this error takes off the total one."""
+        return gain * error / (self._total(error) or 1.0)
 
     def _still_to_gain(self, gain: float) -> float:
         """Sum the geometric series that the last two gains suggest, up to a few of its terms."""

@@ -19,17 +19,21 @@ _TRIAL_SWEEPS = 2  # A start that has chosen better mostly shows it by then.
 _TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
 
 
+def is_matrix(ranks: Ranks) -> bool:
+    """Tell whether a truncated SVD solves the problem outright."""
+    return len(ranks) == 2 or len(compressed_axes(ranks)) <= 1
+
+
 def fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
     """Run HOOI from a sequential HOSVD, and from other starts if that one may have chosen badly."""
     ranks = truncating(X.shape, ranks)
     axes = compressed_axes(ranks)
-    if len(ranks) == 2 or len(axes) <= 1:
-        # This is a matrix problem, which a truncated SVD solves outright.
+    if is_matrix(ranks):
         direct = hosvd(X, ranks, sequential=True)
         Progress(X, stopping).record(direct.error)
         return replace(direct, history=(direct.error,))
     start = _sequential_start(X, ranks, stopping)
-    first = sweep(X, ranks, start.factors, stopping.accuracy(X), skipped=axes[0])
+    first = sweep(X, ranks, start.factors, stopping.accuracy(X), [*axes[1:], axes[0]])
     start_error = X.identity_error(start.captured) or math.inf
     result = hooi(X, ranks, start.factors, stopping, start_error, first)
     return _best_of_starts(X, ranks, result, stopping) if _hides_a_rival(start, first) else result
@@ -38,7 +42,7 @@ def fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
 def _sequential_start(X: Tensor, ranks: Ranks, stopping: Stopping) -> Iterate:
     """Make a sequential HOSVD from the last axis, whose unfolding needs no copy.
 
-    It ends by solving the first factor with all others in place, which is half of a sweep.
+    It ends by solving the first factor with all others in place, so the sweeps take that one last.
     """
     order, spectra = compressed_axes(ranks)[::-1], {}
     for axis, spectrum, truncated in truncations(X, ranks, stopping.start_accuracy, True, order):

@@ -1,4 +1,4 @@
-"""Project a tensor on factors with spare columns, by the route that its plan names.
+"""Project a tensor on factors with spare columns, as its plan says.
 
 The result is a small core that holds nearly all that a model of the wanted ranks could use.
 """
@@ -14,17 +14,17 @@ import numpy as np
 from .._kernels.backend import like
 from .._kernels.products import Factors, along, expand, only, without
 from .._kernels.spectral import orthonormalize, recast
-from .._model.decomposition import Decomposition
 from .._tensors import Accuracy, Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes
 from ..embeddings._base import Embedding, draw_thin_map
 from .hooi import plain_start, sweep
 from .hosvd import truncate_axes
-from .plan import Plan, Route
+from .plan import Plan, is_big, stays_sparse
 
 # A search may leave this share of the squared error, as spare columns make up for it.
 _ROUGH_TOL = 0.01
-_SHORT_AXIS = 64  # Up to this length, a Gram matrix and its eigenvectors cost less than a guess.
+_GUESS_COST = 6  # A guess costs as much as the Gram matrix of an axis this many times its width.
+_SMALL_GAP = 0.02  # A gap of this fraction of the squared error passes every check.
 # An HOSVD that captures this share of sparse data has missed no broad pattern.
 _ENOUGH_CAPTURED = 0.1
 
@@ -41,27 +41,40 @@ class WideProjection:
     """The squared norm that the factors from a sketch miss of the data, less that of the sketch."""
     usable: float = 1.0
     """The fraction of that which a model could hold. Of noise it is next to none."""
-    on_sample_basis: TuckerForm | None = None
-    """The projection on the sample factor alone, which the power step route gets for free."""
 
 
 def project_widely(
-    X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator
+    X: Tensor,
+    plan: Plan,
+    embedding: Embedding,
+    rng: np.random.Generator,
+    measures_gap: bool = False,
 ) -> WideProjection:
-    """Follow the plan's route. Those with a sketch read the data twice."""
-    if plan.route is Route.SKETCH:
-        return _by_sketch(X, plan, embedding, rng)
-    if plan.route is Route.POWER_STEP:
-        sketch = make_sketch(X, plan, embedding, rng)
-        fitted = by_hosvd(sketch, plan.widths)
-        core = fitted.core.to_array()
-        model = Decomposition(core, fitted.factors, sketch.projection_error(core, fitted.factors))
-        del sketch
-        return by_power_step(X, model, plan.widths)
-    if plan.route is Route.SPARSE:
+    """Follow the plan. With a sketch, that reads the data twice."""
+    if stays_sparse(X.shape, X.layout):
         return WideProjection(_by_sparse_sweeps(X, plan, rng))
-    assert plan.route is Route.HOSVD  # The other two routes need no projection.
-    return WideProjection(by_hosvd(X, plan.widths, plan.order))
+    if plan.sketch_axis is None:
+        return WideProjection(by_hosvd(X, plan.widths, plan.order))
+    # Either the gap or later sweeps show it if rounding the sketch did harm.
+    may_round = is_big(X.shape) and not plan.by_power_step and (measures_gap or plan.may_round)
+    sketch = make_sketch(X, plan, embedding, rng, may_round)
+    if plan.by_power_step:
+        fitted = by_hosvd(sketch, plan.widths)
+        missed_in_sketch = sketch.projection_error(fitted.core.to_array(), fitted.factors)
+        del sketch
+        return by_power_step(X, fitted, missed_in_sketch)
+    fitted = rough_hosvd(sketch, tuple(without(plan.widths, plan.sketch_axis)), plan.order, rng)
+    missed = missed_by(sketch, only(fitted.factors, *plan.learned)) if measures_gap else None
+    X = X.rounded(sketch.squared_norm - fitted.squared_norm) if plan.may_round else X
+    factors, order = recast(fitted.factors, X.template), (plan.sketch_axis, *plan.order)
+    del sketch, fitted
+
+    def fit_rest(small: Tensor) -> TuckerForm:
+        widths, start = tuple(without(plan.widths, *plan.learned)), without(factors, *plan.learned)
+        new = sweep(small, widths, start, _rough(X.squared_norm), order)
+        return TuckerForm.of(new.projection, new.factors)
+
+    return project_on_learned(X, only(factors, *plan.learned), plan.ranks, missed, fit_rest)
 
 
 def _wide_sweep(X: Tensor, widths: Ranks, start: Factors) -> TuckerForm:
@@ -74,7 +87,7 @@ def _wide_sweep(X: Tensor, widths: Ranks, start: Factors) -> TuckerForm:
 
 def _rough(data_squared_norm: float = 0.0) -> Accuracy:
     """Let a search for vectors stop early, since spare columns make up for what it leaves."""
-    return Accuracy(_ROUGH_TOL, data_squared_norm, is_rough=True)
+    return Accuracy(_ROUGH_TOL, data_squared_norm)
 
 
 def by_hosvd(X: Tensor, widths: Ranks, order: tuple[int, ...] = ()) -> TuckerForm:
@@ -82,12 +95,14 @@ def by_hosvd(X: Tensor, widths: Ranks, order: tuple[int, ...] = ()) -> TuckerFor
     return TuckerForm.of(core, factors)
 
 
-def make_sketch(X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator) -> Tensor:
+def make_sketch(
+    X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator, may_round: bool = False
+) -> Tensor:
     """Make the first pass, which replaces the slices of one axis by a few random sums of them."""
     assert plan.sketch_axis is not None
     length = X.shape[plan.sketch_axis]
     axis_map = draw_thin_map(embedding, length, plan.sketch_rows, rng)
-    return X.times(along(plan.sketch_axis, axis_map, len(X.shape)), uses=2)
+    return X.embedded(along(plan.sketch_axis, axis_map, len(X.shape)), may_round)
 
 
 def rough_hosvd(
@@ -99,17 +114,16 @@ def rough_hosvd(
     find it last, from the others.
     """
     order = [axis for axis in order if widths[axis]]
-    if len(order) <= 1 or X.shape[order[0]] <= _SHORT_AXIS:
+    if len(order) <= 1 or X.shape[order[0]] <= _GUESS_COST * (widths[order[0]] or 0):
         return by_hosvd(X, widths, tuple(order))
     (first, *rest), accuracy = order, _rough(X.squared_norm)
     width = widths[first] or 0
     columns = like(rng.standard_normal((X.shape[first], width)), X.template)
-    guess = orthonormalize(
-        X.cross(X.projected(along(first, columns, len(widths))).to_array(), first)
-    )
-    factors = truncate_axes(
-        X.projected(along(first, guess, len(widths))), widths, accuracy, order=rest
-    )[0]
+    image = X.cross(X.projected(along(first, columns, len(widths))).to_array(), first)
+    guess = orthonormalize(image)
+    on_guess = X.projected(along(first, guess, len(widths)))
+    factors = truncate_axes(on_guess, widths, accuracy, order=rest)[0]
+    del on_guess
     partial = X.projected(factors, uses=2)
     factors[first] = partial.leading_vectors(first, width, guess, accuracy).vectors
     return TuckerForm.of(partial.projected(only(factors, first)), factors)
@@ -124,7 +138,7 @@ def project_on_learned(
     X: Tensor,
     bases: Factors,
     ranks: Ranks,
-    missed_in_sketch: float,
+    missed_in_sketch: float | None,
     fit_rest: Callable[[Tensor], TuckerForm],
 ) -> WideProjection:
     """Project the data on bases that come from its sketch, in one read.
@@ -132,59 +146,41 @@ def project_on_learned(
     The result is small, and `fit_rest` finds the remaining factors from it, free of noise.
     """
     bases = recast(bases, X.template)
-    small, missed = X.split(bases, missed_in_sketch)
+    small, missed = X.split(bases, missed_in_sketch or math.sqrt(X.squared_norm))
     rest = fit_rest(small)
     error = X.identity_error(rest.squared_norm)
     if error is None:  # The residual of the small tensor takes no further read.
         error = math.hypot(missed, small.projection_error(rest.core.to_array(), rest.factors))
     form = TuckerForm(rest.core, TuckerForm(small, bases).lifted(rest.factors))
-    # The other axes keep of what the bases miss about as much as of what their spare columns hold.
-    pairs = zip(bases, ranks, strict=True)
-    narrow = [None if b is None else like(np.eye(b.shape[1], rank), b) for b, rank in pairs]
-    in_spare = missed_by(small, narrow) ** 2
-    usable = missed_by(rest.core, narrow) ** 2 / in_spare if in_spare else 1.0
-    return WideProjection(form, error, missed**2 - missed_in_sketch**2, usable)
+    if missed_in_sketch is None:
+        return WideProjection(form, error)
+    gap, usable = missed**2 - missed_in_sketch**2, 1.0
+    if abs(gap) > _SMALL_GAP * error**2:
+        # The other axes keep as much of what the bases miss as of what their spare columns hold.
+        pairs = zip(bases, ranks, strict=True)
+        narrow = [None if b is None else like(np.eye(b.shape[1], rank), b) for b, rank in pairs]
+        kept, held = (T.squared_norm - T.projected(narrow).squared_norm for T in (rest.core, small))
+        usable = kept / held if 0 <= kept < held else 1.0
+    return WideProjection(form, error, gap, usable)
 
 
-def _by_sketch(
-    X: Tensor, plan: Plan, embedding: Embedding, rng: np.random.Generator
-) -> WideProjection:
-    """Learn factors from a sketch, and project the data on as few of them as make it small."""
-    assert plan.sketch_axis is not None
-    sketch = make_sketch(X, plan, embedding, rng)
-    fitted = rough_hosvd(sketch, tuple(without(plan.widths, plan.sketch_axis)), plan.order, rng)
-    bases = only(fitted.factors, *plan.from_sketch)
-    missed_in_sketch = missed_by(sketch, bases)
-    if plan.may_round:
-        X = X.rounded(squared_error=sketch.squared_norm - fitted.squared_norm)
-    others = recast(without(fitted.factors, *plan.from_sketch), X.template)
-    del sketch, fitted
-
-    def fit_rest(small: Tensor) -> TuckerForm:
-        widths, order = (
-            tuple(without(plan.widths, *plan.from_sketch)),
-            (plan.sketch_axis or 0, *plan.order),
-        )
-        new = sweep(small, widths, others, _rough(X.squared_norm), order=order)
-        return TuckerForm.of(new.projection, new.factors)
-
-    return project_on_learned(X, bases, plan.ranks, missed_in_sketch, fit_rest)
-
-
-def by_power_step(X: Tensor, model: Decomposition, widths: Ranks) -> WideProjection:
-    """Multiply the samples by the components of a model of their sketch, for the sample factor.
-
-    The same pass projects the data on that factor, and the result is small.
-    """
-    components = like(expand(model.core, without(model.factors, 0)), X.template)
-    basis, small = X.power_step(0, components)
-    features = by_hosvd(small, tuple(without(widths, 0)))
+def by_power_step(X: Tensor, fitted: TuckerForm, missed_in_sketch: float) -> WideProjection:
+    """Project many small samples on the sample basis that a model of their sketch leads to."""
+    form = power_step(X, fitted.core, without(fitted.factors, 0))
     # The check takes the last columns for the weakest.
-    turn = along(0, features.core.leading_vectors(0, basis.shape[1]).vectors, len(widths))
-    form = TuckerForm(features.core.projected(turn), [basis @ turn[0], *features.factors[1:]])
+    turn = along(0, form.core.leading_vectors(0, form.core.shape[0]).vectors, len(X.shape))
+    form = TuckerForm(form.core.projected(turn), form.lifted(turn))
     error = X.identity_error(form.squared_norm)
-    gap = max(error**2 - model.error**2, 0.0) if error else 0.0
-    return WideProjection(form, error, gap, 1.0, TuckerForm(small, along(0, basis, len(widths))))
+    # Every factor now comes from the data, so only a lost component can make the gap matter.
+    return WideProjection(form, error, max((error or 0) ** 2 - missed_in_sketch**2, 0), usable=0.0)
+
+
+def power_step(X: Tensor, cores: Tensor, features: Factors) -> TuckerForm:
+    """Multiply the samples by the components that these cores span, and project X on the result."""
+    turn = along(0, cores.leading_vectors(0, cores.shape[0]).vectors, len(features))
+    components = like(expand(cores.projected(turn).to_array(), features), X.template)
+    basis, projected = X.power_step(0, components)
+    return TuckerForm(projected, along(0, basis, len(features)))
 
 
 def _by_sparse_sweeps(X: Tensor, plan: Plan, rng: np.random.Generator) -> TuckerForm:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from .._kernels.backend import Array
-from .._kernels.maps import AxisMap, BatchedMap, Maps, transpose_of
+from .._kernels.maps import AxisMap, Maps, transpose_of
 from .._kernels.products import Factors, along, cancels, squared_norm
 from .._kernels.spectral import Spectrum, normalize_orthogonal
 from .ranks import Budget, Ranks, balanced_halves, compressed_axes
@@ -21,8 +21,6 @@ class Accuracy:
     tol: float
     data_energy: float = 0.0
     """The squared norm of the data, if the tensor is a projection of it."""
-    is_rough: bool = False
-    """Whether the energies may fall a little short of what the vectors capture."""
 
 
 EXACT = Accuracy(0.0)
@@ -88,7 +86,7 @@ class Tensor(ABC):
         """Return one product for each choice of maps of the feature axes."""
         return [self.times(maps) for maps in choices]
 
-    def embedded(self, maps: Sequence[BatchedMap | None], may_round: bool) -> Tensor:
+    def embedded(self, maps: Maps, may_round: bool) -> Tensor:
         """Return a stored sketch, in float32 if that is allowed and faster."""
         return self.times(maps, uses=2)
 
@@ -105,7 +103,11 @@ class Tensor(ABC):
         return projected, self.residual(projected.to_array(), factors) if error is None else error
 
     def rounded(self, squared_error: float) -> Tensor:
-        """Allow float32 results, if a fit with this error would not notice."""
+        """Allow reads in float32, if a fit with this error would not notice."""
+        return self
+
+    def rounded_copy(self) -> Tensor:
+        """Return a copy in float32 if each read would copy the data anyway, and otherwise this."""
         return self
 
     def power_step(self, axis: int, probe: Array) -> tuple[Array, Tensor]:
@@ -114,13 +116,9 @@ class Tensor(ABC):
         return basis, self.projected(along(axis, basis, len(self.shape)))
 
     def times_all_but_each(
-        self,
-        map_of: Callable[[int], AxisMap | None],
-        sizes: Ranks,
-        order: Sequence[int] = (),
-        skipped: int | None = None,
+        self, map_of: Callable[[int], AxisMap | None], sizes: Ranks, order: Sequence[int] = ()
     ) -> Iterator[tuple[int, Tensor]]:
-        """Yield each axis with a size, bar the `skipped` one, and the product along the others.
+        """Yield each axis with a size, in order, and the product along the others.
 
         `map_of` gives maps to those sizes. It is asked as late as possible, so it may
         depend on the axes already yielded. Partial products are shared along a tree, and
@@ -128,23 +126,21 @@ class Tensor(ABC):
         """
         axes = [axis for axis in order or range(len(sizes)) if sizes[axis] is not None]
         if len(axes) <= 1:
-            yield from ((axis, self) for axis in axes if axis != skipped)
+            yield from ((axis, self) for axis in axes)
             return
         first, second = balanced_halves(self.shape, sizes, axes)
         for group, others in ((first, second), (second, first)):
-            if group == [skipped]:
-                continue
             maps = [map_of(axis) if axis in others else None for axis in range(len(self.shape))]
-            product = self.times(maps, uses=sum(axis != skipped for axis in group))
-            yield from product.times_all_but_each(map_of, sizes, group, skipped)
+            product = self.times(maps, uses=len(group))
+            yield from product.times_all_but_each(map_of, sizes, group)
             if group is first:
                 product._discard()
 
     def projected_on_all_but_each(
-        self, factors: Factors, ranks: Ranks, order: Sequence[int] = (), skipped: int | None = None
+        self, factors: Factors, ranks: Ranks, order: Sequence[int] = ()
     ) -> Iterator[tuple[int, Tensor]]:
         """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
-        return self.times_all_but_each(lambda a: transpose_of(factors[a]), ranks, order, skipped)
+        return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks, order)
 
     def identity_error(self, captured: float) -> float | None:
         """Return the error of a projection from its squared norm; `None` if rounding hides it."""

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, as_float
-from .._kernels.maps import AxisMap, BatchedMap, Maps, apply_maps
+from .._kernels.backend import Array, as_float, is_single, like, where
+from .._kernels.maps import AxisMap, Maps, apply_maps
 from .._kernels.products import (
     Factors,
     cancels,
@@ -32,6 +32,7 @@ from .._kernels.products import (
 from .._kernels.spectral import Spectrum, orthonormalize, root_spectrum, whitener
 from .._passes import Gather, Reader, Reduction, computed_reader
 from .._passes.blocks import BlockReader, is_one_piece
+from .._passes.preparation import is_in_range
 from .._passes.reduction import Combine
 from .._passes.whole import WholeReader
 from .array import ArrayTensor, GivenArray
@@ -42,6 +43,7 @@ from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
 _STORED_SHARE = 0.2  # A product above this share of the data is computed again instead of kept.
 _LARGEST_COPY = 2**25  # No larger array is unfolded into a copy just to save time.
+_LONGEST_SUM = 4096  # A longer sum is made in parts, so its rounding hardly grows further.
 _SHORT_AXIS = 64  # Up to this length, a Gram matrix costs next to nothing, however few the fibres.
 
 Self = TypeVar("Self", bound="DenseTensor")
@@ -81,6 +83,11 @@ class DenseTensor(Tensor):
     def squared_norm(self) -> float:
         return self._reduce(squared_norm) if self._pending else self._reader.survey.squared_norm
 
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the data is a Dask array, whose samples should be mapped lazily."""
+        return not self._reader.is_local
+
     def in_one_piece(self) -> ArrayTensor | DenseTensor:
         """Return the caller's data as a plain array, if it is better worked on whole."""
         whole = self._reader.in_one_piece()
@@ -93,16 +100,39 @@ class DenseTensor(Tensor):
 
     def mean(self) -> Array:
         """Return the mean sample in the caller's units, in the widest precision."""
-        return self._reduce(_counted_mean, merge_means)[1] * self.scale
+        count = self.shape[0]
+
+        def part(piece: Array, _: slice) -> tuple[Array, Array]:
+            rows = flatten_samples(as_float(piece, 64))
+            weights = like(np.full(len(rows), 1 / count), rows)
+            if is_single(rows.dtype):  # Differences from one sample lose nothing to an offset.
+                return rows[0] * (len(rows) / count) + weights @ (rows - rows[0]), rows[0]
+            return weights @ rows, rows[0] * 1
+
+        mean, first = self.over_pieces(part, operator.add, lambda left, _: left)
+        # The rounding of that sum must not leave a constant feature a remainder.
+        slack = min(count, _LONGEST_SUM) * math.ulp(1.0) * abs(mean)
+        return where(abs(mean - first) <= slack, first, mean).reshape(self.shape[1:]) * self.scale
 
     def centered(self: Self, mean: Array, rescale: bool = True) -> Self:
         """Return the data minus `mean`, one sample in the caller's units."""
         return type(self)(self._reader.centered(mean, rescale))
 
-    def rounded(self, squared_error: float) -> DenseTensor:
-        if self._pending or cancels(squared_error, self.squared_norm, np.empty(0, np.float32)):
+    def rounded(self, squared_error: float) -> Tensor:
+        single, total = np.empty(0, np.float32), self.squared_norm
+        is_fine = is_in_range(total, single) and not cancels(squared_error, total, single)
+        is_cut = isinstance(self._reader, BlockReader) and not self._pending
+        return DenseTensor(self._reader.rounded()) if is_fine and is_cut else self
+
+    def rounded_copy(self) -> Tensor:
+        reader = self._reader
+        if (
+            self._pending
+            or not (isinstance(reader, BlockReader) and reader.in_memory)
+            or reader.is_clean
+        ):
             return self
-        return DenseTensor(self._reader.rounded())
+        return DenseTensor(reader.embed({}, may_round=True))._simplified()
 
     def times(self, maps: Maps, uses: int | None = None) -> Tensor:
         given = {axis: each for axis, each in enumerate(maps) if each is not None}
@@ -134,7 +164,7 @@ class DenseTensor(Tensor):
         )
         return [DenseTensor(reader)._simplified() for reader in readers]
 
-    def embedded(self, maps: Sequence[BatchedMap | None], may_round: bool) -> Tensor:
+    def embedded(self, maps: Maps, may_round: bool) -> Tensor:
         if self._pending or not isinstance(self._reader, BlockReader):
             return super().embedded(maps, may_round)
         # A tile spans a segment of each axis that it embeds, so with more it would leave the cache.
@@ -270,9 +300,3 @@ def merge_means(left: tuple[int, Array], right: tuple[int, Array]) -> tuple[int,
     """Combine two (count, mean) pairs."""
     count = left[0] + right[0]
     return count, left[1] + (right[1] - left[1]) * (right[0] / count)
-
-
-def _counted_mean(piece: Array) -> tuple[int, Array]:
-    # Differences from one sample lose nothing to a large offset.
-    piece = as_float(piece, 64)
-    return piece.shape[0], piece[0] + (piece - piece[:1]).sum(0) / piece.shape[0]

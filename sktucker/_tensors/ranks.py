@@ -59,9 +59,10 @@ def truncating(shape: Sequence[int], ranks: Ranks) -> Ranks:
     return tuple(None if r == n else r for n, r in zip(shape, ranks, strict=True))
 
 
-def widened(shape: Sequence[int], ranks: Ranks, spare: int) -> Ranks:
+def widened(shape: Sequence[int], ranks: Ranks, spare: int | Sequence[int]) -> Ranks:
     """Add spare columns to each rank, as far as the shape allows."""
-    wide = tuple(rank and min(rank + spare, n) for rank, n in zip(ranks, shape, strict=True))
+    columns = zip(ranks, np.broadcast_to(spare, len(shape)).tolist(), shape, strict=True)
+    wide = tuple(rank and min(rank + extra, n) for rank, extra, n in columns)
     return truncating(shape, lower_ranks(shape, wide))
 
 

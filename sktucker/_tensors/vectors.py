@@ -20,7 +20,6 @@ from .._kernels.spectral import (
     leading_gram_spectrum,
     normalize_orthogonal,
     orthonormalize,
-    power_spectrum,
 )
 from .._passes import Reader
 from .._passes.memory import WORKING_COPIES, require_memory
@@ -153,5 +152,4 @@ def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accu
     else:
         start = complete(start, width)
     lost = max(accuracy.data_energy - total, 0.0)
-    search = power_spectrum if accuracy.is_rough else krylov_spectrum
-    return search(gram_times, start, rank, total, accuracy.tol, lost)
+    return krylov_spectrum(gram_times, start, rank, total, accuracy.tol, lost)

@@ -12,6 +12,7 @@ from .._kernels.backend import Array, like
 from .._kernels.least_squares import conjugate_gradients
 from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold
 from .._kernels.spectral import orthonormalize, pseudo_inverse
+from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._solvers.hosvd import hosvd
@@ -95,6 +96,7 @@ def _fit(
     return progress.attach(replace(exact.with_core(core), constant_error=constant_error))
 
 
+@own_threads()  # LAPACK makes many tiny calls of BLAS, which threads would slow down.
 def _update_factors(
     sketch: TensorSketch,
     unfoldings: dict[int, Array],
@@ -134,6 +136,7 @@ def _constant_error(shape: Sequence[int], sketch: TensorSketch, whole: Array) ->
     return math.sqrt(squared_norm(misfit[None]) / (squared_norm(whole[None]) or 1.0))
 
 
+@own_threads()
 def _leading(matrix: Array, rank: int) -> Array:
     return tensor_of(matrix).leading_vectors(0, rank).vectors
 

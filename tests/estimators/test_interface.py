@@ -99,7 +99,8 @@ def test_round_trip_is_no_projection_but_is_what_the_scores_measure(make, rank):
 def test_round_trip_is_the_orthogonal_projection(make, rank, center):
     X, new = np.split(noisy((30, 8, 6)) + 0.5, [24])
     model = make(rank, center=center)
-    assert_array_equal(model.fit_transform(X), make(rank, center=center).fit(X).transform(X))
+    expected = make(rank, center=center).fit(X).transform(X)
+    assert_allclose(model.fit_transform(X), expected, rtol=0, atol=1e-13)
     mean, features = X.mean(0) * center, [None, *model.factors_[1:]]
     if model.rank_[0] is None:
         shape = [

@@ -246,7 +246,6 @@ def test_any_shape_and_rank_gives_a_true_error_near_hoois(problem, big):
     best = TuckerHOOI(rank).fit(X).relative_error_
     with (
         mock.patch.multiple("sktucker._solvers.plan", _BIG_SIZE=big, _SMALL_SIZE=0),
-        mock.patch("sktucker._passes.reader.LARGEST_UNROUNDED", 0),
         mock.patch("sktucker._thresholds.PIECE_SIZE", 999),
     ):
         models = auto(rank).fit(X), TuckerHOOI(rank).fit(X)

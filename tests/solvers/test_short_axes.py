@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sktucker import RandomizedTuckerHOOI
-from sktucker._solvers.plan import Goal, make_plan
+from sktucker._solvers.plan import make_plan
 from sktucker._tensors import Layout
 from sktucker._thresholds import THIN_ROWS
 from sktucker.datasets import make_tucker
@@ -15,14 +15,21 @@ EMBEDDINGS = ["srht", "gaussian", "countsketch"]
 
 
 def test_every_planned_sketch_is_smaller_than_its_data():
-    cases = itertools.product(range(2, 20), range(3, 23), [2, 12], [0.9, 1, 2], Goal)
-    for length, n_axes, last, rank, goal in cases:
+    cases = itertools.product(range(2, 20), range(3, 23), [2, 12], [1, 2], [True, False])
+    for length, n_axes, last, rank, is_rough in cases:
         shape = (*[length] * (n_axes - 1), last)
-        ranks = rank if isinstance(rank, float) else (rank,) * n_axes
-        plan = make_plan(shape, ranks, Layout(n_axes - 1, False), goal)
+        plan = make_plan(shape, (rank,) * n_axes, Layout(n_axes - 1, False), is_rough=is_rough)
         if plan.sketch_axis is not None:
             n_segments = plan.sketch_rows // THIN_ROWS
             assert shape[plan.sketch_axis] / n_segments > THIN_ROWS, plan
+
+
+@pytest.mark.parametrize("length", [2, 7, 8, 9, 15, 16, 17])
+def test_a_share_is_sketched_only_if_that_shortens_an_axis(length, monkeypatch):
+    monkeypatch.setattr("sktucker._solvers.plan._SMALL_SIZE", 1)
+    X = make_tucker((length, length, 4), 2, noise=0.1, random_state=0)
+    model = RandomizedTuckerHOOI(0.9, dr="auto", random_state=0).fit(X)
+    assert model.sketch_size_ == (min(length, THIN_ROWS), length, 4)
 
 
 def test_a_share_of_eight_short_axes():

@@ -10,8 +10,7 @@ from support import leading, multiply, projection_error, tiny_pieces, transposed
 from sktucker._kernels.maps import DenseMap
 from sktucker._passes import open_reader
 from sktucker._solvers.hosvd import hosvd
-from sktucker._solvers.pipeline import Settings, fit
-from sktucker._solvers.plan import Goal
+from sktucker._solvers.pipeline import Settings, fit_converged
 from sktucker._solvers.stopping import Stopping
 from sktucker._tensors import ArrayTensor, DenseTensor, TuckerForm, tensor_of
 from sktucker._tensors.ranks import Budget
@@ -120,9 +119,7 @@ def test_solvers_do_not_depend_on_the_kind(X):
     for solve in (
         lambda tensor: hosvd(tensor, RANKS, sequential=False),
         lambda tensor: hosvd(tensor, RANKS, sequential=True),
-        lambda tensor: fit(
-            tensor, RANKS, Goal.CONVERGED, Settings("hosvd", Stopping(1e-3, 50), None)
-        ),
+        lambda tensor: fit_converged(tensor, RANKS, Settings("hosvd", Stopping(1e-3, 50), None)),
     ):
         result = solve(X)
         assert result.error == pytest.approx(solve(tensor_of(FULL)).error)

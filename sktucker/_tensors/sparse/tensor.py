@@ -142,8 +142,7 @@ class SparseTensor(Tensor):
     ) -> Spectrum:
         if self._is_small or not self.product.free:
             return self._dense.leading_vectors(axis, rank, start, accuracy)
-        # The spectra of very sparse data are too flat for power steps.
-        used, accuracy = self._used(axis), replace(accuracy, is_rough=False)
+        used = self._used(axis)
         within = rank if isinstance(rank, Budget) else min(rank, len(used))
         if start is not None:
             start = start[used].astype(np.float64, copy=False) if within == rank else None

@@ -1,0 +1,129 @@
+"""Measure errors and times on the real suite. Run it with nothing else running."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import itertools
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from contenders import TOL, Model, true_error
+from harness import machine, publish, race, repeated, table
+from plain_hooi import plain_hooi
+from real_suite import Case, centred_cases, thin_cases
+from tensorly.decomposition import partial_tucker
+
+from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
+
+EMBEDDINGS = ("srht", "gaussian", "countsketch")
+DRS = (0.2, 0.5, 0.8, "auto")
+
+
+def milliseconds(fits: dict[str, Callable[[], Any]]) -> tuple[dict[str, float], dict[str, Any]]:
+    """Race some fits, and return their times and results."""
+    calls = {who: repeated(fit) for who, fit in fits.items()}
+    measured = race({who: call for who, (call, _) in calls.items()}, 3, lambda result: result)
+    times = {who: 1000 * each.seconds / calls[who][1] for who, each in measured.items()}
+    return times, {who: each.summary for who, each in measured.items()}
+
+
+def tensorly_fit(case: Case) -> Model:
+    modes = [axis for axis, rank in enumerate(case.ranks) if rank is not None]
+    ranks = [case.ranks[axis] for axis in modes]
+    (core, found), _ = partial_tucker(
+        case.as_fitted(), ranks, modes, init="random", tol=TOL, random_state=0
+    )
+    factors = dict(zip(modes, found, strict=True))
+    return Model(core, [factors.get(axis) for axis in range(case.X.ndim)])
+
+
+def exact_row(case: Case) -> tuple[float, float, float, float]:
+    """Return our milliseconds, TensorLy's over ours, ours over plain's, and our extra error."""
+    model = TuckerHOOI(case.ranks, center=True)
+    times, results = milliseconds(
+        {
+            "ours": lambda: model.fit_transform(case.X),
+            "plain": lambda: plain_hooi(case.as_fitted(), case.ranks),
+            "tensorly": functools.partial(tensorly_fit, case),
+        }
+    )
+    least = min(results["plain"], true_error(case.as_fitted(), results["tensorly"]))
+    ours, excess = times["ours"], model.reconstruction_error_ / least - 1
+    return ours, times["tensorly"] / ours, ours / times["plain"], excess
+
+
+def exact_table(cases: list[Case]) -> str:
+    figures = np.array([exact_row(case) for case in cases])
+    rows = [
+        [case.label, f"{ms:.1f}", f"{speed_up:.1f}x", f"{ratio:.2f}", f"{excess:+.3%}"]
+        for case, (ms, speed_up, ratio, excess) in zip(cases, figures, strict=True)
+    ]
+    _, speed_ups, ratios, excesses = figures.T
+    speed_up, ratio = map(statistics.geometric_mean, (speed_ups, ratios))
+    rows.append(["mean", "", f"{speed_up:.1f}x", f"{ratio:.2f}", ""])
+    worst = f"{speed_ups.min():.1f}x", f"{ratios.max():.2f}", f"{excesses.max():+.3%}"
+    header = ["tensor and rank", "ms", "speed-up over TensorLy", "time / plain", "extra error"]
+    return table(header, [*rows, ["worst", "", *worst]])
+
+
+def randomized_row(case: Case, n_seeds: int) -> list[tuple[float, float, float]]:
+    """For each model, return the mean and the worst extra error, and the time over plain's."""
+    X = case.as_fitted()
+    least = TuckerHOOI(case.ranks).fit(X).reconstruction_error_
+    models = [RandomizedTuckerHOOI(case.ranks, dr=dr, random_state=0) for dr in DRS]
+    direct = TuckerHOSVD(case.ranks, sequential=True)
+    fits = {str(at): functools.partial(m.fit, X) for at, m in enumerate([*models, direct])}
+    times, _ = milliseconds(fits | {"plain": lambda: plain_hooi(X, case.ranks)})
+    # Each seed takes the next embedding, and the next memory order and precision.
+    forms = [X, np.asfortranarray(X), X.astype(np.float32), np.asfortranarray(X, np.float32)]
+    trials = list(zip(range(n_seeds), itertools.cycle(EMBEDDINGS), itertools.cycle(forms)))
+    errors = [
+        [
+            model.set_params(random_state=seed, embedding=name).fit(form).reconstruction_error_
+            for seed, name, form in trials
+        ]
+        for model in models
+    ]
+    errors.append([direct.reconstruction_error_])
+    return [
+        (statistics.mean(each) / least - 1, max(each) / least - 1, times[who] / times["plain"])
+        for who, each in zip(fits, errors, strict=True)
+    ]
+
+
+def randomized_table(cases: list[Case], n_seeds: int) -> str:
+    figures = np.array([randomized_row(case, n_seeds) for case in cases]).transpose(1, 2, 0)
+    names = [f"`dr={dr!r}`".replace("'", '"') for dr in DRS]
+    rows = [
+        [
+            name,
+            f"{means.mean():.2%}",
+            f"{worst.max():.1%}, {cases[worst.argmax()].label}",
+            f"{statistics.geometric_mean(times):.2f}",
+            f"{times.max():.1f}, {cases[times.argmax()].label}",
+        ]
+        for name, (means, worst, times) in zip([*names, "sequential HOSVD"], figures, strict=True)
+    ]
+    return table(["fit", "mean extra error", "worst", "mean time / plain", "worst"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds the files that real_suite.py names")
+    parser.add_argument("--tables", nargs="+", default=["exact", "randomized"])
+    parser.add_argument("--seeds", type=int, default=12)
+    options = parser.parse_args()
+    centred = list(centred_cases(options.folder))
+    if "exact" in options.tables:
+        publish("real_exact", exact_table(centred) + machine())
+    if "randomized" in options.tables:
+        cases = [*centred, *thin_cases(options.folder)]
+        publish("real_randomized", randomized_table(cases, options.seeds) + machine())
+
+
+if __name__ == "__main__":
+    main()
