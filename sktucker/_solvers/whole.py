@@ -14,8 +14,9 @@ from .hosvd import hosvd, truncations
 from .stopping import Progress, Stopping
 
 _RIVAL_SHARE = 0.1  # A dropped component with this share of the strongest one's energy is a rival.
-_SEEN_SHARE = 0.5  # Sweeps that see less than this share of a rival will not turn to it.
+_SEEN_SHARE = 0.25  # Sweeps that see less than this share of a rival will not turn to it.
 _TRIAL_SWEEPS = 2  # A start that has chosen better mostly shows it by then.
+_LONG_AXIS = 128  # A longer axis is slow to decompose, so it waits until the others have shrunk.
 _TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
 
 
@@ -33,18 +34,18 @@ def fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
         Progress(X, stopping).record(direct.error)
         return replace(direct, history=(direct.error,))
     start = _sequential_start(X, ranks, stopping)
-    first = sweep(X, ranks, start.factors, stopping.accuracy(X), [*axes[1:], axes[0]])
+    # The start has just solved its last axis with all others in place, so sweeps take that last.
+    order = sorted(axes, key=lambda axis: axis == list(start.spectra)[-1])
+    first = sweep(X, ranks, start.factors, stopping.accuracy(X), order)
     start_error = X.identity_error(start.captured) or math.inf
     result = hooi(X, ranks, start.factors, stopping, start_error, first)
     return _best_of_starts(X, ranks, result, stopping) if _hides_a_rival(start, first) else result
 
 
 def _sequential_start(X: Tensor, ranks: Ranks, stopping: Stopping) -> Iterate:
-    """Make a sequential HOSVD from the last axis, whose unfolding needs no copy.
-
-    It ends by solving the first factor with all others in place, so the sweeps take that one last.
-    """
-    order, spectra = compressed_axes(ranks)[::-1], {}
+    """Make a sequential HOSVD from the last axis, whose unfolding needs no copy."""
+    order = sorted(compressed_axes(ranks)[::-1], key=lambda axis: X.shape[axis] > _LONG_AXIS)
+    spectra = {}
     for axis, spectrum, truncated in truncations(X, ranks, stopping.start_accuracy, True, order):
         spectra[axis], X = spectrum, truncated
     factors = [spectra[axis].vectors if axis in spectra else None for axis in range(len(ranks))]
