@@ -29,13 +29,14 @@ verbose : int, default=0
     terminal or a notebook, a pass over a file also shows a bar, if tqdm is installed.""",
     "init": """\
 init : {"auto", "hosvd", "random"} or list of arrays, default="auto"
-    The starting factors. "auto" chooses by the shape: an HOSVD, or a sketch of a
-    big tensor and for sketched sweeps. A list has one entry per axis; the first may be
+    The starting factors. "auto" chooses by the shape: an HOSVD of the data or of a
+    sketch of it. A list has one entry per axis; the first may be
     None, or be for other samples.""",
     "stopping": """\
 tol : float, default=1e-5
-    Stop when a sweep gains less than ``tol`` times the norm of the data, and the
-    gains still to come are estimated below ``10 * tol`` times the error.
+    Stop when a sweep gains less than ``tol`` times the norm of the data, or the next
+    is expected to, and the gains still to come are estimated below ``10 * tol`` times
+    the error.
 max_iter : int, default=100
     The most sweeps after the start. Reaching it gives a ``ConvergenceWarning``.""",
     "missing": """\

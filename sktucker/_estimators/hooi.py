@@ -36,7 +36,8 @@ class TuckerHOOI(IterativeMixin, ProjectingTucker):
     ----------
     %(core)s
     n_iter_ : int
-        The number of sweeps.
+        The number of sweeps after the start. A sweep reads the data up to twice, and
+        may iterate on a small core in between.
     error_history_ : list of float
         The Frobenius error after each sweep.
     %(subspace)s

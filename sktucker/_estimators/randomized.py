@@ -1,11 +1,14 @@
 """The RandomizedTuckerHOOI estimator."""
 
+import math
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from .._inputs.opening import Opened
+from .._kernels.backend import precision
+from .._kernels.products import squared_norm
 from .._model.decomposition import Decomposition
 from .._passes import Reader
 from .._public import exported_from
@@ -37,7 +40,10 @@ from .parameters import (
 from .projecting import ProjectingTucker
 
 _WARNING_EXCESS = 0.05  # RE's factors may lose this fraction of the squared error without a word.
-_LARGE_SPARSE = 2**20  # Above this many entries, a dense sketch of sparse data is too dear to keep.
+_WARNING_NOISE = (
+    1 / 3
+)  # RE's core may cause this fraction of it, which raises the error by a fifth.
+_LARGE_SPARSE = 2**20  # Above this many entries, sparse data is swept without a stored sketch.
 
 
 @exported_from("sktucker")
@@ -55,20 +61,22 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         and gets the exact core for free, whatever `resample` and `variant` say; it
         uses `init` only where it fits exactly.
 
-        Otherwise, the share m_j / n_j of each axis that its embedding keeps; 1 means
-        no embedding. Axes that are not compressed are then not embedded.
+        Otherwise, the fraction m_j / n_j of each axis that its embedding keeps; 1 means
+        no embedding. Axes that are not compressed are then not embedded. A lower
+        fraction is quicker, and a higher one more exact.
     variant : {"RE*", "RE"}, default="RE*"
-        "RE" solves the core from the sketch. "RE*" projects the full data, and
-        so does "RE" if its embedding happens to cancel part of a factor.
+        "RE*" projects the full data for the core, and reads the data again if a check
+        finds that the sketch misled it. "RE" solves the core from the sketch, and
+        warns if the check fails. It projects too if its embedding cancels part of a factor.
     embedding : {"srht", "gaussian", "countsketch"} or Embedding, default="srht"
         The family of embeddings; see :class:`~sktucker.embeddings.Embedding` for your own.
     resample : bool or "auto", default="auto"
-        True draws new embeddings in every sweep: the paper's Algorithm 1. False
-        draws once, iterates on the sketch and reads the data twice in all. "auto"
-        is True for SRHT on data in memory, which includes a memory map no larger than
-        scikit-learn's ``working_memory``. It is False otherwise: on a larger file, True
-        would read the disk three times a sweep. On large sparse data it is False only
-        for CountSketch, whose sketch stays sparse.
+        True draws new embeddings in every sweep, and False draws once. With
+        ``init="auto"`` or False, the sweeps run on a stored sketch, whose own embeddings
+        are drawn once, and the data is read twice in all. With True and another `init`
+        they are the paper's, and each reads the data three times. "auto" is True for SRHT
+        on data in memory, which includes a memory map no larger than scikit-learn's
+        ``working_memory``, and on large sparse data for all but CountSketch.
     oversample : float, default=2.0
         "RE" keeps at least ``oversample * R_j`` rows per axis, since its core solve
         breaks down when m_j is near R_j. 0 gives the paper's literal method, with a
@@ -81,7 +89,7 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         they widen it by ``1 + 10 * (1 / s - 1)``, where s is the product of the
         shares in `dr`.
     max_iter : int, default=100
-        The most sketched sweeps. Reaching it gives a ``ConvergenceWarning``.
+        The most sweeps, apart from those of `n_refine`. Reaching it gives a ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=None
         Seeds the embeddings and the start.
     %(center)s
@@ -93,11 +101,11 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
     sketch_size_ : tuple of int
         m_j for each axis; the axis length where it is not embedded.
     n_iter_ : int
-        The number of sweeps, exact ones included.
+        The number of sweeps, exact ones included. Each read after a failed check counts
+        as one. With ``dr="auto"`` the first two reads count as one.
     error_history_ : list of float
-        The Frobenius error after each sweep, before "RE*" refits the sample factor.
-        Sweeps on a sketch drawn once report the error on that sketch. With
-        ``dr="auto"`` the two passes count as one sweep.
+        The Frobenius error after each sweep. All but the last sweep on a stored sketch
+        report the error on that sketch, with spare columns.
     %(subspace)s
     %(sizes)s
 
@@ -205,12 +213,15 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         return self
 
     def _warn_if_sketch_misled(self, result: Decomposition) -> None:
-        """Say so if the check failed, where "RE*" would have read the data again."""
-        if result.estimated_excess > _WARNING_EXCESS:
+        """Say so if RE's factors failed the check, or if its core adds much to their error."""
+        noise = 0.0 if result.projection is None else squared_norm(result.core - result.projection)
+        is_exact = self.relative_error_ < math.sqrt(precision(result.core).eps)
+        has_noisy_core = noise > _WARNING_NOISE * result.error**2 and not is_exact
+        if result.estimated_excess > _WARNING_EXCESS or has_noisy_core:
             warn(
-                f"The sketch of shape {self.sketch_size_} is too small for ranks {self.rank_}: it "
-                "gave factors that fit X clearly worse than exact ones would. Use variant='RE*', "
-                f"which then reads X again, or raise dr ({self.dr}) or n_refine."
+                f"The sketch of shape {self.sketch_size_} is too small for ranks {self.rank_}: the "
+                "model fits X clearly worse than an exact one would. Use variant='RE*', which "
+                f"reads X again, or raise dr ({self.dr}), oversample or n_refine."
             )
 
 
@@ -221,6 +232,5 @@ def _check_resample(resample: object, data: Opened, embedding: Embedding) -> boo
     check_choice("resample", resample, ["auto"], ", True or False")
     if isinstance(data, Reader):
         return is_mixable(embedding) and data.is_cheap_to_reread
-    # Only a CountSketch leaves a sketch of sparse data sparse.
     is_large = data.size > _LARGE_SPARSE
     return is_mixable(embedding) or (is_large and not is_countsketch(embedding))

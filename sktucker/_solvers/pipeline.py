@@ -31,23 +31,24 @@ from .budget import fit_budget
 from .hooi import Init, hooi, plain_start
 from .plan import Plan, is_big, is_small, make_plan, stays_sparse
 from .refinement import (
-    WideFit,
     converge,
     estimated_excess,
     fit_within,
     half_sweeps_pay,
+    has_isolated_components,
     is_low,
-    may_lack_a_component,
     refine_or_restart,
+    refinements,
 )
 from .stopping import Progress, Stopping
 from .whole import fit_whole, is_matrix
-from .wide_projection import by_hosvd, project_widely
+from .wide_projection import project_widely
 
 _CLOSE_EXCESS = 0.012  # dr="auto" may leave this fraction of the squared error, to end within 1%.
 _START_EXCESS = 0.05  # A start may leave more, since the sweeps that follow remove a small excess.
 _REFINING_SPARE = 8  # After a failed check, twice the usual number finds what was missed.
 _DENOISING = Stopping(tol=1e-5, max_iter=2)  # So many sweeps remove the noise of a sketch.
+_MOST_WIDE_SWEEPS = 6  # A fit that needs more is slow beyond its spare columns, and needs momentum.
 _LARGE_PROJECTION = 0.3  # A projection above this fraction of the data saves too little to be made.
 
 
@@ -82,8 +83,14 @@ def fit_converged(X: Tensor, ranks: Ranks | float, settings: Settings) -> Decomp
     floor = rounding(rounded.template) / (2 * stopping.tol) if stopping.tol else 1.0
     model = _converge(rounded, ranks, replace(settings, stopping=replace(stopping, floor=floor)))
     del rounded
-    is_resolved = model.error > floor * math.sqrt(X.squared_norm)
-    return _in_full_precision(X, model, stopping, is_resolved)
+    if model.error <= floor * math.sqrt(X.squared_norm):
+        return _continued(X, model, model.history[:-1], stopping)
+    # One read of the data itself gives the exact core, and completes the last sweep.
+    factors = recast(model.factors, X.template)
+    projection = FeatureProjection(X, factors, model.error)
+    exact = replace(projection.model(factors[0]), sample_cores=projection.to_array())
+    exact = replace(exact, history=(exact.error,), converged=model.converged)
+    return _after(model.history[:-1], exact)
 
 
 def _fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
@@ -97,12 +104,48 @@ def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
     hardly_shrinks = math.prod(core_shape(X.shape, plan.widths)) > _LARGE_PROJECTION * X.size
     if hardly_shrinks or not (is_low(ranks) or is_big(X.shape) or X.layout.is_sparse):
         return _fit_whole(X, ranks, stopping)
-    if plan.by_power_step or half_sweeps_pay(X, plan):
-        return converge(X, _first_fit(X, plan, settings), plan, stopping)
-    # Plain sweeps are slow to remove a sketch's noise, so they get a better start.
-    plan = replace(make_plan(X.shape, ranks, X.layout, is_rough=False), may_round=is_big(X.shape))
-    start, error = _denoised(X, _first_fit(X, plan, settings).model, plan)
-    return hooi(X, ranks, recast(start, X.template), stopping, error)
+    on_cores = plan.by_power_step or half_sweeps_pay(X, plan)
+    if (
+        not on_cores
+    ):  # Plain sweeps are slow to remove a sketch's noise, so they get a better start.
+        plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
+        plan = replace(plan, may_round=is_big(X.shape))
+    stopping.say(f"plan: {plan}")
+    wide = project_widely(X, plan, GaussianEmbedding(), settings.rng)
+    best = fit_within(X, wide.form, ranks, wide.error)
+    del wide
+    if is_low(ranks) and not X.layout.is_sparse and has_isolated_components(best):
+        return _fit_whole(X, ranks, stopping)
+    if not on_cores:
+        start, error = _denoised(X, best.model, plan)
+        del best
+        return hooi(X, ranks, recast(start, X.template), stopping, error)
+    limit = stopping.max_iter if plan.by_power_step else min(stopping.max_iter, _MOST_WIDE_SWEEPS)
+    reads = refinements(X, best, plan, replace(stopping, tol=stopping.tol / 2))
+    error = best.model.error
+    del best
+    model = converge(X, reads, error, replace(stopping, max_iter=limit))
+    return (
+        model
+        if model.converged or limit == stopping.max_iter
+        else _continued(X, model, model.history, stopping)
+    )
+
+
+def _continued(
+    X: Tensor, model: Decomposition, earlier: tuple[float, ...], stopping: Stopping
+) -> Decomposition:
+    """Follow the `earlier` sweeps with plain ones, within `max_iter` in all."""
+    factors, limits = (
+        recast(model.factors, X.template),
+        replace(stopping, max_iter=stopping.max_iter - len(earlier)),
+    )
+    return _after(earlier, hooi(X, ranks_of(factors), factors, limits))
+
+
+def _after(earlier: tuple[float, ...], new: Decomposition) -> Decomposition:
+    """Put earlier errors before a history. Rounding may have made them look too low."""
+    return replace(new, history=(*(max(error, new.history[0]) for error in earlier), *new.history))
 
 
 def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, float]:
@@ -115,32 +158,6 @@ def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, flo
     form = TuckerForm(reading.projected(only(start, held), uses=2), only(start, held))
     inner = hooi(form.core, tuple(without(plan.ranks, held)), without(start, held), _DENOISING)
     return form.lifted(inner.factors), X.identity_error(squared_norm(inner.core)) or math.inf
-
-
-def _first_fit(X: Tensor, plan: Plan, settings: Settings) -> WideFit:
-    """Fit within the plan's wide projection, or within an HOSVD's if its sketch is in doubt."""
-    settings.stopping.say(f"plan: {plan}")
-    wide = project_widely(X, plan, GaussianEmbedding(), settings.rng)
-    best = fit_within(X, wide.form, plan.ranks, wide.error)
-    if plan.learned and may_lack_a_component(best, plan.learned[0]):
-        form = by_hosvd(X, plan.widths)
-        return min(best, fit_within(X, form, plan.ranks), key=lambda fit: fit.model.error)
-    return best
-
-
-def _in_full_precision(
-    X: Tensor, model: Decomposition, stopping: Stopping, is_resolved: bool
-) -> Decomposition:
-    """End a fit of a rounded copy on the data: by one read, or by sweeps if rounding hid gains."""
-    factors, earlier = recast(model.factors, X.template), model.history[:-1]
-    if is_resolved:
-        projection = FeatureProjection(X, factors, model.error)
-        new = replace(projection.model(factors[0]), sample_cores=projection.to_array())
-        new = replace(new, history=(new.error,), converged=model.converged)
-    else:
-        limits = replace(stopping, max_iter=stopping.max_iter - len(earlier))
-        new = hooi(X, ranks_of(factors), factors, limits)
-    return replace(new, history=(*(max(error, new.history[0]) for error in earlier), *new.history))
 
 
 def fit_close(

@@ -71,6 +71,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks, layout: Layout, *, is_rough:
         # The order in memory makes no difference to the time, so it must make none to the model.
         layout = replace(layout, contiguous_axis=len(shape) - 1)
     widths = widths_for(shape, ranks) if is_rough else widened(shape, ranks, _FEWEST_SPARE)
+    widths = truncating(shape, widths)
     # A factor of high rank depends most on the others, so it is found after them.
     order = sorted(_samples_last(compressed_axes(widths), layout), key=lambda a: ranks[a] or 0)
     plan = Plan(shape, ranks, widths, tuple(order))
@@ -121,10 +122,13 @@ def are_small_samples(shape: tuple[int, ...], width: int) -> bool:
 
 
 def widths_for(shape: tuple[int, ...], ranks: Ranks) -> Ranks:
-    """Add the spare columns of a rough start: at most half of what a rank leaves of its axis."""
+    """Add the spare columns of a rough start: at least one, and at most half of those left."""
+
+    def spare(rank: int, length: int) -> int:
+        return min(_SPARE, max(length // _SLICES_PER_SPARE, 2), max((length - rank) // 2, 1))
+
     pairs = zip(ranks, shape, strict=True)
-    widths = (r and r + min(_SPARE, n // _SLICES_PER_SPARE, (n - r) // 2) for r, n in pairs)
-    return lower_ranks(shape, tuple(widths))
+    return lower_ranks(shape, tuple(rank and rank + spare(rank, n) for rank, n in pairs))
 
 
 def sketch_rows(length: int, rank: int) -> int:

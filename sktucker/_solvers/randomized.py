@@ -127,7 +127,9 @@ def _sweep_over_data(
         return sweeps.progress.attach(sweeps.best)
     best = WideFit.without_spare_columns(min(start, sweeps.best, key=lambda model: model.error))
     # The first half sweep is the check: its gain shows how much noise the factors hold.
-    progress, allowed = Progress(X, settings.stopping.quiet), _allowed_excess(embeddings)
+    left = settings.stopping.max_iter - len(sweeps.progress.errors)
+    progress = Progress(X, replace(settings.stopping.quiet, max_iter=1 + left))
+    allowed = _allowed_excess(embeddings)
     refined = refine(X, best, Plan(X.shape, ranks, ranks, ()), allowed, progress)
     history = (*sweeps.progress.errors, *refined.history[1:])
     return replace(
@@ -160,7 +162,7 @@ def _sweep_over_sketch(
     if not sketching.exact_core:
         maps = [A or B for A, B in zip(stored, next(draws), strict=True)]
         model = _with_sketched_core(model, sketch, maps, plan.learned)
-        return replace(model, estimated_excess=excess)
+        return replace(model, history=(*model.history[:-1], model.error), estimated_excess=excess)
     if excess <= allowed:
         return model
     del sketch

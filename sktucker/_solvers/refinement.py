@@ -44,8 +44,9 @@ _LARGEST_CORE = 0.1  # Sweeps over a larger fraction of the data, once widened, 
 _GAP_PER_GAIN = 3
 # A gap of this fraction of the squared error that refining does not explain is a lost component.
 _HIDDEN_PART = 0.1
-_NEAR_TIE = 0.2  # A sketch can swap components whose energies differ by no more than this factor.
-_UNSEEN = 0.05  # Sweeps that see less than this fraction of a component will not turn to it.
+# A dropped component is isolated if it has over the first fraction of the weakest kept energy, and
+# sweeps see under the second fraction of it. The closer the tie, the less needs to be hidden.
+_ISOLATED = (0.2, 0.005), (0.75, 0.05)
 _ROUNDINGS = 100  # An exact fit has an error of up to so many roundings, which no read removes.
 
 
@@ -132,18 +133,25 @@ def estimated_excess(fit: WideFit, wide: WideProjection, allowed: float) -> floa
     return max(max(gap, gain) - noise, 0.0) / squared_error
 
 
-def may_lack_a_component(fit: WideFit, axis: int) -> bool:
-    """Tell whether strong components that no gradient leads to may lie beyond the spare columns.
+def has_isolated_components(fit: WideFit) -> bool:
+    """Tell whether the spare columns hold strong components that no gradient leads to.
 
-    Spikes and blocks are like that, since each has its own directions on every axis. A sketch
-    weighs them at random, and so can leave out one that the model should hold.
+    Spikes and blocks are like that, since each has its own directions on every axis. The start
+    then decides which of them the model holds, and a wide projection may lack the best.
     """
-    core, rank = fit.form.core, fit.inner.core.shape[axis]
-    energies = core.leading_vectors(axis, core.shape[axis]).energies
-    if len(energies) == rank or energies[-1] < _NEAR_TIE * energies[rank - 1]:
-        return False
-    seen = core.projected(without(fit.inner.factors, axis)).squared_norm
-    return seen - squared_norm(fit.inner.core) < _UNSEEN * float(energies[rank:].sum())
+    core, kept = fit.form.core, squared_norm(fit.inner.core)
+    for axis in compressed_axes(fit.inner.factors):
+        rank, energies = (
+            fit.inner.core.shape[axis],
+            core.leading_vectors(axis, core.shape[axis]).energies,
+        )
+        seen = core.projected(without(fit.inner.factors, axis)).squared_norm - kept
+        if any(
+            energies[rank] > tie * energies[rank - 1] and seen < hidden * energies[rank:].sum()
+            for tie, hidden in _ISOLATED
+        ):
+            return True
+    return False
 
 
 def half_sweep(
@@ -213,10 +221,11 @@ def half_sweeps_pay(X: Tensor, plan: Plan) -> bool:
     return fraction(widths) <= _LARGEST_CORE
 
 
-def _refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Iterator[WideFit]:
+def refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Iterator[WideFit]:
     """Yield the best fit after each read. The factors that came from a sketch go first."""
     halves = balanced_halves(X.shape, plan.ranks, compressed_axes(plan.ranks))
     first = (plan.learned or plan.order or halves[0])[0]
+    stopping = replace(stopping, max_iter=_MOST_CORE_SWEEPS)
     for group in itertools.cycle(sorted(filter(None, halves), key=lambda half: first not in half)):
         if plan.by_power_step:
             new = power_sweep(X, fit, stopping)
@@ -230,12 +239,11 @@ def _refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Ite
         yield fit
 
 
-def converge(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Decomposition:
-    """Refine until `tol` is met. Two reads count as a sweep."""
-    progress = Progress(X, stopping, start_error=fit.model.error)
-    inner = replace(stopping, tol=stopping.tol / 2, max_iter=_MOST_CORE_SWEEPS)
-    reads = _refinements(X, fit, plan, inner)
-    del fit
+def converge(
+    X: Tensor, reads: Iterator[WideFit], error: float, stopping: Stopping
+) -> Decomposition:
+    """Refine a fit with this error until `tol` is met. Two reads count as a sweep."""
+    progress = Progress(X, stopping, start_error=error)
     for count, best in enumerate(reads, 1):
         error = min([best.model.error, *progress.errors])
         is_last = progress.note_half_sweep(error) or progress.is_negligible(error)
@@ -252,7 +260,7 @@ def refine(
 ) -> Decomposition:
     """Refine until at most this fraction of the squared error is left to gain, a read a sweep."""
     progress.converged, gain = False, math.inf
-    reads = _refinements(X, fit, plan, _CORE_STOPPING)
+    reads = refinements(X, fit, plan, _CORE_STOPPING)
     while progress.running:
         earlier_gain, earlier, fit = gain, fit.model.error, next(reads)
         gain = earlier**2 - fit.model.error**2

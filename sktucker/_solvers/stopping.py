@@ -98,7 +98,7 @@ class Progress:
 
     def record(self, error: float) -> None:
         """Record a sweep."""
-        self.converged = self.is_settled(min(self.errors, default=self.start_error) - error, error)
+        self.converged = self.is_settled(self._gain(error), error)
         self.errors.append(error)
         relative = error / (self._norm or 1.0)
         self.stopping.say(f"sweep {len(self.errors)}: relative error {relative:.6g}")
@@ -115,7 +115,7 @@ class Progress:
             return self.is_settled((before + last) * min(max(2 * ratio, _LEAST_RATIO), 1), error)
         left = self._weighted(_EARLY_RATIOS[len(earlier)] * before, error)
         is_little = left <= self.stopping.error_tol * self._total(error)
-        return is_little and self.is_settled(2 * last**2 / (max(before, last) or 1.0), error)
+        return is_little and self.is_settled(last, error)
 
     def is_settled(self, gain: float, error: float) -> bool:
         """Tell whether a sweep that gains this much and ends at this error is the last."""
@@ -134,6 +134,9 @@ class Progress:
     def attach(self, result: Decomposition) -> Decomposition:
         """Add this history to a result."""
         return replace(result, history=tuple(self.errors), converged=self.converged)
+
+    def _gain(self, error: float) -> float:
+        return min(self.errors, default=self.start_error) - error
 
     def _total(self, error: float) -> float:
         return math.hypot(error, self.stopping.lost)

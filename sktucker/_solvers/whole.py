@@ -14,7 +14,7 @@ from .hosvd import hosvd, truncations
 from .stopping import Progress, Stopping
 
 _RIVAL_SHARE = 0.1  # A dropped component with this share of the strongest one's energy is a rival.
-_SEEN_SHARE = 0.25  # Sweeps that see less than this share of a rival will not turn to it.
+_SEEN_SHARE = 0.5  # Sweeps that see less than this share of a rival will not turn to it.
 _TRIAL_SWEEPS = 2  # A start that has chosen better mostly shows it by then.
 _LONG_AXIS = 128  # A longer axis is slow to decompose, so it waits until the others have shrunk.
 _TIE = 10  # Errors within this many roundings are equal, and the first start then stands.
@@ -44,7 +44,7 @@ def fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
 
 def _sequential_start(X: Tensor, ranks: Ranks, stopping: Stopping) -> Iterate:
     """Make a sequential HOSVD from the last axis, whose unfolding needs no copy."""
-    order = sorted(compressed_axes(ranks)[::-1], key=lambda axis: X.shape[axis] > _LONG_AXIS)
+    order = sorted(compressed_axes(ranks), key=lambda axis: (X.shape[axis] > _LONG_AXIS, -axis))
     spectra = {}
     for axis, spectrum, truncated in truncations(X, ranks, stopping.start_accuracy, True, order):
         spectra[axis], X = spectrum, truncated

@@ -16,6 +16,7 @@ from .._tensors.ranks import Ranks, compressed_axes, core_shape
 from ._base import Embedding, draw_map
 from ._srht import draw_rows, is_mixable
 
+_FEWEST_ROWS = 8  # Fewer rows distort an axis so much that a sweep can ruin a good start.
 _CANCELLED = 1e-3  # An embedding keeps lengths near 1, so it has cancelled what it shrinks to this.
 
 
@@ -75,7 +76,8 @@ def embedded_lengths(
         return (None,) * len(shape)  # a factor's update embeds only the other axes
 
     def sizes(rows_per_rank: float) -> tuple[int, ...]:
-        least = widths or [rank and math.ceil(rows_per_rank * rank) for rank in ranks]
+        least = [rank and math.ceil(rows_per_rank * rank) for rank in ranks]
+        least = [width and max(width, _FEWEST_ROWS) for width in widths] if widths else least
         return tuple(
             n if rows is None else min(n, max(rows_kept(n, share), rows))
             for n, rows, share in zip(shape, least, dr, strict=True)

@@ -221,7 +221,7 @@ def test_input_types(kind, rank):
 
 def test_a_file_is_read_a_few_times_however_many_sweeps():
     store = Spy(planted((600, 60, 50), noise=0.1)[0], rows=50)
-    assert NonNegativeTucker((4, 3, 3), tol=1e-9).fit(store).n_iter_ > 10
+    assert NonNegativeTucker((4, 3, 3), tol=1e-7).fit(store).n_iter_ > 10
     assert store.passes <= 4
 
 

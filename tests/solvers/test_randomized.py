@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from peak_memory import peak_bytes
 from sklearn import clone, config_context
-from sklearn.datasets import load_digits, load_sample_image
+from sklearn.datasets import load_diabetes, load_digits, load_iris, load_sample_image, load_wine
+from sklearn.preprocessing import StandardScaler
 from support import (
     RANDOMIZED,
     each,
@@ -114,10 +115,40 @@ def test_resample_decides_whether_each_sweep_draws_anew(resample):
     assert model.fit(X).n_iter_ > 1 and (lengths.count(199) > 1) == resample
 
 
+@pytest.mark.parametrize("load", [load_iris, load_wine, load_diabetes])
+def test_narrow_tables_stay_near_their_svd(load):
+    X = StandardScaler().fit_transform(load().data)
+    least = np.linalg.norm(np.linalg.svd(X, compute_uv=False)[3:])
+    for seed in range(40):
+        assert (
+            RandomizedTuckerHOOI(3, random_state=seed).fit(X).reconstruction_error_ < 1.03 * least
+        )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("init", ["auto", "random"])
+@pytest.mark.parametrize("max_iter", [1, 2, 3])
+def test_max_iter_counts_the_reads_after_a_failed_check(init, max_iter):
+    model = RandomizedTuckerHOOI(20, dr=0.2, init=init, max_iter=max_iter, random_state=0)
+    assert model.fit(load_sample_image("flower.jpg")[:200]).n_iter_ == max_iter
+
+
+@pytest.mark.parametrize("init", ["auto", "random"])
+def test_re_warns_of_a_noisy_core(init):
+    model = RandomizedTuckerHOOI(
+        10, dr=0.1, variant="RE", oversample=1.3, init=init, random_state=0
+    )
+    with pytest.warns(UserWarning, match="too small for ranks"):
+        model.fit(noisy((40, 40), 10, noise=0.01))
+    assert min(
+        model.error_history_[-1:] if init == "auto" else model.error_history_
+    ) == pytest.approx(model.reconstruction_error_)
+
+
 def test_a_short_axis_keeps_a_row_for_each_column():
     X = load_sample_image("china.jpg")[:200, :300]
     model = RandomizedTuckerHOOI((20, 20, 2), dr=0.2, random_state=0).fit(X)
-    assert model.sketch_size_ == (40, 60, 2)
+    assert model.sketch_size_ == (40, 60, 3)
     assert model.relative_error_ < 1.05 * TuckerHOOI((20, 20, 2)).fit(X).relative_error_
 
 
