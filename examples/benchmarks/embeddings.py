@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import functools
 import statistics
+import warnings
 from collections import defaultdict
 from typing import Any
 
@@ -51,6 +52,7 @@ def column(X: np.ndarray, rank: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
+    warnings.filterwarnings("ignore", "The sketch of shape")  # The table shows what RE loses.
     faces = parser.parse_args().faces
     columns = {"faces, rank 30": column(load_tensor("faces", faces), 30)} if faces else {}
     for name, rank in BIG_RANKS.items():

@@ -29,6 +29,14 @@ class _Cut(NamedTuple):
     axis_map: AxisMap | None = None
 
 
+def _cuts(axis: int, length: int, extent: int, axis_map: AxisMap | None) -> list[_Cut]:
+    if axis_map is None:
+        return [_Cut(span, span) for span in even_spans(length, extent)]
+    if axis and extent == length:  # A tile with whole slices needs no copy to be multiplied.
+        return [_Cut(slice(0, length), slice(0, axis_map.shape[0]), axis_map)]
+    return [_Cut(source, target, run) for target, source, run in axis_map.segments(extent)]
+
+
 class TiledProduct:
     """Writes the product tile by tile. A tile spans whole segments of a feature axis's map."""
 
@@ -55,12 +63,7 @@ class TiledProduct:
             tile[axis] = min(
                 max(tile[axis], most * tile[axis] // math.prod(tile)), block_shape[axis]
             )
-        self._cuts = [
-            [_Cut(source, target, run) for target, source, run in maps[axis].segments(extent)]
-            if axis in maps
-            else [_Cut(span, span) for span in even_spans(shape[axis], extent)]
-            for axis, extent in enumerate(tile)
-        ]
+        self._cuts = [_cuts(a, shape[a], extent, maps.get(a)) for a, extent in enumerate(tile)]
 
     def add(self, block: np.ndarray, rows: slice, preparation: Preparation) -> Any:
         """Add the block that holds these samples, and return its tally."""

@@ -45,6 +45,8 @@ class Plan:
     learned: tuple[int, ...] = ()
     """The first few axes of `order`, which keep the factors that the sketch gave them."""
     by_power_step: bool = False
+    is_noisy: bool = True
+    """Whether the sketch has so few fibres that factors can fit its noise."""
     may_round: bool = False
     """Whether float64 data may be read in float32, if the sketch shows that the error is large."""
 
@@ -98,7 +100,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks, layout: Layout, *, is_rough:
         wider = widened(shape, ranks, spare)
         widths = wider if compressed_axes(without(wider, axis)) else widths
     learnable, count = first_to_project(shape, tuple(without(widths, axis)), layout)
-    return Plan(shape, ranks, widths, learnable, axis, rows, learnable[:count])
+    return Plan(shape, ranks, widths, learnable, axis, rows, learnable[:count], is_noisy=is_noisy)
 
 
 def is_small(shape: tuple[int, ...]) -> bool:

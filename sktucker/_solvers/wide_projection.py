@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -74,7 +74,9 @@ def project_widely(
         new = sweep(small, widths, start, _rough(X.squared_norm), order)
         return TuckerForm.of(new.projection, new.factors)
 
-    return project_on_learned(X, only(factors, *plan.learned), plan.ranks, missed, fit_rest)
+    wide = project_on_learned(X, only(factors, *plan.learned), plan.ranks, missed, fit_rest)
+    # With many fibres, a small gap comes only from how so few rows weigh the slices.
+    return wide if plan.is_noisy else replace(wide, usable=0.0)
 
 
 def _wide_sweep(X: Tensor, widths: Ranks, start: Factors) -> TuckerForm:
