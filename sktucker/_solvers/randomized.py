@@ -7,12 +7,13 @@ is swept in the same way.
 1. The data is embedded once, along all compressed axes but one, and this sketch is stored. The
    sweeps run on it. The remaining *learned* axis is embedded in each sweep, as in the paper.
 2. The stored embeddings work on short segments of their axes, so that they cost one read.
-3. The start is an HOSVD of a few mixtures of the sketch, and the factors have spare columns.
+3. The start is an HOSVD of the sketch or of a few mixtures of it, with spare columns.
 4. The sweeps on a sketch from that start end once they hardly move the learned factor.
 5. One read projects the data on that factor. The result gives the other factors, and the model is
    the best one within them all. RE then solves its core from the sketch.
 6. Many small samples keep all their feature axes in the sketch, and the read is a power step.
-7. The iterate with the least error is kept, and the tolerance is widened by the sweeps' noise.
+7. The iterate with the least error is kept, and the start counts as one if its error is known.
+   The tolerance is widened by the sweeps' noise.
 8. A check estimates what the embeddings cost. If that is much, RE* reads the data again.
 9. No axis is embedded to fewer rows than its factor needs: see `embedded_lengths`.
 10. If an embedding cancels part of a factor, RE takes the projected core.
@@ -121,11 +122,13 @@ def _sweep_over_data(
         start = FeatureProjection(X, factors).best_model(ranks[0], settings.stopping.accuracy(X))
     start_error = start.error if sketching.exact_core else math.inf  # RE's own core adds noise.
     limits = settings.stopping.on_sketch(embeddings.share)
-    sweeps = _Sweeps(Progress(X, limits, start_error=start_error), start)
+    sweeps = _Sweeps(
+        Progress(X, limits, start_error=start_error), replace(start, error=start_error)
+    )
     algorithm_1(X, start, draws, sketching.exact_core, sweeps.stops_after)
     if not sketching.exact_core:
         return sweeps.progress.attach(sweeps.best)
-    best = WideFit.without_spare_columns(min(start, sweeps.best, key=lambda model: model.error))
+    best = WideFit.without_spare_columns(sweeps.best)
     # The first half sweep is the check: its gain shows how much noise the factors hold.
     left = settings.stopping.max_iter - len(sweeps.progress.errors)
     progress = Progress(X, replace(settings.stopping.quiet, max_iter=1 + left))
@@ -186,11 +189,11 @@ class _Sweeps:
     def stops_after(self, model: Decomposition) -> bool:
         """Record a sweep, and tell whether it was the last."""
         progress, earlier = self.progress, self.best
-        self.best = model if progress.improves(model.error) else earlier
-        gain = min(progress.errors, default=math.inf) ** 2 - model.error**2
+        self.best = model if model.error < earlier.error else earlier
+        gain = earlier.error**2 - model.error**2
         progress.record(model.error)
         if self._watched:
-            # The start's error on the sketch is unknown, but a move bounds what a sweep gained.
+            # The start's error on the sketch may be unknown, but a move bounds what a sweep gained.
             gain = min(gain, sum(_moved(earlier, model, axis) for axis in self._watched))
             progress.converged |= gain <= _SETTLED_MOVE * model.error**2
         return not progress.running
@@ -247,7 +250,9 @@ def _start_on_sketch(
         mixtures = sketch.times(along(axis, mixing, len(widths)), uses=2)
     # The mixed axis is updated first, so its factor may have any length.
     form = rough_hosvd(mixtures, widths, plan.order[::-1], settings.rng)
-    return Decomposition(form.core.to_array(), form.factors, math.inf)
+    core = form.core.to_array()
+    error = math.inf if plan.n_mixtures else sketch.projection_error(core, form.factors)
+    return Decomposition(core, form.factors, error)
 
 
 def _read(

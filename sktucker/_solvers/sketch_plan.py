@@ -51,7 +51,8 @@ class SketchPlan(Plan):
         if self.by_power_step:
             count = max(count, _ROWS_PER_COLUMN * sizes[axis])
         count += -count % thresholds.THIN_ROWS
-        return count if 2 * count <= self.sketch_shape[axis] else 0
+        is_large = math.prod(self.sketch_shape) > thresholds.CACHED_SIZE
+        return count if is_large and 2 * count <= self.sketch_shape[axis] else 0
 
 
 def plan_sketch(shape: tuple[int, ...], ranks: Ranks, lengths: Ranks, layout: Layout) -> SketchPlan:
