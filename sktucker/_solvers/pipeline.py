@@ -105,9 +105,7 @@ def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
     if hardly_shrinks or not (is_low(ranks) or is_big(X.shape) or X.layout.is_sparse):
         return _fit_whole(X, ranks, stopping)
     on_cores = plan.by_power_step or half_sweeps_pay(X, plan)
-    if (
-        not on_cores
-    ):  # Plain sweeps are slow to remove a sketch's noise, so they get a better start.
+    if not on_cores:  # Plain sweeps are slow to remove a sketch's noise, so they start closer.
         plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
         plan = replace(plan, may_round=is_big(X.shape))
     stopping.say(f"plan: {plan}")
@@ -125,11 +123,9 @@ def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
     error = best.model.error
     del best
     model = converge(X, reads, error, replace(stopping, max_iter=limit))
-    return (
-        model
-        if model.converged or limit == stopping.max_iter
-        else _continued(X, model, model.history, stopping)
-    )
+    if model.converged or limit == stopping.max_iter:
+        return model
+    return _continued(X, model, model.history, stopping)
 
 
 def _continued(
