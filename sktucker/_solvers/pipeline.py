@@ -104,17 +104,19 @@ def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
     hardly_shrinks = math.prod(core_shape(X.shape, plan.widths)) > _LARGE_PROJECTION * X.size
     if hardly_shrinks or not (is_low(ranks) or is_big(X.shape) or X.layout.is_sparse):
         return _fit_whole(X, ranks, stopping)
-    on_cores = plan.by_power_step or half_sweeps_pay(X, plan)
-    if not on_cores:  # Plain sweeps are slow to remove a sketch's noise, so they start closer.
+    by_half_sweeps = not plan.by_power_step and half_sweeps_pay(X, plan)
+    if (
+        not by_half_sweeps
+    ):  # Other sweeps are slow to remove a sketch's noise, so they start closer.
         plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
-        plan = replace(plan, may_round=is_big(X.shape))
+        plan = replace(plan, may_round=is_big(X.shape) and not plan.by_power_step)
     stopping.say(f"plan: {plan}")
     wide = project_widely(X, plan, GaussianEmbedding(), settings.rng)
     best = fit_within(X, wide.form, ranks, wide.error)
     del wide
     if is_low(ranks) and not X.layout.is_sparse and has_isolated_components(best):
         return _fit_whole(X, ranks, stopping)
-    if not on_cores:
+    if not (by_half_sweeps or plan.by_power_step):
         start, error = _denoised(X, best.model, plan)
         del best
         return hooi(X, ranks, recast(start, X.template), stopping, error)
@@ -145,14 +147,16 @@ def _after(earlier: tuple[float, ...], new: Decomposition) -> Decomposition:
 
 
 def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, float]:
-    """Find the factors that came from a sketch again, in one read. Return all, and their error."""
-    held = plan.sketch_axis
-    if held is None or plan.ranks[held] is None:
+    """Refit a sketch's feature factors in one read, with the sample factor fixed.
+
+    Return all factors, and their error.
+    """
+    if plan.sketch_axis is None or plan.ranks[0] is None:
         return model.factors, model.error
     reading = X.rounded(model.error**2) if plan.may_round else X
     start = recast(model.factors, reading.template)
-    form = TuckerForm(reading.projected(only(start, held), uses=2), only(start, held))
-    inner = hooi(form.core, tuple(without(plan.ranks, held)), without(start, held), _DENOISING)
+    form = TuckerForm(reading.projected(only(start, 0), uses=2), only(start, 0))
+    inner = hooi(form.core, (None, *plan.ranks[1:]), without(start, 0), _DENOISING)
     return form.lifted(inner.factors), X.identity_error(squared_norm(inner.core)) or math.inf
 
 
