@@ -129,6 +129,7 @@ class IncrementalTucker(TuckerModel):
         return self
 
     @property
+    @outside_autocast()
     def explained_variance_ratio_(self) -> list[Array | None]:
         """Each component's share of the data's squared norm, after centring; one array per axis."""
         check_is_fitted(self)

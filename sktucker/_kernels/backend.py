@@ -17,6 +17,7 @@ import numpy as np
 import tensorly
 
 from .blas_limits import in_new_thread
+from .torch_precision import full_torch_precision
 
 _SINGLE, _DOUBLE = np.finfo(np.float32), np.finfo(np.float64)
 _ROUNDING_UNITS = 10  # A short computation is off by up to this many units of machine precision.
@@ -52,9 +53,16 @@ def _load_backend(name: str) -> Any:
 
 @contextmanager
 def outside_autocast() -> Iterator[None]:
-    """Suspend PyTorch's autocast, whose half precision no decomposition survives."""
-    torch = sys.modules.get("torch")
+    """Multiply float32 in full: suspend autocast, and the TF32 and bfloat16 products.
+
+    They keep at most 10 bits of the mantissa, which no decomposition survives.
+    """
+    torch, jax = sys.modules.get("torch"), sys.modules.get("jax")
     with ExitStack() as stack:
+        if jax:
+            stack.enter_context(jax.default_matmul_precision("highest"))
+        if torch:
+            stack.enter_context(full_torch_precision(torch))
         for device in ("cpu", "cuda", "mps", "xpu") if torch else ():
             with suppress(RuntimeError, TypeError):  # this PyTorch lacks the device
                 if torch and torch.is_autocast_enabled(device):
@@ -117,14 +125,50 @@ def like(values: Array, reference: Array) -> Array:
     if name == "pytorch":
         torch = sys.modules["torch"]
         return torch.as_tensor(values, dtype=reference.dtype, device=reference.device).detach()
+    values = sys.modules["jax"].numpy.asarray(values, dtype=reference.dtype)
+    return _beside(values, reference)
+
+
+def indices_like(indices: np.ndarray, reference: Array) -> Array:
+    """Give integers the type and device of `reference`."""
+    name = backend_name(reference)
+    if name == "pytorch":
+        return sys.modules["torch"].as_tensor(indices, device=reference.device)
+    if name == "jax":
+        return _beside(sys.modules["jax"].numpy.asarray(indices), reference)
+    return indices
+
+
+def _beside(values: Array, reference: Array) -> Array:
+    """Put one JAX array where it can be combined with another."""
     jax, devices = sys.modules["jax"], reference.devices()
-    values = jax.numpy.asarray(values, dtype=reference.dtype)
-    if values.devices() == devices:
+    if values.devices() == devices and _mesh_of(values) == _mesh_of(reference):
         return values
     if len(devices) == 1:
-        return jax.device_put(values, *devices)
+        return values if values.devices() == devices else jax.device_put(values, *devices)
     # Beside data that is sharded, an array that is bound to no device goes where it is needed.
     return jax.numpy.asarray(np.asarray(values)) if values.committed else values
+
+
+def _mesh_of(array: Array) -> Any:
+    return getattr(array.sharding, "mesh", None)
+
+
+def auto_sharded(array: Array) -> Array:
+    """Let JAX choose how results are sharded. The shards of `array` stay where they are.
+
+    On the explicit axes that `jax.make_mesh` gives, every product would have to state that.
+    """
+    jax, mesh = sys.modules["jax"], _mesh_of(array)
+    if array.is_fully_replicated or not getattr(mesh, "explicit_axes", None):
+        return array
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        raise ValueError(
+            "The JAX array is sharded along explicit axes, which sktucker cannot use while "
+            "jax.set_mesh is in force. Make this call inside `with jax.set_mesh(None):`."
+        )
+    mesh = mesh.update(axis_types=(jax.sharding.AxisType.Auto,) * len(mesh.axis_names))
+    return jax.device_put(array, array.sharding.update(mesh=mesh))
 
 
 def like_each(arrays: Sequence[Array | None], reference: Array) -> list[Array]:

@@ -107,7 +107,7 @@ class Subspace:
 
         Without noise that is least squares, and without holes the plain projection.
         """
-        wide = self._widened(as_float(samples[:0], 64))
+        wide = self._widened(as_float(samples[:1], 64))
         target = wide.overlaps(as_float(zero_missing(samples), 64))
         prior = (self.prior or Prior(np.zeros(self.width))).like(target)
         ridges = like(prior.ridges, target)

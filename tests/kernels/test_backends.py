@@ -233,6 +233,34 @@ assert model.transform(first).devices() == first.devices()
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.exhaustive
+def test_jax_arrays_sharded_along_explicit_axes():
+    pytest.importorskip("jax", minversion="0.9")
+    script = """
+import jax, numpy as np, pytest, sktucker
+from jax.sharding import NamedSharding, PartitionSpec
+from sktucker.metrics import holdout_scorer
+jax.config.update("jax_num_cpu_devices", 4)
+X = sktucker.datasets.make_tucker((12, 6, 4), 2, noise=0.1, random_state=0).astype("f4")
+mesh = jax.make_mesh((2, 2), ("a", "b"))
+sharded, copied = (
+    jax.device_put(X, NamedSharding(mesh, PartitionSpec(*axes))) for axes in ("ab", "")
+)
+expected, model = sktucker.TuckerHOSVD(2).fit(X), sktucker.TuckerHOSVD(2).fit(sharded)
+assert model.core_.devices() == sharded.devices()
+for data in (sharded, copied):
+    np.testing.assert_allclose(model.transform(data), expected.transform(X), atol=1e-3)
+assert holdout_scorer()(model, sharded) == pytest.approx(holdout_scorer()(expected, X), rel=1e-2)
+with jax.set_mesh(mesh):
+    model.transform(copied)
+    with pytest.raises(ValueError, match=r"set_mesh.None"):
+        model.transform(sharded)
+    with jax.set_mesh(None):
+        model.transform(sharded)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def use(make, data):
     model = make(3, center=True).fit(data)
     rebuilt = model.reconstruct() if hasattr(model, "core_") else data
