@@ -35,6 +35,9 @@ class FrequencyOperator:
 
     def __init__(self, sketch: TensorSketch, factors: Factors) -> None:
         self._size, self._fft = sketch.size, fft_of(factors[0])
+        # Every frequency but the first and the middle one also stands for its mirror image.
+        counts = np.where(2 * np.arange(sketch.size // 2 + 1) % sketch.size, 2.0, 1.0)
+        self._weights = like(counts / sketch.size, factors[0])
         self._spectra = [sketch.spectra(axis, factor) for axis, factor in enumerate(factors)]
         self._shape = tuple(factor.shape[1] for factor in factors)
         step = math.ceil(_BAND_SIZE / math.prod(self._shape[1:]))
@@ -53,9 +56,7 @@ class FrequencyOperator:
         return self._fft.irfft(concatenate(parts), self._size)
 
     def adjoint(self, sketched: Array) -> Array:
-        # Every frequency but the first and the middle one also stands for its mirror image.
-        counts = np.where(2 * np.arange(self._size // 2 + 1) % self._size, 2.0, 1.0)
-        spectrum = self._fft.rfft(sketched).conj() * like(counts / self._size, sketched)
+        spectrum = self._fft.rfft(sketched).conj() * self._weights
         total: Array = 0
         for band in self._bands:
             total = total + (self._spectra[0][:, band] * spectrum[band]) @ self._features(band).T

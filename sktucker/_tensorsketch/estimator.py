@@ -12,6 +12,7 @@ from .._estimators.fitting import (
 from .._estimators.iterative import IterativeMixin
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_choice, check_number, check_rank, make_rng
+from .._estimators.widening import refitting_in_float64
 from .._inputs.opening import Opened, as_tensor
 from .._passes.memory import MEBIBYTE, WorkingMemory, modest_bytes
 from .._public import exported_from
@@ -102,6 +103,7 @@ class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "TensorSketchTucker":
         """Decompose `X`.

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.backend import Array, fft_of
+from .._kernels.backend import Array, backend_name, fft_of, indices_like, like
 from .._kernels.maps import CountSketch
 from .._kernels.products import Factors
 from .._kernels.transforms import random_signs
@@ -27,14 +28,29 @@ class TensorSketch:
             [CountSketch(rng.integers(0, size, n), random_signs(n, rng), size) for n in shape], size
         )
 
+    def beside(self, reference: Array) -> TensorSketch:
+        """Move the hashes to the device of `reference`, so that no later use has to."""
+        if backend_name(reference) == "numpy":
+            return self
+        buckets = indices_like(np.concatenate([each.buckets for each in self.hashes]), reference)
+        signs = like(np.concatenate([each.signs for each in self.hashes]), reference)
+        ends = itertools.accumulate((len(each.signs) for each in self.hashes), initial=0)
+        spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        return TensorSketch(
+            [CountSketch(buckets[s], signs[s], self.size) for s in spans], self.size
+        )
+
     def joint(self, skip: int | None, rows: slice | None = None) -> CountSketch:
         """Return the hash of the flattened axes but `skip`, for some samples."""
-        buckets, signs = np.zeros(1, dtype=np.int64), np.ones(1)
-        for axis, hashing in enumerate(self.hashes):
-            if axis != skip:
-                span = rows if axis == 0 and rows is not None else slice(None)
-                buckets = np.add.outer(buckets, hashing.buckets[span]).ravel()
-                signs = np.outer(signs, hashing.signs[span]).ravel()
+        spans = [rows or slice(None)] + [slice(None)] * (len(self.hashes) - 1)
+        (buckets, signs), *others = (
+            (hashing.buckets[span], hashing.signs[span])
+            for axis, (hashing, span) in enumerate(zip(self.hashes, spans, strict=True))
+            if axis != skip
+        )
+        for more_buckets, more_signs in others:
+            buckets = (buckets[:, None] + more_buckets).reshape(-1)
+            signs = (signs[:, None] * more_signs).reshape(-1)
         return CountSketch(buckets % self.size, signs, self.size)
 
     def spectra(self, axis: int, factor: Array) -> Array:

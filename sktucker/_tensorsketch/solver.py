@@ -46,7 +46,7 @@ def fit_tensorsketch(
     size = math.prod(full)
     sizes = math.ceil(factor * size / min(full)), math.ceil(factor * size)
     check_size(full, _entries_needed(X.shape, full, *sizes))
-    small, large = (TensorSketch.draw(X.shape, each, rng) for each in sizes)
+    small, large = (TensorSketch.draw(X.shape, each, rng).beside(X.template) for each in sizes)
     result = _fit(X, full, small, large, least_squares, stopping)
     pairs = list(zip(result.factors, ranks, strict=True))
     left_alone = [f if rank is None else None for f, rank in pairs]
@@ -130,8 +130,8 @@ def _update_core(
 
 def _constant_error(shape: Sequence[int], sketch: TensorSketch, whole: Array) -> float:
     """Estimate the relative error of the best constant, from the sketch of the whole tensor."""
-    ones = [like(np.ones((length, 1)), whole) for length in shape]
-    constant = sketch.kronecker(ones, skip=None)
+    ones = like(np.ones((max(shape), 1)), whole)
+    constant = sketch.kronecker([ones[:length] for length in shape], skip=None)
     misfit = whole - (whole @ pseudo_inverse(constant)) @ constant
     return math.sqrt(squared_norm(misfit[None]) / (squared_norm(whole[None]) or 1.0))
 

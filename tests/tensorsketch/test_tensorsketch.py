@@ -60,3 +60,25 @@ def test_a_fit_that_is_worse_than_zeros_warns():
     with pytest.warns(UserWarning) as caught:
         assert literal.fit(X).relative_error_ > 1
     assert any("worse than the mean alone" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("method", ["ts", "ttmts"])
+def test_hashes_go_to_the_device_once(method):
+    torch = pytest.importorskip("torch")
+    X, uploads = noisy((60, 50, 40), 3), []
+
+    class Counting(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            for arg in args:
+                parts = arg if isinstance(arg, tuple) else [arg]
+                uploads.extend(part.size for part in parts if isinstance(part, np.ndarray))
+            return function(*args, **(kwargs or {}))
+
+    data, model = torch.tensor(X), TensorSketchTucker(3, method=method, random_state=0)
+    expected = model.fit(X).reconstruct()
+    with Counting():
+        model.fit(data)
+    # Each of the two sketches has buckets and signs. The rest are a few numbers for each factor.
+    assert sum(size > max(X.shape) for size in uploads) == 4
+    assert sum(uploads) < X.size / 100
+    assert_allclose(model.reconstruct(), expected, atol=1e-8)
