@@ -150,10 +150,16 @@ def _lossy(
 
     allowed = allowance.before_rounding(allowance.allowed) ** 2
     budget = NoiseBudget.of(allowed)
-    best = closest(Quantizer(X, allowed, budget).at, error_of, allowance)
-    if best is None and allowance.grain:
-        # Rounding to integers may have added more than there was room for beside the noise.
-        best = closest(Quantizer(X, allowed, Budget(budget.allowed)).at, error_of, allowance)
+    best, lost = None, math.inf
+    # Rounding to integers may add more than there is room for beside the noise.
+    for each in [budget, Budget(budget.allowed)] if allowance.grain else [budget]:
+        quantizer = Quantizer(X, allowed, each)
+        if quantizer.lost != lost:  # The same truncation would fail in the same way.
+            lost = quantizer.lost
+            best = closest(quantizer.at, error_of, allowance, floor=lost)
+        del quantizer  # Its memory is needed for what follows.
+        if best is not None:
+            break
     if best is None:
         return None
     if allowance.is_used_up_by(best):

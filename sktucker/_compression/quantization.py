@@ -47,8 +47,9 @@ class Quantizer:
         core = truncated.to_array()
         # No entry of a core reaches half of this step, so it rounds all of them to zero.
         self._X, self._longest_step = X, 2 * math.sqrt(X.squared_norm) or 1.0
-        self._lost = self._lost_by(core, factors, allowed)
-        step = _step_for(_rounding_error(core), allowed - self._lost, self._longest_step)
+        self.lost = self._lost_by(core, factors, allowed)
+        """The squared error of the truncation, which no finer rounding takes back."""
+        step = _step_for(_rounding_error(core), allowed - self.lost, self._longest_step)
         pairs = zip(factors, _slice_norms(core, step), strict=True)
         axes = [None if factor is None else _Axis.of(factor, n, step) for factor, n in pairs]
         for number in compressed_axes(long_vectors):
@@ -66,7 +67,7 @@ class Quantizer:
         def predicted(step: float) -> float:
             return self._core_error(step) + sum(axis.error(step) for axis in self._axes if axis)
 
-        step = _step_for(predicted, allowed - self._lost, self._longest_step)
+        step = _step_for(predicted, allowed - self.lost, self._longest_step)
         pairs = zip(self._axes, _slice_norms(self._core, step), strict=True)
         factor_step = step / self._longest_step
         rounded = [axis.rounded(step, factor_step, n) if axis else None for axis, n in pairs]

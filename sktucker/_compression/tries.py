@@ -20,6 +20,7 @@ _MOST_USED = 0.999  # The rest of the allowed error covers another machine's rou
 _AIM = 0.995  # A try aims at this share of it, so that a small miss is still allowed.
 _LEAST_USED = 0.98  # A try that uses this share leaves too few bytes to save by another.
 _MOST_TRIES = 15  # If so many have not come close, the error moves in jumps.
+_MOST_REPEATS = 3  # So many known errors in a row, between two bounds, show a jump sooner.
 _LARGEST_ROUNDED = 10  # Rounding hardly changes an error of more than this many whole numbers.
 _FARTHEST_OFF = 100  # At that error, no entry is ever off by this many.
 # The spread of the error before rounding lies between these, in whole numbers.
@@ -76,10 +77,16 @@ def closest(
     model_at: Callable[[float], tuple[Quantized, Factors]],
     error_of: Callable[[Quantized, Factors], float],
     allowance: Allowance,
+    floor: float = 0.0,
 ) -> Try | None:
-    """Return the try with the largest error that is allowed. `model_at` takes a squared error."""
+    """Return the try with the largest error that is allowed.
+
+    `model_at` takes a squared error, and gives the same model for any up to `floor`.
+    """
     aim = wanted = allowance.before_rounding(_AIM * allowance.allowed)
     too_low, too_high, best = 0.0, math.inf, None
+    seen: set[float] = set()
+    repeats = 0
     for tries in range(1, _MOST_TRIES + 1):
         model, factors = model_at(aim**2)
         error = error_of(model, factors)
@@ -88,6 +95,10 @@ def closest(
             if allowance.is_used_up_by(best):
                 break
         too_low, too_high = (aim, too_high) if error <= allowance.most else (too_low, aim)
+        repeats = repeats + 1 if error in seen and too_low and too_high < math.inf else 0
+        if too_high**2 <= floor or repeats == _MOST_REPEATS:
+            break
+        seen.add(error)
         ratio = wanted / allowance.before_rounding(error) if error else 2
         # Where the error answers slowly, each correction is bolder than the last.
         aim *= min(max(ratio, 0.5), 2) ** ((1 + tries) / 2)

@@ -279,3 +279,27 @@ def test_values_stay_within_their_range(path, dtype, holes):
 def test_an_exact_file_with_nothing_new_stays_in_version_2(path):
     compress(F, path, error=0)
     assert np.load(path)["format_version"] == 2
+
+
+def ball():
+    return ((np.indices((40, 50, 60)) - 20) ** 2).sum(0) < 200
+
+
+def tries_of(X, path, capsys, error):
+    compress(X, path, error=error, verbose=1)
+    return [line for line in capsys.readouterr().out.splitlines() if "allowed error" in line]
+
+
+@pytest.mark.parametrize("error", [0.001, 0.01, 0.05])
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int64])
+def test_the_search_stops_when_finer_rounding_cannot_help(path, capsys, dtype, error):
+    tries = tries_of(X := ball().astype(dtype), path, capsys, error)
+    assert 0 < len(tries) == len(set(tries)) <= 4
+    assert_array_equal(decompress(path), X)
+
+
+def test_the_search_stops_when_the_error_jumps_over_its_goal(path, capsys):
+    X = np.zeros((40, 50, 60), np.uint8)
+    X[5:20, 10:30, 20:50], X[25:35, 5:15, 5:40] = 1, 3
+    assert len(tries_of(X, path, capsys, 0.05)) < 30  # That is two searches to their ends.
+    assert error_of(decompress(path), X) <= 0.05
