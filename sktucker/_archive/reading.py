@@ -7,7 +7,6 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ FORMAT_VERSION = 3
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[tuple[int, Any, Any]]:
     """Yield a file's version, header and arrays. Whatever fails while they are read is damage."""
-    with open(Path(path).expanduser(), "rb") as file:
+    with open(os.path.expanduser(path), "rb") as file:
         if not zipfile.is_zipfile(file):
             raise ValueError(
                 f"{path} is truncated, or is not a sktucker model file. Copy it again in "

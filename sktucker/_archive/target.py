@@ -21,23 +21,23 @@ _SPECIAL_FILES = {stat.S_IFIFO: "a pipe", stat.S_IFSOCK: "a socket"}
 
 def check_target(path: str | os.PathLike[str]) -> Path:
     """Return the file to write, behind any links, or say why it cannot be written."""
-    given = Path(path).expanduser()
+    given = Path(os.path.expanduser(path))  # `Path.expanduser` takes "~a.npz" for a user's home.
     # Links are resolved later, since one that leads to an open pipe resolves to no real path.
     old = _regular_file(given)
     if os.path.basename(path) in ("", os.curdir):  # `Path` drops such an ending.
         raise _folder_error(given)
     target = given.resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {target}: create the folder {target.parent} first."
-        )
+        raise _refusal(errno.ENOENT, target, f"create the folder {target.parent} first.")
     try:
         with _draft(target, is_private=True):
             pass  # Only a trial knows of read-only disks, access lists and network shares.
     except OSError as error:
-        raise type(error)(
-            f"Cannot save to {target}: no file can be made in the folder {target.parent} "
-            f"({error.strerror}). Make that folder writable, or choose another."
+        raise _refusal(
+            error.errno,
+            target,
+            f"no file can be made in the folder {target.parent} "
+            f"({error.strerror}). Make that folder writable, or choose another.",
         ) from error
     if old is not None:
         _require_replaceable(target, old)
@@ -80,37 +80,49 @@ def _regular_file(path: Path) -> os.stat_result | None:
         return None
     except OSError as error:
         cure = "Mend its links" if error.errno == errno.ELOOP else "Check its name and its folders"
-        raise type(error)(
-            f"Cannot save to {path}: {error.strerror}. {cure}, or choose another path."
+        raise _refusal(
+            error.errno, path, f"{error.strerror}. {cure}, or choose another path."
         ) from error
     if stat.S_ISDIR(status.st_mode):
         raise _folder_error(path)
     if not stat.S_ISREG(status.st_mode):
         kind = _SPECIAL_FILES.get(stat.S_IFMT(status.st_mode), "a device")
-        raise OSError(
-            f"Cannot save to {path}: it is {kind}, and saving would replace it. Give the path "
-            "of a regular file, and copy that file to where it should go."
+        raise _refusal(
+            errno.EINVAL,
+            path,
+            f"it is {kind}, and saving would replace it. Give the path "
+            "of a regular file, and copy that file to where it should go.",
         )
     return status
 
 
+def _refusal(code: int | None, path: Path, reason: str) -> OSError:
+    """Make the error for this `errno`, from which Python picks the subclass."""
+    message = f"Cannot save to {path}: {reason}"
+    return OSError(message) if code is None else OSError(code, message)
+
+
 def _folder_error(folder: Path) -> OSError:
-    return IsADirectoryError(
-        f"Cannot save to {folder}: that names a folder. Give the path of a file, such as "
-        f"{folder / 'tucker.npz'}."
+    return _refusal(
+        errno.EISDIR,
+        folder,
+        f"that names a folder. Give the path of a file, such as {folder / 'tucker.npz'}.",
     )
 
 
 def _require_replaceable(target: Path, old: os.stat_result) -> None:
     # A rename ignores the file's own permissions, so nothing else would honour them.
     if not os.access(target, os.W_OK, effective_ids=os.access in os.supports_effective_ids):
-        raise PermissionError(
-            f"Cannot save to {target}: the file is read-only. Make it writable, delete it, or "
-            "choose another name."
+        raise _refusal(
+            errno.EACCES,
+            target,
+            "the file is read-only. Make it writable, delete it, or choose another name.",
         )
     folder = os.stat(target.parent)
     if folder.st_mode & stat.S_ISVTX and os.geteuid() not in (0, old.st_uid, folder.st_uid):
-        raise PermissionError(
-            f"Cannot save to {target}: it is another user's file, and in this folder only its "
-            "owner may replace it. Choose another name."
+        raise _refusal(
+            errno.EPERM,
+            target,
+            "it is another user's file, and in this folder only its owner may replace it. "
+            "Choose another name.",
         )

@@ -118,8 +118,9 @@ class WorkingMemory:
                     os.posix_fallocate(file.fileno(), 0, size)
             except OSError as error:
                 raise OSError(
+                    error.errno,
                     f"Could not reserve {size / MEBIBYTE:.0f} MiB of scratch space in "
-                    f"{tempfile.gettempdir()}: {error}. Set TMPDIR to a larger disk, "
-                    "raise working_memory, or lower rank or dr."
+                    f"{tempfile.gettempdir()}: {error.strerror or error}. Set TMPDIR to a larger "
+                    "disk, raise working_memory, or lower rank or dr.",
                 ) from error
             return np.memmap(file, dtype=dtype, mode="w+", shape=shape)

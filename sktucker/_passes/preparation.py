@@ -50,11 +50,13 @@ def block_name(number: int, rows: slice) -> str:
 
 
 def read_error(number: int, rows: slice, error: Exception) -> OSError:
-    """Describe a failed read."""
-    return OSError(
+    """Describe a failed read, and keep its `errno`."""
+    message = (
         f"Could not read {block_name(number, rows)}: {error!r}. Check that the "
         "store is open and intact."
     )
+    code = error.errno if isinstance(error, OSError) else None
+    return OSError(message) if code is None else OSError(code, message)
 
 
 def is_in_range(total: float, template: Array) -> bool:

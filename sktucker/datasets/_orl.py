@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import os
 import re
 import zipfile
@@ -42,12 +43,14 @@ def load_orl_faces(path: str | os.PathLike[str]) -> Bunch:
     ValueError
         If an image is damaged or missing. The message names it.
     """
-    location = Path(path).expanduser()
+    location = Path(os.path.expanduser(path))
     if location.is_dir():
         names = [file.as_posix() for file in location.rglob("*") if file.is_file()]
         return _load(location, names, lambda name: Path(name).read_bytes())
     if not location.exists():
-        raise FileNotFoundError(f"{location} does not exist. Pass the ORL zip file or its folder.")
+        raise FileNotFoundError(
+            errno.ENOENT, f"{location} does not exist. Pass the ORL zip file or its folder."
+        )
     try:
         archive = zipfile.ZipFile(location)
     except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError) as error:

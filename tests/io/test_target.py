@@ -1,6 +1,8 @@
 """What `save` and `compress` accept as a target, and what they keep of a file that they replace."""
 
+import errno
 import os
+import pickle
 import socket
 import stat
 import struct
@@ -196,3 +198,39 @@ def test_a_system_without_owners(write, folder, monkeypatch):
     (folder / "old.npz").chmod(0o640)
     write(folder / "old.npz")
     assert rights(folder / "old.npz")[2] == 0o640
+
+
+def test_a_tilde_means_a_home_only_if_there_is_one(write, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("HOME", str(folder))
+    for path, name in (("~model.npz", "~model.npz"), ("~/home.npz", "home.npz")):
+        write(path)
+        assert (folder / name).is_file() and sktucker.load(path).rank_
+
+
+def test_a_refusal_has_its_errno(write, folder):
+    (folder / "loop").symlink_to(folder / "loop")
+    (folder / "closed").mkdir(0o555)
+    (folder / "old.npz").chmod(0o444)
+    os.mkfifo(folder / "pipe")
+    codes = {
+        "loop": errno.ELOOP, "long" * 100: errno.ENAMETOOLONG, "closed": errno.EISDIR,
+        "closed/a": errno.EACCES, "old.npz": errno.EACCES, "none/a": errno.ENOENT,
+        "pipe": errno.EINVAL,
+    }  # fmt: skip
+    for name, code in codes.items():
+        with ordinary_user(), pytest.raises(OSError, match="Cannot save") as caught:
+            write(folder / name)
+        assert caught.value.errno == pickle.loads(pickle.dumps(caught.value)).errno == code
+
+
+def test_a_failed_read_keeps_its_errno(folder):
+    class Failing:
+        shape, dtype = X.shape, X.dtype
+
+        def __getitem__(self, rows):
+            raise OSError(errno.EIO, "Input/output error")
+
+    with pytest.raises(OSError, match="Could not read") as caught:
+        sktucker.TuckerHOSVD(2).fit(Failing())
+    assert caught.value.errno == errno.EIO
