@@ -190,8 +190,13 @@ class _HoldoutScorer:
     seed: int
 
     def __call__(self, estimator: BaseEstimator, X: Any, y: object = None) -> float:
+        if (steps := _up_to_tucker_step(estimator)) is None:
+            raise TypeError(
+                "holdout_scorer needs a sktucker estimator, or a Pipeline with one as a step, "
+                f"and this {type(estimator).__name__} is neither."
+            )
         rng, frame = np.random.default_rng(self.seed), X
-        is_robust = isinstance(_last_step(estimator), RobustTucker)
+        is_robust = isinstance(_last_step(steps), RobustTucker)
 
         def predict(block: Any) -> tuple[float, float] | None:
             data = _open(block).to_callers_array()
@@ -199,10 +204,10 @@ class _HoldoutScorer:
             if not bool(hidden.any()):
                 return None
             holed = _with_names_of(frame, where(~hidden, data, math.nan))
-            truth, filled = where(hidden, data, math.nan), as_data(_fill(estimator, holed))
+            truth, filled = where(hidden, data, math.nan), as_data(_fill(steps, holed))
             return _root_sums(truth, filled) if is_robust else _norms(truth, filled)
 
-        samples = _as_samples(_in_training_order(estimator, X), "X")
+        samples = _as_samples(_in_training_order(steps, X), "X")
         norms = list(filter(None, map_blocks(predict, samples)))
         if not norms:
             raise ValueError(
@@ -229,22 +234,17 @@ def _root_sums(truth: Any, filled: Any) -> tuple[float, float]:
 
 
 def _last_step(estimator: Any) -> Any:
-    estimator = _unfrozen(estimator)
     return _last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def _fill(estimator: Any, holed: Any) -> Any:
-    estimator = _unfrozen(estimator)
     if isinstance(estimator, TuckerModel):
         return estimator._fill_holes(holed)
-    if not isinstance(estimator, Pipeline):
+    if not _is_invertible(front := estimator[:-1]):
         raise TypeError(
-            "holdout_scorer needs a sktucker estimator, or a Pipeline that ends in one, "
-            f"not {type(estimator).__name__}."
+            "holdout_scorer needs inverse_transform in every step before the Tucker step. Apply "
+            "the steps that lack it to X beforehand."
         )
-    if len(estimator) == 1:
-        return _fill(estimator[-1], holed)
-    front = estimator[:-1]
     return front.inverse_transform(to_numpy(_fill(estimator[-1], front.transform(holed))))
 
 
@@ -265,9 +265,9 @@ def holdout_scorer(fraction: float = 0.2, random_state: RandomStateLike = 0) -> 
     -------
     callable
         A scorer for ``scoring=``: minus the relative error on the hidden entries. It
-        takes any sktucker estimator, or a Pipeline that ends in one and whose other
-        steps are invertible and let NaN through, as scalers do. For `RobustTucker` the
-        error sums absolute values instead of squares, since some hidden entries are outliers.
+        takes any sktucker estimator, or a Pipeline up to its Tucker step. Earlier steps must
+        be invertible and let NaN through, as scalers do. For `RobustTucker` the error sums
+        absolute values instead of squares, since some hidden entries are outliers.
 
     See Also
     --------

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.decomposition import PCA
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import Normalizer, StandardScaler
 from support import EVERY, each, noisy
 
-from sktucker import TuckerHOOI, TuckerHOSVD
+from sktucker import RobustTucker, TuckerHOOI, TuckerHOSVD
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer
 
 
@@ -92,3 +93,25 @@ def test_a_reconstruction_in_other_units_gets_a_warning():
     rebuilt.unit = "mK"
     with pytest.warns(UserWarning, match="units 'mK', but the data it rebuilds has 'K'"):
         assert reconstruction_error(X, rebuilt) == 0
+
+
+@pytest.mark.parametrize("kind", [TuckerHOOI, RobustTucker])
+def test_holdout_scorer_scores_the_tucker_step_of_a_predictor(kind):
+    X, y = noisy().reshape(40, -1), np.arange(40) % 2
+    front = make_pipeline(StandardScaler(), kind((None, 3, 3), sample_shape=(12, 10))).fit(X)
+    expected, (scaler, tucker) = holdout_scorer()(front, X), front
+    for steps in (
+        [scaler, tucker, Ridge()],
+        [scaler, tucker, StandardScaler(), "passthrough"],
+        [FrozenEstimator(front), Ridge()],
+        [scaler, make_pipeline(tucker, PCA(2)), Ridge()],
+    ):
+        assert holdout_scorer()(make_pipeline(*steps).fit(X, y), X) == pytest.approx(expected)
+
+
+def test_holdout_scorer_names_what_a_pipeline_lacks():
+    X = noisy().reshape(40, -1)
+    with pytest.raises(TypeError, match="with one as a step"):
+        holdout_scorer()(make_pipeline(PCA(2), Ridge()).fit(X, X[:, 0]), X)
+    with pytest.raises(TypeError, match="inverse_transform in every step"):
+        holdout_scorer()(make_pipeline(Normalizer(), TuckerHOSVD(2)).fit(X), X)
