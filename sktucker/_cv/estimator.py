@@ -17,6 +17,7 @@ from .._estimators.observed import fit_observed, incomplete_or_none
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_choice, check_max_rank, check_number, make_rng
 from .._estimators.verbose import reporter
+from .._estimators.widening import refitting_in_float64
 from .._inputs.containers import is_table
 from .._kernels.backend import Array
 from .._passes import Reader
@@ -37,7 +38,7 @@ class TuckerCV(OrthogonalTucker):
     """`TuckerHOOI` at the ranks that best predict held-out samples.
 
     One wide fit per fold scores every rank up to `max_rank`. On data without a true rank the
-    error keeps falling, so the choice often lands on `max_rank`, with a warning: set `tolerance`.
+    error keeps falling, so the choice often lands on `max_rank`, with a warning.
 
     Holes in up to 3% of the entries are filled first, and the search is the same. With more, a
     fold hides a quarter of the observed entries of its validation samples, and fits the rest too.
@@ -53,7 +54,8 @@ class TuckerCV(OrthogonalTucker):
         at random from all along the data, so the samples may be sorted. Any other choice costs
         one more fit, which checks that its folds do not hide structure.
     tolerance : float, default=0.0
-        Take on each axis the smallest rank whose error is within this share of the best.
+        Take on each axis the smallest rank whose error is within this share of the best. The
+        model is then smaller, but less accurate.
     n_jobs : int, default=None
         The folds to fit at once, in threads under any joblib backend. A fit already uses every
         core.
@@ -121,6 +123,7 @@ class TuckerCV(OrthogonalTucker):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     def fit(
         self, X: TensorLike, y: object = None, groups: TensorLike | None = None, **params: object
     ) -> "TuckerCV":
@@ -179,7 +182,7 @@ class TuckerCV(OrthogonalTucker):
                     f"with {start}.set_params(init=model.factors_).fit(X).",
                     ConvergenceWarning,
                 )
-            _warn_if_at_limits(ranks, within_folds(limits, splits), data.shape)
+            _warn_if_at_limits(ranks, limits, splits, data.shape)
         return self
 
     @shared_entries
@@ -243,10 +246,23 @@ class TuckerCV(OrthogonalTucker):
         return clone(TuckerHOOI(ranks, **{name: getattr(self, name) for name in shared}))
 
 
-def _warn_if_at_limits(ranks: Ranks, limits: Ranks, shape: tuple[int, ...]) -> None:
-    if axes := [a for a in compressed_axes(ranks) if ranks[a] == limits[a] != shape[a]]:
+def _warn_if_at_limits(
+    ranks: Ranks, limits: Ranks, splits: list[Split], shape: tuple[int, ...]
+) -> None:
+    """Name the ranks that the search could not go beyond, each with the cure for its cause."""
+    fold = (min(len(training) for training, _ in splits), *shape[1:])
+    in_fold, in_data = lower_ranks(fold, fold), lower_ranks(shape, shape)
+    tried = within_folds(limits, splits)
+    axes = [a for a in compressed_axes(ranks) if ranks[a] == tried[a] != in_data[a]]
+    causes = []
+    if by_limit := [a for a in axes if ranks[a] != in_fold[a]]:
+        causes.append(f"They reach max_rank on axes {by_limit}: raise it.")
+    if by_fold := [a for a in axes if ranks[a] == in_fold[a]]:
+        causes.append(
+            f"On axes {by_fold} they reach all that a training fold of {fold[0]} samples can "
+            "show: give cv larger training folds, or leave those axes alone with None in max_rank."
+        )
+    if causes:
         warn(
-            f"TuckerCV chose ranks {ranks}, which reach max_rank on axes {axes}, or the "
-            "size of a training fold. Raise max_rank or tolerance: data without a true "
-            "rank gains from every rank."
+            f"TuckerCV chose ranks {ranks}, but higher ones may predict better. {' '.join(causes)}"
         )

@@ -101,11 +101,14 @@ def test_errors_are_those_of_predictions_made_one_by_one(shape, hidden_axes):
 
 
 @pytest.mark.parametrize(
-    "shape, rank, chosen",
-    [((240, 30, 30), (None, 8, 8), (30, 8, 8)), ((12, 30, 30), (12, 5, 5), (8, 5, 5))],
+    "shape, rank, chosen, cause",
+    [
+        ((240, 30, 30), (None, 8, 8), (30, 8, 8), r"better\. They reach max_rank on axes \[0\]"),
+        ((12, 30, 30), (12, 5, 5), (8, 5, 5), r"better\. On axes \[0\].*fold of 8 samples"),
+    ],
 )
-def test_feature_ranks_are_found_when_the_sample_rank_is_out_of_reach(shape, rank, chosen):
-    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\]"):
+def test_feature_ranks_are_found_when_the_sample_rank_is_out_of_reach(shape, rank, chosen, cause):
+    with pytest.warns(UserWarning, match=cause):
         assert TuckerCV().fit(make_tucker(shape, rank, noise=0.1, random_state=0)).rank_ == chosen
 
 
@@ -205,8 +208,20 @@ def test_curves_choice_tolerance_and_refit():
     assert type(smaller) is TuckerHOOI and smaller.rank == (2, 2, 2)
 
 
+@pytest.mark.parametrize(
+    "shape, max_rank, advice",
+    [
+        ((12, 30, 30), (8, 9, 9), r"better\. On axes \[0\] .* larger training folds"),
+        ((12, 30, 30), (30, 4, 9), r"max_rank on axes \[1\]: raise it\. On axes \[0\] "),
+    ],
+)
+def test_the_advice_at_a_cap_fits_its_cause(shape, max_rank, advice):
+    with pytest.warns(UserWarning, match=advice):
+        TuckerCV(max_rank).fit(make_tucker(shape, (12, 5, 5), noise=0.1, random_state=0))
+
+
 def test_a_choice_at_max_rank_warns():
-    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\].*tolerance"):
+    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\]: raise it\.$"):
         TuckerCV((3, 6, 6)).fit(X)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
