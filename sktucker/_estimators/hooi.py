@@ -14,6 +14,7 @@ from .iterative import IterativeMixin
 from .observed import fit_observed
 from .parameters import check_choice, check_init, check_rank, make_rng
 from .projecting import ProjectingTucker
+from .widening import refitting_in_float64
 
 
 @exported_from("sktucker")
@@ -87,6 +88,7 @@ class TuckerHOOI(IterativeMixin, ProjectingTucker):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "TuckerHOOI":
         """Decompose `X`.

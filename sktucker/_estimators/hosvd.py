@@ -16,6 +16,7 @@ from .docstrings import shared_entries
 from .fitting import all_or_nothing, prepared, require_memory_for_model
 from .parameters import check_flag, check_rank
 from .projecting import ProjectingTucker
+from .widening import refitting_in_float64
 
 _ROTATED = ("core_", "factors_", "singular_values_")
 """The attributes that need the canonical form."""
@@ -72,6 +73,7 @@ class TuckerHOSVD(ProjectingTucker):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "TuckerHOSVD":
         """Decompose `X`.

@@ -26,6 +26,8 @@ from .with_core import TuckerWithCore
 
 _PROJECTION_SLACK = 100  # A projected core and its error give the norm to within so many roundings.
 _BESIDE_MEAN = 0.25  # A model keeps little else if that is under this share of what it drops.
+# Beside the strongest component, one under this fraction of it loses half its digits in float32.
+_WEAK_COMPONENT = 3e-4
 
 Self = TypeVar("Self", bound="OrthogonalTucker")
 
@@ -167,6 +169,14 @@ class OrthogonalTucker(TuckerWithCore):
 
     # Few models of compressed files ever transform, so theirs waits until it is needed.
     _sample_basis = functools.cached_property(_derive_sample_basis)
+
+    def _needs_float64(self) -> bool:
+        # Exact data has a tiny error too, but there every component stands well above rounding.
+        return super()._needs_float64() and any(
+            len(values) == 1 or bool(values[-1] < _WEAK_COMPONENT * values[0])
+            for values in self.singular_values_
+            if values is not None
+        )
 
     def _prior(self) -> Prior:
         errors = self.reconstruction_error_, self.relative_error_

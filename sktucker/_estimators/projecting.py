@@ -42,7 +42,7 @@ class ProjectingTucker(OrthogonalTucker):
             self.fit(X, y, **fit_params)
         finally:
             self.__dict__.pop("_found_coordinates", None)
-        return found[0].reshape((-1, *self._output_shape())) if found else self.transform(X)
+        return found[-1].reshape((-1, *self._output_shape())) if found else self.transform(X)
 
     def _set_model(self, result: Decomposition, ranks: Ranks | float, tensor: Prepared) -> None:
         super()._set_model(result, ranks, tensor)

@@ -38,6 +38,7 @@ from .parameters import (
     make_rng,
 )
 from .projecting import ProjectingTucker
+from .widening import refitting_in_float64
 
 _WARNING_EXCESS = 0.05  # RE's factors may lose this fraction of the squared error without a word.
 _WARNING_NOISE = (
@@ -171,6 +172,7 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "RandomizedTuckerHOOI":
         """Decompose `X`.

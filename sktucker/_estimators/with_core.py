@@ -7,13 +7,16 @@ from typing import Any
 from sklearn.utils.validation import check_is_fitted
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._kernels.backend import Array
+from .._kernels.backend import Array, precision
 from .._model.decomposition import Decomposition, compression_ratio, relative
 from .._model.export import tucker_tensor
 from .._model.slicing import reconstruct_slices
 from .._tensors.ranks import Ranks
 from .base import TuckerModel
 from .docstrings import shared_entries
+
+# Products in float32 err by tens of roundings, which is a visible part of an error under this many.
+_SWAMPED_ERROR = 300
 
 
 class TuckerWithCore(TuckerModel):
@@ -40,6 +43,10 @@ class TuckerWithCore(TuckerModel):
         """
         check_is_fitted(self)
         return tucker_tensor(self.core_, self.factors_, backend)
+
+    def _needs_float64(self) -> bool:
+        limits = precision(self.core_)
+        return bool(limits.bits < 64 and 0 < self.relative_error_ < _SWAMPED_ERROR * limits.eps)
 
     def _set_core(self, result: Decomposition, ranks: Ranks, norm: float, scale: float) -> None:
         """Store a model of data with this norm. `scale` takes both to the caller's units."""

@@ -133,6 +133,12 @@ class Reader(ABC):
             view._survey = survey._replace(squared_norm=self.norm * self.norm)
         return view
 
+    def widened(self) -> Reader:
+        """Return a view of data that has not been read yet, whose pieces are in float64."""
+        view = type(self)(self.data, self.shape, replace(self.preparation, bits=64))
+        view.layout = self.layout
+        return view
+
     def rounded(self) -> Reader:
         """Return a view of checked data whose pieces are in float32."""
         view = copy.copy(self)

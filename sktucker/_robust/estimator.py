@@ -14,6 +14,7 @@ from .._estimators.iterative import IterativeMixin
 from .._estimators.observed import incomplete_or_none, warn_of_gaps
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_number, check_rank, make_rng
+from .._estimators.widening import refitting_in_float64
 from .._inputs.opening import Opened, allows_holes
 from .._kernels.backend import (
     Array,
@@ -123,6 +124,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "RobustTucker":
         """Decompose `X` without its outliers. The fit holds up to ten copies of `X` in memory.

@@ -4,10 +4,19 @@ import functools
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from support import EXACT, RANDOMIZED, SKETCHED, each, model_error, multiply, noisy
 
-from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI
+from sktucker import (
+    NonNegativeTucker,
+    RandomizedTuckerHOOI,
+    RobustTucker,
+    TensorSketchTucker,
+    TuckerCV,
+    TuckerHOOI,
+    TuckerHOSVD,
+)
 
 SHAPE = (200, 30, 24)
 NOISE = 0.02 * np.random.default_rng(1).standard_normal(SHAPE)
@@ -76,3 +85,58 @@ def test_orthogonal_fits_reach_the_planted_error(make, offset, dtype, init):
 def test_a_sketched_core_that_an_offset_ruins_warns():
     with pytest.warns(UserWarning, match="worse than a constant.*center=True"):
         TensorSketchTucker(5, method="ttmts", random_state=0).fit(288 + parts())
+
+
+def error_in_float64(core, factors, X):
+    wide = [None if factor is None else np.asarray(factor, "f8") for factor in factors]
+    return np.linalg.norm(multiply(np.asarray(core, "f8"), wide) - X.astype("f8"))
+
+
+@pytest.mark.matrix
+@pytest.mark.parametrize("offset", [1e5, 1e6])
+@pytest.mark.parametrize(
+    "model",
+    [
+        TuckerHOOI(6),
+        TuckerHOOI(1),
+        TuckerHOSVD((None, 6, 6)),
+        RandomizedTuckerHOOI(6, dr="auto", random_state=0),
+        RandomizedTuckerHOOI(6, random_state=0),
+        TensorSketchTucker(5, random_state=0),
+        NonNegativeTucker(6),
+        RobustTucker(6),
+        TuckerCV(8),
+    ],
+    ids=repr,
+)
+def test_float32_far_from_zero_is_fitted_as_well_as_float32_can_hold(model, offset):
+    X = (offset + parts() + 5 * NOISE).astype("f4")
+    wide = clone(model).fit(X.astype("f8"))
+    rounded = [None if factor is None else factor.astype("f4") for factor in wide.factors_]
+    codes = (model := clone(model)).fit_transform(X)
+    error = error_in_float64(model.core_, model.factors_, X)
+    assert error < 1.01 * error_in_float64(wide.core_.astype("f4"), rounded, X)
+    assert model.reconstruction_error_ == pytest.approx(error, rel=0.01)
+    assert -model.score(X) == pytest.approx(wide.relative_error_, rel=0.5)
+    arrays = [codes, model.core_, *model.factors_[1:], model.score_samples(X), model.transform(X)]
+    assert {array.dtype.name for array in arrays} == {"float32"}
+
+
+def test_a_file_of_float32_is_read_again_only_if_it_is_far_from_zero(tmp_path, capsys):
+    def count_plans(X):
+        np.save(tmp_path / "X.npy", X.astype("f4"))
+        TuckerHOOI(4, verbose=1).fit(np.load(tmp_path / "X.npy", mmap_mode="r"))
+        return capsys.readouterr().out.count("plan:")
+
+    assert [count_plans(X) for X in (parts(), 288 + parts() + NOISE, 1e6 + parts())] == [1, 1, 2]
+
+
+def test_float32_far_from_zero_on_other_backends():
+    torch, jax = pytest.importorskip("torch"), pytest.importorskip("jax")
+    X = (1e6 + parts() + 5 * NOISE).astype("f4")
+    model = TuckerHOOI(6).fit(torch.from_numpy(X))
+    assert model.core_.dtype == torch.float32
+    expected = TuckerHOOI(6).fit(X).reconstruction_error_
+    assert error_in_float64(model.core_, model.factors_, X) == pytest.approx(expected, rel=0.1)
+    with pytest.warns(UserWarning, match="no float64. Set center=True"):
+        TuckerHOOI(6).fit(jax.numpy.asarray(X))

@@ -1,0 +1,82 @@
+"""Fit float32 data again in float64 where an offset drowns its signal in rounding."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from .._kernels.backend import Array, as_float, concatenate, peak, precision
+from .._kernels.products import expand, squared_norm
+from .._kernels.spectral import triangular_root
+from .._warnings import warn
+from .fitting import all_or_nothing
+from .with_core import TuckerWithCore
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
+
+
+def refitting_in_float64(fit: Fit) -> Fit:
+    """Let `fit` start anew in float64 if its model shows the need, and round that model."""
+
+    @functools.wraps(fit)
+    def checked_fit(model: TuckerWithCore, *args: Any, **kwargs: Any) -> TuckerWithCore:
+        with all_or_nothing(model):
+            fit(model, *args, **kwargs)
+            if not model._needs_float64():
+                return model
+            if precision(as_float(model.core_, 64)).bits < 64:
+                warn(
+                    "X varies so little about its mean that rounding in float32 is a large part of "
+                    "the error, and its device offers no float64. Set center=True."
+                )
+                return model
+            rounded = [name for name, value in vars(model).items() if _holds_float32(value)]
+            model._fits_in_float64 = True
+            fit(model, *args, **kwargs)
+            del model._fits_in_float64
+            _round(model, rounded)
+        return model
+
+    return cast(Fit, checked_fit)
+
+
+def _holds_float32(value: Any) -> bool:
+    if isinstance(value, list):
+        return any(map(_holds_float32, value))
+    return "float32" in str(getattr(value, "dtype", "")) and getattr(value, "ndim", 0) > 0
+
+
+def _in_float32(value: Any) -> Any:
+    if isinstance(value, list):
+        value[:] = map(_in_float32, value)  # `fit_transform` holds on to its list.
+        return value
+    return None if value is None else as_float(value, 32)
+
+
+def _round(model: TuckerWithCore, names: list[str]) -> None:
+    """Round these attributes to float32, and add what that changes to the model's error."""
+    core, factors = model.core_, list(model.factors_)
+    for name in names:
+        setattr(model, name, _in_float32(getattr(model, name)))
+    change = _relative_distance((core, factors), (model.core_, model.factors_))
+    if model.relative_error_:
+        norm = model.reconstruction_error_ / model.relative_error_
+        model.relative_error_ = math.hypot(model.relative_error_, change)
+        model.reconstruction_error_ = model.relative_error_ * norm
+        history = getattr(model, "error_history_", [])
+        history[:] = [math.hypot(error, change * norm) for error in history]
+
+
+def _relative_distance(first: tuple[Array, Any], second: tuple[Array, Any]) -> float:
+    """Compare two models in an orthonormal basis of both, without expanding them."""
+    left: list[Array] = []
+    right: list[Array] = []
+    for one, other in zip(first[1], second[1], strict=True):
+        root = None if one is None else triangular_root(concatenate([one, as_float(other, 64)], 1))
+        left.append(None if root is None else root[:, : one.shape[1]])
+        right.append(None if root is None else root[:, one.shape[1] :])
+    unit = peak(first[0]) or 1.0
+    exact, rounded = expand(first[0] / unit, left), expand(as_float(second[0], 64) / unit, right)
+    return math.sqrt(squared_norm(exact - rounded) / (squared_norm(exact) or 1.0))
