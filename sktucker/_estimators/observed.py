@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .._inputs.opening import Opened, allows_holes, as_tensor
+from .._missing.bounds import with_bounded_fills
 from .._missing.solver import fit_with_holes
 from .._model.decomposition import Decomposition
 from .._passes import Reader
@@ -35,7 +36,8 @@ def fit_observed(
         return result
     tensor, model.mean_ = center_if(model.center, holed)
     assert isinstance(tensor, IncompleteTensor)
-    result, holes = fit_with_holes(tensor, ranks, settings, model.center), tensor.holes
+    result = with_bounded_fills(lambda X: fit_with_holes(X, ranks, settings, model.center), tensor)
+    holes = tensor.holes
     if result.mean is not None:
         # The mean of the observed entries was only a guess, which the fit has corrected.
         model.mean_, scale = model.mean_ + result.mean * tensor.scale, tensor.scale

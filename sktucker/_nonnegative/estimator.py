@@ -1,6 +1,7 @@
 """The NonNegativeTucker estimator."""
 
 import math
+from functools import partial
 
 from .._estimators.docstrings import shared_entries
 from .._estimators.fitting import (
@@ -13,10 +14,12 @@ from .._estimators.fitting import (
 from .._estimators.iterative import IterativeMixin
 from .._estimators.observed import incomplete_or_none, warn_of_gaps
 from .._estimators.parameters import check_choice, check_init, check_number, check_rank, make_rng
+from .._estimators.widening import refitting_in_float64
 from .._estimators.with_core import TuckerWithCore
 from .._inputs.opening import Opened, allows_holes, as_tensor
 from .._kernels.backend import Array, peak
 from .._kernels.threads import own_threads
+from .._missing.bounds import with_bounded_fills
 from .._model.subspace import Subspace
 from .._public import exported_from
 from .._solvers.pipeline import Settings
@@ -122,6 +125,7 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
         self.flatten = flatten
         self.verbose = verbose
 
+    @refitting_in_float64
     @shared_entries
     def fit(self, X: TensorLike, y: object = None) -> "NonNegativeTucker":
         """Decompose `X`.
@@ -139,7 +143,8 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
             with own_threads():
                 holed = incomplete_or_none(data)
                 tensor, self.mean_ = holed or as_tensor(data), None
-                result = strongest_first(fit_nonnegative(tensor, ranks, alpha, settings))
+                fit = partial(fit_nonnegative, ranks=ranks, alpha=alpha, settings=settings)
+                result = strongest_first(with_bounded_fills(fit, holed) if holed else fit(tensor))
             refuse_overflow(peak(result.core), tensor.scale, result.core)
             norm = math.sqrt(tensor.squared_norm)
             self._set_core(result, ranks_used(ranks, result), norm, tensor.scale)

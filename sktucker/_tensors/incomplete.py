@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import operator
@@ -40,10 +41,13 @@ _TEMPORARIES = 4  # Refilling a piece makes this many arrays of its size, which 
 Model: TypeAlias = tuple[Array, Factors, Array | None]
 """A core, its factors, and a sample to add to each of theirs; either part may be `None`."""
 Weighted: TypeAlias = tuple[Model | None, float]
+Interval: TypeAlias = tuple[float, float]
 
 
 class IncompleteTensor(DenseTensor):
     """Data that may hold NaN. If it does, only a filled copy can be multiplied."""
+
+    _bounds: Interval | None = None
 
     @staticmethod
     def of(array: Array) -> IncompleteTensor:
@@ -111,6 +115,28 @@ class IncompleteTensor(DenseTensor):
         overall = float(sums.sum()) / self.n_observed
         return where(counts > 0, sums / where(counts > 0, counts, 1), overall), overall
 
+    def ranges(self, model: Model) -> tuple[Interval, Interval]:
+        """Return the range of the observed values and that of a model, both with the offset."""
+        offset = self.offset
+
+        def extremes(piece: Array, rows: slice) -> list[float]:
+            values, seen = _values(model, rows) + offset, piece + offset
+            if isinstance(seen, np.ndarray):
+                low, high = np.fmin.reduce(seen, None), np.fmax.reduce(seen, None)
+            else:
+                known = is_observed(seen)
+                low, high = where(known, seen, math.inf).min(), where(known, seen, -math.inf).max()
+            return [float(value) for value in (low, high, values.min(), values.max())]
+
+        low, high, lowest, highest = self.over_pieces(extremes, *[np.fmin, np.fmax] * 2)
+        return (float(low), float(high)), (float(lowest), float(highest))
+
+    def with_bounds(self, bounds: Interval) -> IncompleteTensor:
+        """Return the same data, but let a fill beyond one of `ranges` count as a residual."""
+        bounded = copy.copy(self)
+        bounded._bounds = bounds
+        return bounded
+
     def filled_from(
         self,
         model: Model,
@@ -135,6 +161,10 @@ class IncompleteTensor(DenseTensor):
             if anchor[0] is not None:
                 pulled = anchor[1] * (_values(anchor[0], index[0]) - values)
                 residual = where(is_observed(piece), residual, pulled)
+            if self._bounds is not None:
+                uncentered = values + self.offset
+                excess = uncentered - uncentered.clip(*self._bounds)
+                residual = where(is_observed(piece) | (excess == 0), residual, -excess)
             residual *= step
             residual += values
             return residual, squared_error
