@@ -1,5 +1,5 @@
 """`TuckerSearchCV`.
 
-`steps.py` takes a candidate apart, `fold.py` fits and scores the candidates of one fold, `cuts.py`
-gets many ranks from one fit, and `results.py` makes `cv_results_`.
+`steps.py` tells which fits the candidates can share, `fold.py` has scikit-learn evaluate them,
+`shared.py` has the stand-ins for shared steps, and `cuts.py` gets many ranks from one fit.
 """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -38,33 +38,35 @@ def may_cut(model: Any) -> bool:
     return isinstance(model.init, str) and model.init == "auto" and not stops_early
 
 
-def families(models: Sequence[Any], X: Any) -> Iterator[tuple[Ranks, dict[int, Ranks]]]:
-    """Group models that differ only in rank. Yield ranks that cover a group, and its own ranks."""
+def covers(models: Mapping[int, Any], X: Any) -> dict[int, tuple[Ranks, Ranks]]:
+    """Of models that differ only in rank, give those to cut the wide fit's ranks, and their own."""
     if len(models) < _FEWEST_CUTS:
-        return
+        return {}
     try:
-        data = clone(models[0])._open_training(X)
+        data = clone(next(iter(models.values())))._open_training(X)
         if incomplete_or_none(data) is not None:
-            return
+            return {}
     except (TypeError, ValueError):
-        return  # Each fit will report the fault itself.
+        return {}  # Each fit will report the fault itself.
     groups: dict[tuple[int, ...], dict[int, Ranks]] = defaultdict(dict)
-    for number, model in enumerate(models):
+    for number, model in models.items():
         try:
             ranks = check_rank(model.rank, data.shape)
         except ValueError:
             continue
         if not isinstance(ranks, float):
             groups[tuple(compressed_axes(ranks))][number] = ranks
+    found: dict[int, tuple[Ranks, Ranks]] = {}
     for group in groups.values():
         # A few high ranks must not keep the many low ones from being cut.
         by_size = [at for _, at in sorted((_size(data.shape, r), at) for at, r in group.items())]
         while len(by_size) >= _FEWEST_CUTS:
             cover = _cover(data.shape, [group[at] for at in by_size])
             if _size(data.shape, cover) <= _LARGEST_CORE * data.size:
-                yield cover, {at: group[at] for at in by_size}
+                found |= {at: (cover, group[at]) for at in by_size}
                 break
             by_size.pop()
+    return found
 
 
 class WideFit:

@@ -2,29 +2,27 @@
 
 import math
 import time
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn import get_config
-from sklearn.base import clone, is_classifier
-from sklearn.metrics import check_scoring, get_scorer
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import GridSearchCV, ParameterGrid, check_cv
-from sklearn.utils import get_tags, indexable
-from sklearn.utils.metadata_routing import process_routing
+from sklearn.model_selection._validation import (
+    _insert_error_scores,
+    _warn_or_raise_about_fit_failures,
+)
+from sklearn.utils import indexable
 from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.validation import _check_method_params
 
 from .._estimators.base import TuckerModel
 from .._estimators.verbose import reporter
 from .._public import exported_from
 from .._types import TensorLike
-from .cuts import may_cut
-from .fold import Job, Outcome
-from .results import metric_names, report_failures, tabulate
-from .steps import Candidate, Params, can_take_apart
+from .fold import Outcome, evaluate
+from .steps import Params, can_take_apart, configured, plan_candidates
 
 
 @exported_from("sktucker.model_selection")
@@ -33,8 +31,8 @@ class TuckerSearchCV(GridSearchCV):
 
     In each fold, every setting of the steps up to the Tucker step is fitted once, and serves all
     settings of the later steps. Ranks of `TuckerHOOI`, and of ``dr="auto"``, are cut from one wider
-    fit where that is cheaper, so their scores can differ a little from `GridSearchCV`'s. Folds
-    share nothing, and `best_estimator_` is an ordinary fit.
+    fit where that is cheaper, unless `cut_ranks` is False. Folds share nothing, and
+    `best_estimator_` is an ordinary fit.
 
     Parameters
     ----------
@@ -59,6 +57,9 @@ class TuckerSearchCV(GridSearchCV):
         The score of a fit that fails.
     return_train_score : bool, default=False
         Whether to score the training folds too.
+    cut_ranks : bool, default=True
+        A rank that is cut has nearly the error of its own fit, but on few or noisy samples it can
+        score differently. False gives every rank a fit of its own, and `GridSearchCV`'s scores.
 
     Attributes
     ----------
@@ -88,6 +89,41 @@ class TuckerSearchCV(GridSearchCV):
     (20, 6, 6)
     """
 
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **GridSearchCV._parameter_constraints,
+        "cut_ranks": ["boolean"],
+    }
+    cut_ranks = True  # A pickle from version 0.4 lacks it.
+
+    def __init__(
+        self,
+        estimator: BaseEstimator,
+        param_grid: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        scoring: object = None,
+        n_jobs: int | None = None,
+        refit: bool | str | Callable[[dict[str, Any]], int] = True,
+        cv: object = None,
+        verbose: int = 0,
+        pre_dispatch: int | str = "2*n_jobs",
+        error_score: float | str = np.nan,
+        return_train_score: bool = False,
+        cut_ranks: bool = True,
+    ) -> None:
+        super().__init__(
+            estimator,
+            param_grid,
+            scoring=scoring,
+            n_jobs=n_jobs,
+            refit=refit,
+            cv=cv,
+            verbose=verbose,
+            pre_dispatch=pre_dispatch,
+            error_score=error_score,
+            return_train_score=return_train_score,
+        )
+        self.cut_ranks = cut_ranks
+
     def fit(self, X: TensorLike, y: object = None, **params: Any) -> "TuckerSearchCV":
         """Score every candidate on every fold, and refit the best.
 
@@ -106,153 +142,102 @@ class TuckerSearchCV(GridSearchCV):
             The fitted search.
         """
         is_open = isinstance(self.estimator, TuckerModel) or can_take_apart(self.estimator)
-        if not is_open or get_tags(self.estimator).input_tags.pairwise:
-            super().fit(X, y, **params)  # There is nothing to share.
+        if not is_open or getattr(self, "_skl_callbacks", None):
+            super().fit(X, y, **params)  # Nothing can be shared, or callbacks expect every fit.
             return self
-        if not (isinstance(self.refit, (bool, np.bool_, str)) or callable(self.refit)):
-            raise ValueError(f"refit must be a bool, a name or a callable, got {self.refit!r}.")
-        raises = isinstance(self.error_score, str) and self.error_score == "raise"
-        if not (raises or isinstance(self.error_score, Real)):
-            raise ValueError(f"error_score must be 'raise' or a number, got {self.error_score!r}.")
-        scorer = check_scoring(self.estimator, self.scoring, raise_exc=raises)
-        if (several := self._several_scorers()) is not None:
-            self._check_refit(list(several))
+        # GridSearchCV has no hook for the order of its fits, so this calls its parts in turn.
+        self._validate_params()
+        scorer, metric = self._get_scorers()
         X, y = indexable(X, y)
-        fit_params, split_params, score_params = self._routed(params)
-        cv = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
-        splits, grid = list(cv.split(X, y, **split_params)), list(ParameterGrid(self.param_grid))
-        if not (splits and grid):
-            raise ValueError("There is nothing to fit: cv gave no splits, or param_grid is empty.")
-        job = Job(
-            self.estimator,
-            grid,
-            fit_params,
-            scorer,
-            score_params,
-            scores_predictions=not params.keys() - split_params.keys()
-            and self._scores_predictions(),
-            scores_training=self.return_train_score,
-            raises=raises,
-            cuts=not getattr(self.refit, "compares_fit_times", False),
+        routed = self._get_routed_params_for_fit(_check_method_params(X, params=params))
+        splits, grid = (
+            self._splits(X, y, routed.splitter.split),
+            list(ParameterGrid(self.param_grid)),
         )
-        outcomes = self._run(job, X, y, splits)
+        if not (splits and grid):
+            raise ValueError("No fits were performed: cv gave no splits, or param_grid is empty.")
+        metadata = {"fit_params": routed.estimator.fit, "score_params": routed.scorer.score}
+        outcomes = self._evaluate(grid, X, y, splits, scorer=scorer, **metadata)
+        _warn_or_raise_about_fit_failures(outcomes, self.error_score)
+        if callable(self.scoring):
+            _insert_error_scores(outcomes, self.error_score)
+        results = self._format_results(grid, len(splits), outcomes)
+        is_multimetric = isinstance(outcomes[0]["test_scores"], dict)
+        if is_multimetric:
+            self._check_refit_for_multimetric(outcomes[0]["test_scores"])
+            metric = self.refit
 
-        report_failures(outcomes, self.error_score)
-        if (names := metric_names(outcomes)) is not None:
-            self._check_refit(names)
-        parts = ["test", "train"] if self.return_train_score else ["test"]
-        results = tabulate(grid, outcomes, parts, self.error_score)
-        found = {"cv_results_": results, "n_splits_": len(splits), "scorer_": several or scorer}
-        found |= {"multimetric_": names is not None, **self._best(results, names, X, y, fit_params)}
+        found = {"cv_results_": results, "n_splits_": len(splits), "multimetric_": is_multimetric}
+        found["scorer_"] = getattr(scorer, "_scorers", scorer)
+        if self.refit or not is_multimetric:
+            found |= self._best(results, metric, X, y, routed.estimator.fit)
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
-        for name, value in found.items():
-            setattr(self, name, value)
+        self.__dict__.update(found)
         return self
 
-    def _several_scorers(self) -> dict[str, Any] | None:
-        if not isinstance(self.scoring, (list, tuple, set, Mapping)):
-            return None
-        given = self.scoring if isinstance(self.scoring, Mapping) else {s: s for s in self.scoring}
-        return {name: check_scoring(self.estimator, each) for name, each in given.items()}
-
-    def _scores_predictions(self) -> bool:
-        """Tell whether all scorers are scikit-learn's own, which never look inside a Pipeline."""
-        scorers = (self._several_scorers() or {"score": self.scoring}).values()
-        kinds = str, type(None), type(get_scorer("accuracy"))
-        return all(isinstance(scorer, kinds) for scorer in scorers)
-
-    def _check_refit(self, names: list[str]) -> None:
-        if not (self.refit is False or callable(self.refit) or self.refit in names):
+    def _splits(self, X: Any, y: Any, metadata: Params) -> list[Any]:
+        cv = check_cv(self.cv, y, classifier=is_classifier(self.estimator))
+        expected, splits = cv.get_n_splits(X, y, **metadata), list(cv.split(X, y, **metadata))
+        if splits and len(splits) != expected:
             raise ValueError(
-                f"For multi-metric scoring, refit must be one of {names}, a callable or False; "
-                f"got {self.refit!r}."
+                "cv.split and cv.get_n_splits return inconsistent results. "
+                f"Expected {expected} splits, got {len(splits)}."
             )
+        return splits
 
-    def _routed(self, params: Params) -> tuple[Params, Params, Params]:
-        """Return the metadata for the estimator, the splitter and the scorer."""
-        if get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, "fit", **params)
-            return (
-                routed["estimator"]["fit"],
-                routed["splitter"]["split"],
-                routed["scorer"]["score"],
-            )
-        rest = {key: value for key, value in params.items() if key != "groups"}
-        steps = Candidate(0, self.estimator, {}).steps
-        if stray := [key for key in rest if not any(key.startswith(s.prefix) for s in steps)]:
-            raise ValueError(
-                f"No step takes {stray}. Name its step first, as in svc__sample_weight."
-            )
-        return rest, {"groups": params.get("groups")}, {}
-
-    def _run(self, job: Job, X: Any, y: Any, splits: list[Any]) -> list[list[Outcome]]:
-        say = reporter(type(self).__name__, self.verbose)
-        batches = _batches(job, math.ceil(effective_n_jobs(self.n_jobs) / len(splits)))
-        tasks = [(split, batch) for split in splits for batch in batches]
-        if say:
-            say(f"{len(job.grid)} candidates on {len(splits)} folds, in {len(tasks)} jobs")
+    def _evaluate(
+        self, grid: list[Params], X: Any, y: Any, splits: list[Any], **options: Any
+    ) -> list[Outcome]:
+        """Return the outcomes in the order of the grid, and for each candidate by fold."""
+        cut_ranks = self.cut_ranks and not getattr(self.refit, "compares_fit_times", False)
+        candidates = plan_candidates(self.estimator, grid, cut_ranks)
+        options |= {
+            name: getattr(self, name) for name in ("verbose", "error_score", "return_train_score")
+        }
+        # A job shares its fits, so there are only as many as keep all workers busy.
+        count = min(math.ceil(effective_n_jobs(self.n_jobs) / len(splits)), len(candidates))
+        batches = np.array_split(np.array(candidates, dtype=object), count)
+        jobs = [(fold, batch) for fold in range(len(splits)) for batch in batches]
+        if say := reporter(type(self).__name__, self.verbose):
+            say(f"{len(candidates)} candidates on {len(splits)} folds, in {len(jobs)} jobs")
         try:
             parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch, return_as="generator")
         except ValueError:  # Some backends give their results only at the end.
             parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch)
-        outcomes: list[list[Outcome]] = [[] for _ in job.grid]
+        outcomes: dict[tuple[int, int], Outcome] = {}
         started = time.perf_counter()
-        finished = parallel(delayed(job.run)(X, y, *split, batch) for split, batch in tasks)
-        for done, found in enumerate(finished, 1):
-            for number, outcome in sorted(found.items()):
-                outcomes[number].append(outcome)
-                if say and self.verbose > 1:
-                    scores = outcome.scores or "failed"
-                    say(f"fold {len(outcomes[number])}, {job.grid[number]}: {scores}")
+        finished = parallel(
+            delayed(evaluate)(
+                self.estimator,
+                batch,
+                X,
+                y,
+                *splits[fold],
+                split_progress=(fold, len(splits)),
+                **options,
+            )
+            for fold, batch in jobs
+        )
+        for done, (found, (fold, batch)) in enumerate(zip(finished, jobs, strict=True), 1):
+            outcomes |= {(each.number, fold): new for each, new in zip(batch, found, strict=True)}
             if say:
-                left = (time.perf_counter() - started) * (len(tasks) / done - 1)
-                say(f"{done} of {len(tasks)} jobs done, about {left:.0f} s left")
-        return outcomes
+                left = (time.perf_counter() - started) * (len(jobs) / done - 1)
+                say(f"{done} of {len(jobs)} jobs done, about {left:.0f} s left")
+        return [outcomes[key] for key in sorted(outcomes)]
 
     def _best(
-        self, results: dict[str, Any], names: list[str] | None, X: Any, y: Any, fit_params: Params
+        self, results: dict[str, Any], metric: str, X: Any, y: Any, fit_params: Params
     ) -> dict[str, Any]:
         """Return the attributes that describe the best candidate."""
-        if names is not None and not self.refit:
-            return {}
-        found: dict[str, Any] = {}
-        if callable(self.refit):
-            index = _chosen(self.refit, results)
-        else:
-            metric = self.refit if names else "score"
-            index = results[f"rank_test_{metric}"].argmin()
+        index = self._select_best_index(self.refit, metric, results)
+        found = {"best_index_": index, "best_params_": results["params"][index]}
+        if not callable(self.refit):
             found["best_score_"] = results[f"mean_test_{metric}"][index]
-        found |= {"best_index_": index, "best_params_": (params := results["params"][index])}
         if self.refit:
-            best, started = clone(self.estimator), time.perf_counter()
-            best.set_params(**clone(params, safe=False))
+            best, started = configured(self.estimator, found["best_params_"]), time.perf_counter()
             best.fit(*([X] if y is None else [X, y]), **fit_params)
             found |= {"best_estimator_": best, "refit_time_": time.perf_counter() - started}
             if hasattr(best, "feature_names_in_"):
                 found["feature_names_in_"] = best.feature_names_in_
         return found
-
-
-def _chosen(rule: Callable[[dict[str, Any]], Any], results: dict[str, Any]) -> int:
-    if not isinstance(index := rule(results), Integral):
-        raise TypeError(f"refit must return the index of a candidate, got {index!r}.")
-    if not 0 <= int(index) < len(results["params"]):
-        raise IndexError(
-            f"refit returned {index}, but there are {len(results['params'])} candidates."
-        )
-    return int(index)
-
-
-def _batches(job: Job, count: int) -> Sequence[Sequence[int]]:
-    """Deal the candidates into up to `count` batches, between which no fit could be shared."""
-    if count <= 1:
-        return [range(len(job.grid))]
-    groups: dict[Hashable, list[int]] = defaultdict(list)
-    for number, params in enumerate(job.grid):
-        candidate = Candidate(number, job.estimator, params)
-        is_cut = candidate.n_shared and job.cuts and may_cut(candidate.steps[0].estimator)
-        key = candidate.setting(0, "rank" if is_cut else "") if candidate.n_shared else number
-        groups[key].append(number)
-    dealt = (list(groups.values())[start::count] for start in range(min(count, len(groups))))
-    return [[number for group in batch for number in group] for batch in dealt]

@@ -1,220 +1,104 @@
-"""Fit and score candidates on one fold. A step that several share is fitted once."""
+"""Have scikit-learn fit and score candidates on one fold, with stand-ins for their shared steps."""
 
 from __future__ import annotations
 
 import copy
-import time
-import traceback
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline
+from sklearn.metrics._scorer import _MultimetricScorer, _PassthroughScorer, _Scorer
+from sklearn.model_selection._validation import _fit_and_score
+from sklearn.utils.validation import _num_samples
 
-from .._estimators.base import TuckerModel
-from .cuts import WideFit, families, may_cut
-from .steps import Candidate, Params
+from .shared import Memo, Samples, SharedStep
+from .steps import Candidate, configured, steps_of, with_steps
 
-
-@dataclass(frozen=True)
-class Outcome:
-    """What became of one candidate on one fold."""
-
-    fit_time: float
-    score_time: float = 0.0
-    scores: dict[str, Any] = field(default_factory=dict)
-    """By "test" and "train": what the scorer returned, or the text of its error."""
-    error: str | None = None
-    """The traceback of a fit that failed."""
+Outcome = dict[str, Any]
+"""The scores, times and any error of one candidate on one fold, as scikit-learn reports them."""
 
 
-@dataclass(frozen=True)
-class Job:
-    """All that the folds of a search have in common."""
-
-    estimator: Any
-    grid: Sequence[Params]
-    fit_params: Params
-    scorer: Callable[..., Any]
-    score_params: Params
-    scores_predictions: bool
-    """Whether the scorer needs only the last steps, and can take their input ready-made."""
-    scores_training: bool
-    raises: bool
-    cuts: bool
-
-    def run(
-        self, X: Any, y: Any, train: Any, test: Any, numbers: Sequence[int]
-    ) -> dict[int, Outcome]:
-        """Return the outcomes of the candidates with these numbers."""
-        parts = {"train": train, "test": test}
-        fold = _Fold(
-            self,
-            {part: _rows(X, rows) for part, rows in parts.items()},
-            {part: None if y is None else _rows(y, rows) for part, rows in parts.items()},
-            _sliced(self.fit_params, X, train),
-            {part: _sliced(self.score_params, X, rows) for part, rows in parts.items()},
+def evaluate(
+    base: Any,
+    candidates: Iterable[Candidate],
+    X: Any,
+    y: Any,
+    train: Any,
+    test: Any,
+    scorer: Callable[..., Any],
+    **options: Any,
+) -> list[Outcome]:
+    """Return the outcome of each candidate. The `options` are those of `_fit_and_score`."""
+    rows, memo, outcomes = np.arange(_num_samples(X)), Memo(), []
+    samples = Samples(X, rows[np.asarray(train)], memo)
+    fit_and_score = functools.partial(
+        _fit_and_score, train=train, test=test, return_times=True, **options
+    )
+    for candidate in candidates:
+        memo.begin(candidate.settings)
+        if not candidate.settings:
+            unshared = configured(base, {})
+            outcomes.append(
+                fit_and_score(unshared, X, y, scorer=scorer, parameters=candidate.params)
+            )
+            continue
+        sharing = _Sharing(configured(base, candidate.params), candidate, samples)
+        # Stand-ins serve only to predict, and take no metadata while they do.
+        needs_steps = sharing.shares_last_step or bool(options["score_params"])
+        adapted = _adapted(scorer, sharing, needs_steps)
+        outcome = fit_and_score(sharing, rows, y, scorer=adapted, parameters=candidate.params)
+        outcomes.append(
+            outcome | {t: outcome[t] + memo.saved[t] for t in ("fit_time", "score_time")}
         )
-        candidates = [Candidate(number, self.estimator, self.grid[number]) for number in numbers]
-        return dict(fold.descend(candidates, _Stage(0, fold.X["train"], fold.X["test"])))
+    return outcomes
+
+
+class _Sharing:
+    """A candidate whose first steps are shared."""
+
+    def __init__(self, estimator: Any, candidate: Candidate, samples: Samples) -> None:
+        steps, last = [step for _, step in steps_of(estimator)], candidate.settings[-1]
+        self._stand_ins: list[SharedStep] = []
+        before = None
+        for step, setting in zip(steps, candidate.settings, strict=False):
+            before = SharedStep(step, setting, samples, before, is_last=setting is last)
+            self._stand_ins.append(before)
+        self._estimator, self.samples = estimator, samples
+        self.shares_last_step = len(steps) == len(self._stand_ins)
+
+    def set_params(self, **_: Any) -> Any:
+        """Return the estimator to fit, which has its parameters already."""
+        return with_steps(self._estimator, iter(self._stand_ins))
+
+    def fitted(self) -> Any:
+        """Return the candidate as an ordinary fit would have left it."""
+        return with_steps(self._estimator, (each.estimator for each in self._stand_ins))
 
 
 @dataclass(frozen=True)
-class _Stage:
-    """The data after some shared steps, and what those steps took."""
+class _OnRealSteps:
+    """A scorer that is shown the fitted steps and the samples, in place of stand-ins and rows."""
 
-    depth: int
-    train: Any
-    test: Any
-    """`None` where only a whole candidate can transform it."""
-    fit_time: float = 0.0
-    score_time: float = 0.0
+    scorer: Callable[..., Any]
+    sharing: _Sharing
 
+    def __call__(self, _: Any, rows: np.ndarray, *y: Any, **metadata: Any) -> Any:
+        X = copy.deepcopy(self.sharing.samples.output(rows))
+        return self.scorer(self.sharing.fitted(), X, *y, **metadata)
 
-@dataclass(frozen=True)
-class _Fold:
-    job: Job
-    X: dict[str, Any]
-    y: dict[str, Any]
-    fit_params: Params
-    score_params: dict[str, Params]
-
-    def descend(self, candidates: list[Candidate], stage: _Stage) -> Iterator[tuple[int, Outcome]]:
-        """Go on with candidates that have shared all steps so far."""
-        groups: dict[Hashable, list[Candidate]] = defaultdict(list)
-        while candidates:  # Emptying the list lets go of each model once it is scored.
-            candidate = candidates.pop(0)
-            if stage.depth == candidate.n_shared:
-                yield candidate.number, self._finish(candidate, stage)
-            else:
-                groups[candidate.setting(stage.depth)].append(candidate)
-        by_rank: dict[Hashable, list[list[Candidate]]] = defaultdict(list)
-        for group in groups.values():
-            if self.job.cuts and may_cut(group[0].steps[stage.depth].estimator):
-                by_rank[group[0].setting(stage.depth, ignored="rank")].append(group)
-        for alike in by_rank.values():
-            yield from self._cut(alike, stage)
-        for group in filter(None, groups.values()):
-            yield from self._advance(group, stage)
-
-    def _cut(self, alike: list[list[Candidate]], stage: _Stage) -> Iterator[tuple[int, Outcome]]:
-        """Serve the groups that one wide fit can serve, and leave the others in their lists."""
-        models = [group[0].steps[stage.depth].estimator for group in alike]
-        for cover, members in families(models, stage.train):
-            started = time.perf_counter()
-            try:
-                wide = WideFit(models[0], cover, stage.train)
-            except (ValueError, MemoryError):
-                continue  # Each fit will then succeed, or fail in its own way.
-            after = replace(stage, fit_time=stage.fit_time + time.perf_counter() - started)
-            for at, ranks in members.items():
-                started = time.perf_counter()
-                cut = wide.cut(ranks, models[at])
-                spent = after.fit_time + time.perf_counter() - started
-                yield from self._advance(alike[at], replace(after, fit_time=spent), cut, wide)
-
-    def _advance(
-        self, group: list[Candidate], stage: _Stage, fitted: Any = None, wide: WideFit | None = None
-    ) -> Iterator[tuple[int, Outcome]]:
-        """Fit a group's next step, unless it was cut from `wide`, and go on from its output."""
-        step, started = group[0].steps[stage.depth], time.perf_counter()
-        is_last = all(stage.depth + 1 == len(each.steps) for each in group)
-        try:
-            if wide is not None:
-                train = None if is_last else wide.transform(fitted, stage.train)
-            else:
-                fitted, method = clone(step.estimator), "fit" if is_last else "fit_transform"
-                # A Pipeline routes the metadata just as the whole one would.
-                fit = getattr(Pipeline([(step.name, fitted)]), method)
-                given = _own(stage.train, fitted)
-                train = fit(given, self.y["train"], **step.metadata(self.fit_params, method))
-        except Exception:
-            failure = self._failure(stage, started)
-            while group:
-                yield group.pop().number, failure
-            return
-        fit_time, started = stage.fit_time + time.perf_counter() - started, time.perf_counter()
-        test = None if is_last else self._transformed(fitted, stage.test, wide)
-        score_time = stage.score_time + time.perf_counter() - started
-        for candidate in group:
-            candidate.put(stage.depth, fitted)
-        yield from self.descend(group, _Stage(stage.depth + 1, train, test, fit_time, score_time))
-
-    def _transformed(self, fitted: Any, test: Any, wide: WideFit | None) -> Any:
-        if test is None or not self.job.scores_predictions:
-            return None
-        try:
-            return wide.transform(fitted, test) if wide else fitted.transform(_own(test, fitted))
-        except Exception:
-            return None  # The scorer will meet the same error, and it is dealt with there.
-
-    def _finish(self, candidate: Candidate, stage: _Stage) -> Outcome:
-        """Fit the steps that are the candidate's own, and score it."""
-        steps, started = candidate.steps[stage.depth :], time.perf_counter()
-        rest = Pipeline([(step.name, step.estimator) for step in steps])
-        metadata: dict[str, Any] = {}
-        try:
-            for step in steps:
-                method = "fit" if step is steps[-1] else "fit_transform"
-                metadata |= step.metadata(self.fit_params, method)
-            if steps:
-                rest.fit(_own(stage.train, rest), self.y["train"], **metadata)
-        except Exception:
-            return self._failure(stage, started)
-        fit_time, started = stage.fit_time + time.perf_counter() - started, time.perf_counter()
-        if steps and stage.test is not None and self.job.scores_predictions:
-            scores = {"test": self._score(rest, stage.test, "test")}
-        else:
-            scores = {"test": self._score(candidate.estimator, self.X["test"], "test")}
-        score_time = stage.score_time + time.perf_counter() - started
-        if self.job.scores_training:
-            scores["train"] = self._score(candidate.estimator, self.X["train"], "train")
-        return Outcome(fit_time, score_time, scores)
-
-    def _score(self, estimator: Any, X: Any, part: str) -> Any:
-        data = (_own(X, estimator),) if self.y[part] is None else (_own(X, estimator), self.y[part])
-        try:
-            return self.job.scorer(estimator, *data, **self.score_params[part])
-        except Exception:
-            if self.job.raises:
-                raise
-            return traceback.format_exc()
-
-    def _failure(self, stage: _Stage, started: float) -> Outcome:
-        """Deal with the exception that is being handled."""
-        if self.job.raises:
-            raise
-        return Outcome(stage.fit_time + time.perf_counter() - started, error=traceback.format_exc())
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.scorer, name)  # such as its requests for metadata
 
 
-def _own(X: Any, estimator: Any) -> Any:
-    """Copy shared data for a step that may write to it, as one with `copy=False` does."""
-    while isinstance(estimator, Pipeline):
-        estimator = estimator[0]
-    return X if isinstance(estimator, TuckerModel) else copy.deepcopy(X)
-
-
-def _rows(data: Any, indices: Any) -> Any:
-    """Take some samples of an array, a table or a list."""
-    if hasattr(data, "iloc"):
-        return data.iloc[indices]
-    if isinstance(data, (list, tuple)):
-        return [data[at] for at in np.arange(len(data))[indices]]
-    return data.take(indices) if hasattr(data, "num_rows") else data[np.asarray(indices)]
-
-
-def _length(data: Any) -> int | None:
-    if shape := getattr(data, "shape", ()):
-        return int(shape[0])
-    return len(data) if isinstance(data, (list, tuple)) else None
-
-
-def _sliced(metadata: Params, X: Any, indices: Any) -> dict[str, Any]:
-    """Take the same samples of whatever metadata has one entry for each."""
-    return {
-        key: _rows(value, indices) if _length(value) == _length(X) else value
-        for key, value in metadata.items()
-    }
+def _adapted(scorer: Any, sharing: _Sharing, needs_steps: bool) -> Any:
+    """Let a scorer see the real steps, unless it is one of scikit-learn's, which only predict."""
+    if isinstance(scorer, _MultimetricScorer):
+        several = copy.copy(scorer)
+        several._scorers = {
+            n: _adapted(s, sharing, needs_steps) for n, s in scorer._scorers.items()
+        }
+        return several
+    only_predicts = type(scorer) in (_Scorer, _PassthroughScorer) and not needs_steps
+    return scorer if only_predicts else _OnRealSteps(scorer, sharing)

@@ -1,75 +1,64 @@
-"""Take a candidate of a search apart into its steps, and tell which of them it can share."""
+"""Take the candidates of a search apart into their steps, and tell which fits they can share."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+import copy
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sklearn import get_config
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils import get_tags
 
 from .._estimators.base import TuckerModel
+from .cuts import may_cut
 
 Params = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
-class Step:
-    """One estimator of a Pipeline, however deeply it is nested."""
+class Setting:
+    """One step with its parameters, after given earlier steps. Each needs one fit on a fold."""
 
-    prefix: str
-    """What the names of its parameters begin with."""
-    estimator: Any
-
-    def metadata(self, given: Params, method: str) -> dict[str, Any]:
-        """Pick this step's metadata, for a Pipeline in which it is called `name`."""
-        if not given:
-            return {}
-        if get_config()["enable_metadata_routing"]:
-            alone = get_routing_for_object(Pipeline([(self.name, self.estimator)]))
-            return {key: given[key] for key in alone.consumes(method, given)}
-        ours = [key for key in given if key.startswith(self.prefix)]
-        return {f"{self.name}__{key.removeprefix(self.prefix)}": given[key] for key in ours}
-
-    @property
-    def name(self) -> str:
-        """A name for this step in a flat Pipeline."""
-        return self.prefix.replace("__", ".") or "only"
+    number: int
+    family: int
+    """The same number for settings whose ranks can be cut from one wider fit."""
+    relatives: dict[int, Any]
+    """The unfitted estimators of that family, by the number of their setting."""
 
 
+@dataclass(frozen=True)
 class Candidate:
-    """An estimator with one setting of the grid. Fitted steps can take the places of its own."""
+    """One point of the grid."""
 
-    def __init__(self, number: int, base: Any, params: Params) -> None:
-        self.number, self.params = number, params
-        self.estimator = clone(base).set_params(**clone(params, safe=False))
-        self.steps = list(_steps_of(self.estimator, ""))
-        ours = [at for at, step in enumerate(self.steps) if isinstance(step.estimator, TuckerModel)]
-        # Without a step of ours, as where a grid swaps PCA in, all before the last are shared.
-        self.n_shared = ours[-1] + 1 if ours else max(len(self.steps) - 1, 0)
-        """How many steps lead up to the Tucker step, and include it."""
+    number: int
+    params: Params
+    settings: list[Setting]
+    """Those of the steps up to the Tucker step, which other candidates may have too."""
 
-    def setting(self, depth: int, ignored: str = "") -> Hashable:
-        """Identify a step and the parameters that the grid gives it, except an `ignored` one."""
-        prefix = self.steps[depth].prefix
-        return prefix, frozenset(
-            (key, _identity(value))
-            for key, value in self.params.items()
-            # The grid may also replace the step, or change a Pipeline around it.
-            if key != prefix + ignored and (key.startswith(prefix) or _is_around(key, prefix))
-        )
 
-    def put(self, depth: int, fitted: Any) -> None:
-        """Let a fitted estimator take the place of a step."""
-        prefix = self.steps[depth].prefix
-        self.steps[depth] = Step(prefix, fitted)
-        if prefix:
-            self.estimator.set_params(**{prefix.removesuffix("__"): fitted})
-        else:
-            self.estimator = fitted
+def plan_candidates(base: Any, grid: Sequence[Params], cut_ranks: bool) -> list[Candidate]:
+    """List the candidates so that those which share a fit follow each other."""
+    numbers: dict[Hashable, int] = defaultdict(lambda: len(numbers))
+    relatives: dict[int, dict[int, Any]] = defaultdict(dict)
+    candidates = []
+    for at, params in enumerate(grid):
+        settings, before = [], None
+        for prefix, step in _shared_steps(configured(base, params)):
+            ignored = "rank" if cut_ranks and may_cut(step) else ""
+            family = numbers[before, _identify(prefix, params, ignored)]
+            before = number = numbers[before, _identify(prefix, params)]
+            relatives[family][number] = step
+            settings.append(Setting(number, family, relatives[family]))
+        candidates.append(Candidate(at, params, settings))
+    return sorted(candidates, key=lambda each: [(s.family, s.number) for s in each.settings])
+
+
+def configured(base: Any, params: Params) -> Any:
+    """Return a new estimator with these parameters."""
+    return clone(base).set_params(**clone(params, safe=False))
 
 
 def can_take_apart(estimator: Any) -> bool:
@@ -78,13 +67,46 @@ def can_take_apart(estimator: Any) -> bool:
     return type(estimator) is Pipeline and not estimator.transform_input
 
 
-def _steps_of(estimator: Any, prefix: str) -> Iterator[Step]:
+def steps_of(estimator: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each step, however deeply it is nested, with the prefix of its parameters' names."""
     if can_take_apart(estimator):
         for name, step in estimator.steps:
-            if not (step is None or isinstance(step, str)):
-                yield from _steps_of(step, f"{prefix}{name}__")
-    else:
-        yield Step(prefix, estimator)
+            yield from steps_of(step, f"{prefix}{name}__")
+    elif not _is_skipped(estimator):
+        yield prefix, estimator
+
+
+def with_steps(estimator: Any, replacements: Iterator[Any]) -> Any:
+    """Return a shallow copy in which these take the places of the first steps."""
+    if not can_take_apart(estimator):
+        return estimator if _is_skipped(estimator) else next(replacements, estimator)
+    pipeline = copy.copy(estimator)
+    pipeline.steps = [(name, with_steps(step, replacements)) for name, step in estimator.steps]
+    pipeline.memory = None  # With one, a Pipeline would fit clones of the replacements.
+    return pipeline
+
+
+def _is_skipped(step: Any) -> bool:
+    return step is None or isinstance(step, str)
+
+
+def _shared_steps(estimator: Any) -> list[tuple[str, Any]]:
+    if get_tags(estimator).input_tags.pairwise:  # Such data is split along two axes.
+        return []
+    steps = list(steps_of(estimator))
+    ours = [at for at, (_, step) in enumerate(steps) if isinstance(step, TuckerModel)]
+    # Without a step of ours, as where a grid swaps PCA in, all before the last are shared.
+    return steps[: ours[-1] + 1 if ours else -1]
+
+
+def _identify(prefix: str, params: Params, ignored: str = "") -> Hashable:
+    """Identify a step and the parameters that the grid gives it, except an `ignored` one."""
+    return prefix, frozenset(
+        (key, _identity(value))
+        for key, value in params.items()
+        # The grid may also replace the step, or change a Pipeline around it.
+        if key != prefix + ignored and (key.startswith(prefix) or _is_around(key, prefix))
+    )
 
 
 def _is_around(key: str, prefix: str) -> bool:

@@ -1,6 +1,8 @@
 """TuckerSearchCV, against GridSearchCV."""
 
 import pickle
+import threading
+import time
 from collections import Counter
 from unittest import mock
 
@@ -10,9 +12,12 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.exceptions import FitFailedWarning
-from sklearn.linear_model import RidgeClassifier
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression, RidgeClassifier
 from sklearn.metrics import accuracy_score, make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import Pipeline
@@ -132,7 +137,7 @@ def test_several_scorers_see_the_real_steps(refit):
     scoring = {"accuracy": "accuracy", "error": reconstruction_scorer, "ratio": ratio}
     ours, _ = assert_same_search(pipeline(), GRID, scoring=scoring, refit=refit)
     assert set(ours.scorer_) == set(scoring)
-    with pytest.raises(ValueError, match="refit must be one of"):
+    with pytest.raises(ValueError, match="refit must be set to a scorer key"):
         TuckerSearchCV(pipeline(), GRID, scoring=scoring).fit(X, y)
 
 
@@ -206,3 +211,131 @@ def test_a_backend_that_cannot_stream_its_results():
 
     with joblib.parallel_config(backend=Batched()):
         assert_same_search(pipeline(), GRID, n_jobs=2)
+
+
+def test_without_cuts_every_rank_has_its_own_fit():
+    search = TuckerSearchCV(pipeline(TuckerHOOI()), GRID, cv=3, refit=False, cut_ranks=False)
+    assert fitted_ranks(search, X, y) == dict.fromkeys(RANKS, 3)
+    theirs = GridSearchCV(search.estimator, GRID, cv=3).fit(X, y)
+    assert_allclose(search.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"])
+    with pytest.raises(ValueError, match="cut_ranks"):
+        search.set_params(cut_ranks="no").fit(X, y)
+
+
+def test_a_search_that_was_pickled_without_cut_ranks():
+    search = TuckerSearchCV(pipeline(), GRID, cv=2)
+    del search.cut_ranks
+    stored = pickle.loads(pickle.dumps(search))
+    assert "cut_ranks" not in repr(stored) and clone(stored).cut_ranks is True
+    assert stored.fit(X, y).predict(X).shape == y.shape
+
+
+def test_each_score_gets_its_own_copy_of_the_shared_output():
+    steps = [("scale", StandardScaler(copy=False)), ("model", LogisticRegression())]
+    estimator = Pipeline([("tucker", TuckerHOSVD((None, 4, 4))), *steps])
+    scoring = ["accuracy", "neg_log_loss"]
+    assert_same_search(
+        estimator, {"model__C": [0.01, 1]}, (X + 3, y), scoring=scoring, refit=scoring[1]
+    )
+
+
+def test_each_candidate_gets_its_own_targets():
+    estimator = pipeline(TuckerHOSVD((None, 4, 4))).set_params(model=PLSRegression(copy=False))
+    targets = 10 + 5 * X[:, 0, 0] / X.std()
+    assert_same_search(estimator, {"model__n_components": [1, 4, 8]}, (X, targets), refit=False)
+
+
+def test_a_scorer_may_write_to_its_samples():
+    def doubled(estimator, samples, targets):
+        samples *= 2
+        return estimator.decision_function(samples).std()
+
+    assert_same_search(pipeline(), GRID, scoring=doubled)
+
+
+class Shift(TransformerMixin, BaseEstimator):
+    """Needs metadata both to fit and to transform."""
+
+    def fit(self, X, y=None, groups=None):
+        self.mean_ = X[groups == groups[0]].mean(0)
+        return self
+
+    def transform(self, X, groups=None):
+        return X - self.mean_ * groups[:, None, None]
+
+    def fit_transform(self, X, y=None, groups=None):
+        return self.fit(X, y, groups).transform(X, groups)
+
+
+@pytest.mark.filterwarnings("ignore:One or more of the test scores")
+def test_metadata_is_routed_by_the_whole_pipeline():
+    groups, weights = np.arange(60) % 4, np.linspace(0.01, 50, 60)
+    with sklearn.config_context(enable_metadata_routing=True):
+        shift = Shift().set_fit_request(groups=True).set_transform_request(groups=True)
+        estimator = pipeline(None, ("shift", shift))
+        estimator[-1].set_score_request(sample_weight=True)
+        ours, _ = assert_same_search(
+            estimator, GRID, fit={"groups": groups}, cv=GroupKFold(2), error_score="raise"
+        )
+        assert np.isfinite(ours.cv_results_["mean_test_score"]).all()
+
+        weighted = RidgeClassifier().set_fit_request(sample_weight=True)
+        weighted.set_score_request(sample_weight=True)
+        grid = {"model": [weighted, RidgeClassifier().set_score_request(sample_weight=True)]}
+        with pytest.warns(FitFailedWarning, match="3 fits failed out of a total of 6"):
+            ours, _ = assert_same_search(
+                pipeline().set_params(model=weighted), grid, fit={"sample_weight": weights}
+            )
+        assert np.isnan(ours.cv_results_["mean_test_score"]).tolist() == [False, True]
+
+
+def test_a_last_step_that_the_grid_supplies_takes_its_fit_parameters():
+    estimator = pipeline().set_params(model="passthrough")
+    grid = {"model": [RidgeClassifier(), RidgeClassifier(1e4)]}
+    fit = {"model__sample_weight": np.linspace(0.01, 50, 60)}
+    assert_same_search(estimator, grid, fit=fit, scoring="accuracy")
+
+
+def test_targets_in_any_container():
+    estimator = pipeline().set_params(model=PLSRegression())
+    for targets in (range(60), tuple(y), pd.Series(y, index=np.arange(60)[::-1])):
+        assert_same_search(estimator, {"tucker__rank": RANKS}, (list(X), targets))
+
+
+def test_bad_settings_are_refused():
+    with pytest.raises(ValueError, match="n_jobs"):
+        TuckerSearchCV(pipeline(), GRID, n_jobs=1.5).fit(X, y)
+    with pytest.raises(ValueError, match="scoring must return a number"):
+        TuckerSearchCV(pipeline(), GRID, scoring=lambda *_: "good").fit(X, y)
+
+
+def test_frozen_steps_and_a_pipeline_with_memory(tmp_path):
+    frozen = FrozenEstimator(TuckerHOSVD((None, 9, 9), flatten=False).fit(X))
+    estimator = pipeline(TuckerHOSVD(), ("frozen", frozen)).set_params(memory=str(tmp_path))
+    assert_same_search(estimator, GRID)
+    assert estimator.memory == str(tmp_path) and estimator["frozen"] is frozen
+
+
+def test_every_worker_gets_a_job():
+    all_running = threading.Barrier(24, timeout=60)
+
+    def waiting(estimator, samples, targets):
+        all_running.wait()
+        return estimator.score(samples, targets)
+
+    grid = {"model__alpha": np.arange(1, 25)}
+    search = TuckerSearchCV(pipeline(), grid, scoring=waiting, cv=3, n_jobs=24, error_score="raise")
+    with joblib.parallel_config(backend="threading"):
+        scores = search.fit(X, y).cv_results_["mean_test_score"]
+    expected = GridSearchCV(pipeline(), grid, cv=3).fit(X, y).cv_results_["mean_test_score"]
+    assert_allclose(scores, expected)
+
+
+def test_times_count_the_shared_steps_in_full():
+    def slow(samples):
+        time.sleep(0.02)
+        return samples
+
+    estimator = pipeline(None, ("slow", FunctionTransformer(slow)))
+    results = TuckerSearchCV(estimator, GRID, cv=2, refit=False).fit(X, y).cv_results_
+    assert min(*results["mean_fit_time"], *results["mean_score_time"]) >= 0.02
