@@ -1,13 +1,17 @@
-"""What `verbose` shows: lines, and a bar for a pass over a file if someone is watching."""
+"""Show progress: the lines of `verbose`, and a bar for long work if someone is watching."""
 
 from __future__ import annotations
 
 import functools
 import importlib.util
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from numbers import Integral
 from typing import Any
+
+from sklearn.utils.parallel import Parallel
 
 from .._inputs.opening import Opened
 from .._passes import Reader
@@ -15,6 +19,7 @@ from .._passes.reader import Track
 from .parameters import check_integer
 
 _QUICK_SECONDS = 0.5  # A notebook cannot erase a bar, so a pass this quick gets none.
+_LONG_SECONDS = 2.0  # After so long without a sign, a user wonders whether the work has hung.
 
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
@@ -67,10 +72,19 @@ def _print_line(name: str, message: str) -> None:
 
 def progress_bar(name: str) -> Track | None:
     """Return what wraps the steps of a pass in a bar, or `None` where lines must do."""
-    stderr, stdout = _Screen(sys.stderr), _Screen(sys.stdout)
-    terminal = next((screen for screen in (stderr, stdout) if screen.isatty()), None)
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    in_notebook = hasattr(shell, "kernel")
+    return _bar(f"[{name}] reading", 0.0)
+
+
+def _watched_terminal() -> _Screen | None:
+    return next((each for each in map(_Screen, (sys.stderr, sys.stdout)) if each.isatty()), None)
+
+
+def _in_notebook() -> bool:
+    return hasattr(getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)(), "kernel")
+
+
+def _bar(title: str, delay: float) -> Callable[..., Iterable[Any]] | None:
+    terminal, in_notebook = _watched_terminal(), _in_notebook()
     if not (terminal or in_notebook):
         return None
     try:
@@ -80,9 +94,32 @@ def progress_bar(name: str) -> Track | None:
     except ImportError:
         return None
     # tqdm measures a terminal other than the standard streams themselves only if it is told to.
-    where: dict[str, Any] = {"file": terminal, "dynamic_ncols": True}
+    where: dict[str, Any] = {"file": terminal, "dynamic_ncols": True, "delay": delay}
     if in_notebook:
-        where = {"file": stdout, "delay": _QUICK_SECONDS}
-    return functools.partial(
-        tqdm, desc=f"[{name}] reading", bar_format=_FORMAT, leave=False, **where
-    )
+        where = {"file": _Screen(sys.stdout), "delay": max(delay, _QUICK_SECONDS)}
+    return functools.partial(tqdm, desc=title, bar_format=_FORMAT, leave=False, **where)
+
+
+def run_tasks(name: str, tasks: Sequence[Any], n_jobs: int | None) -> list[Any]:
+    """Run scikit-learn's `delayed` tasks. If that takes long and someone watches, show progress."""
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral)):
+        raise ValueError(f"n_jobs must be None or an integer, got {n_jobs!r}.")
+    results = streaming_parallel(n_jobs)(tasks)
+    if bar := _bar(f"[{name}]", _LONG_SECONDS):
+        return list(bar(results, total=len(tasks)))
+    is_watched, done = bool(_watched_terminal() or _in_notebook()), []
+    started = reported = time.perf_counter()
+    for result in results:
+        done.append(result)
+        if is_watched and (now := time.perf_counter()) - reported > _LONG_SECONDS:
+            left, reported = (now - started) * (len(tasks) / len(done) - 1), now
+            _print_line(name, f"{len(done)} of {len(tasks)} done, about {left:.0f} s left")
+    return done
+
+
+def streaming_parallel(n_jobs: int | None, **options: Any) -> Parallel:
+    """Return a `Parallel` that yields each result as it comes, if its backend can."""
+    try:
+        return Parallel(n_jobs, return_as="generator", **options)
+    except ValueError:
+        return Parallel(n_jobs, **options)

@@ -14,11 +14,11 @@ from sklearn.model_selection._validation import (
     _warn_or_raise_about_fit_failures,
 )
 from sklearn.utils import indexable
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 from sklearn.utils.validation import _check_method_params
 
 from .._estimators.base import TuckerModel
-from .._estimators.verbose import reporter
+from .._estimators.verbose import reporter, streaming_parallel
 from .._public import exported_from
 from .._types import TensorLike
 from .fold import Outcome, evaluate
@@ -201,10 +201,7 @@ class TuckerSearchCV(GridSearchCV):
         jobs = [(fold, batch) for fold in range(len(splits)) for batch in batches]
         if say := reporter(type(self).__name__, self.verbose):
             say(f"{len(candidates)} candidates on {len(splits)} folds, in {len(jobs)} jobs")
-        try:
-            parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch, return_as="generator")
-        except ValueError:  # Some backends give their results only at the end.
-            parallel = Parallel(self.n_jobs, pre_dispatch=self.pre_dispatch)
+        parallel = streaming_parallel(self.n_jobs, pre_dispatch=self.pre_dispatch)
         outcomes: dict[tuple[int, int], Outcome] = {}
         started = time.perf_counter()
         finished = parallel(
