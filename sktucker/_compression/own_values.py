@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._inputs.containers import as_data, is_table
+from .._inputs.containers import as_data
+from .._inputs.labels.batches import in_one_order
+from .._inputs.lists import is_table, samples_in
 from .._inputs.shapes import tensor_shape
 from .._kernels.backend import as_float, backend_name, to_numpy
 from .._passes.memory import require_memory, working_bytes
@@ -109,6 +111,7 @@ def _with_large_integers(X: Any, data: Any) -> tuple[Any, bool]:
     """Look at the caller's own numbers, where conversion to floats may have rounded some."""
     floats = read_samples(_dense_rows(data)) if isinstance(data, Entries) else data
     is_seen = ~np.isnan(np.ma.filled(floats, np.nan))
+    X = X if samples_in(X) is None else in_one_order(X)
     numbers = np.array(_as_objects(X), object).reshape(floats.shape)[is_seen].tolist()
     numbers = [int(each) if isinstance(each, Integral) else each for each in numbers]
     # Unlike NumPy, Python compares an integer with a float exactly.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.declared_holes import declared_fills
+from .._inputs.fills import IN_STORED_DTYPE
 from .._inputs.labels.record import Labels, all_labels_of, is_labelled
 from .._inputs.shapes import tensor_shape
 from .._passes import Reader, open_reader
@@ -57,19 +58,22 @@ class Source:
         # Only a part that has been read tells what netCDF unpacks, and whether it masks.
         first = data._meta if is_dask_array(data) else read_samples(data, slice(0, 1))
         fills, encoding = declared_fills(X), _encoding_of(X)
-        markers = [*fills.values] if fills else []
+        is_marked = fills is not None and not fills.reader_masks
+        markers = [*fills.values] if fills and is_marked else []
         if not encoding.keys() & set(_PACKING):  # Packed markers are not in the units of the data.
             markers += [each for key in _MARKERS for each in np.ravel(encoding.get(key, []))]
+        labels, name = all_labels_of(X)
         return Source(
             data,
             reader,
             shape,
             first.dtype.newbyteorder("="),
-            np.ma.isMaskedArray(first) and fills is None,
+            np.ma.isMaskedArray(first) and not is_marked,
             is_rounded,
-            fills is not None,
+            is_marked,
             tuple(markers),
-            *all_labels_of(X),
+            labels and _with_sign_of(first.dtype, labels),
+            name,
             encoding,
         )
 
@@ -77,6 +81,15 @@ class Source:
         """Tell whether the reader may have changed values of up to this magnitude."""
         is_large_integer = self.dtype.kind in "iu" and largest >= LARGEST_EXACT
         return self.is_rounded or is_large_integer or is_long_double(self.dtype)
+
+
+def _with_sign_of(dtype: np.dtype, labels: Labels) -> Labels:
+    """Give the markers and the range the sign that `_Unsigned` has given the values."""
+    attrs = dict(labels["attrs"])
+    for key in attrs.keys() & set(IN_STORED_DTYPE) if "_Unsigned" in attrs else ():
+        if {(numbers := np.asarray(attrs[key])).dtype.kind, dtype.kind} == {"i", "u"}:
+            attrs[key] = numbers.astype(dtype) if numbers.itemsize == dtype.itemsize else attrs[key]
+    return {**labels, "attrs": list(attrs.items())}
 
 
 def _encoding_of(X: Any) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from .._inputs.labels.record import (
     labels_of,
     of_samples,
 )
+from .._inputs.lists import samples_in
 from .._inputs.opening import Opened, allows_holes, open_data
 from .._inputs.shapes import check_same_samples, is_column_of_samples, tensor_shape
 from .._inputs.units import with_units
@@ -70,6 +71,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     _sample_basis: Array | None
     _labels: Labels | None = None
     _from_column = False
+    _fits_in_float64 = False
     _kept_by_truncate: ClassVar[tuple[str, ...]] = (
         "n_features_in_", "feature_names_in_", "mean_", "_sample_shape", "_flat_input", "_labels",
         "_from_column", "_sklearn_output_config",
@@ -152,7 +154,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         float
             ``-norm(X - inverse_transform(transform(X))) / norm(X)``.
         """
-        given = self._open_like_training(X)
+        given = self._precise_enough(self._open_like_training(X))
         reader = self._centered(given)
         lost = float(self._squared_residuals(reader).sum())
         return -relative(math.sqrt(lost) * reader.scale, given.norm)
@@ -170,9 +172,10 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         array of shape (n_samples,)
             In the units of `X`.
         """
-        reader = self._open_new(X)
+        given = self._open_like_training(X)
+        reader = self._centered(self._precise_enough(given))
         lost = self._squared_residuals(reader)
-        return like(-(lost**0.5) * reader.scale, reader.template)
+        return like(-(lost**0.5) * reader.scale, given.template)
 
     def get_feature_names_out(self, input_features: TensorLike | None = None) -> np.ndarray:
         """Return a name for each column of `transform`, such as ``tuckerhooi0``.
@@ -251,8 +254,13 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         self.n_features_in_ = math.prod(shape[1:])
         self._sample_shape = shape[1:]
         self._flat_input = len(tensor_shape(data, None)) != len(shape)
-        self._labels = with_units(labels_of(X), X, len(tensor_shape(data, None)))
-        return self._reporting(open_data(data, shape, self._allows_missing(), X))
+        labels, n_axes = labels_of(X), len(tensor_shape(data, None))
+        # A table whose cells hold arrays has fewer axes than its data, and labels none of them.
+        self._labels = with_units(
+            labels if labels and len(labels["dims"]) == n_axes else None, X, n_axes
+        )
+        opened = open_data(data, shape, self._allows_missing(), X)
+        return self._reporting(_widened(opened) if self._fits_in_float64 else opened)
 
     def _check_names(self, X: Any, data: Any, reset: bool) -> None:
         """Record or compare the names of features. A column of whole samples names none."""
@@ -267,7 +275,13 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _aligned(self, X: Any) -> Any:
         """Put labelled data in the order that `fit` saw, and drop its labels."""
         check_is_fitted(self)
-        return aligned(X, self._labels)[0]
+        return aligned(X, self._labels_for(X))[0]
+
+    def _labels_for(self, X: Any) -> Labels | None:
+        """Return the labels to match. A list of rows is matched to the columns of a table."""
+        if self._labels is None and hasattr(self, "feature_names_in_") and samples_in(X):
+            return from_axis_labels([("", None), ("", self.feature_names_in_)])
+        return self._labels
 
     def _open_like_training(self, X: Any, allow_missing: bool = False) -> Opened:
         data = as_data(self._aligned(X))
@@ -287,6 +301,13 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
     def _open_to_encode(self, X: Any, allow_missing: bool = False) -> Opened:
         """Open samples whose coordinates are wanted, but not their norm."""
         return self._open_new(X, allow_missing)
+
+    def _precise_enough(self, reader: Opened) -> Opened:
+        return _widened(reader) if self._needs_float64() else reader
+
+    def _needs_float64(self) -> bool:
+        """Tell whether the model is in float32, and its residuals are lost in that rounding."""
+        return False
 
     def _centered(self, reader: Opened) -> Opened:
         return reader if self.mean_ is None else reader.centered(like(self.mean_, reader.template))
@@ -328,7 +349,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _compare_with_model(self, X: Any, combine: Callable[[Array, Array], Array]) -> Array:
         """Combine each sample of `X`, which may have holes, with its reconstruction."""
-        X, alignment = aligned(X, self._labels)
+        X, alignment = aligned(X, self._labels_for(X))
         reader = self._open_to_encode(X, allow_missing=True)
         assert isinstance(reader, Reader)
         subspace = self._subspace(reader)
@@ -388,6 +409,10 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             copy.deepcopy({name: vars(self)[name] for name in kept if name in vars(self)})
         )
         return unfitted
+
+
+def _widened(data: Opened) -> Opened:
+    return data.widened() if isinstance(data, Reader) else data  # Sparse data has no offset.
 
 
 def _warn_of_empty_samples(reader: Opened) -> None:

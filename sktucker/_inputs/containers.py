@@ -4,32 +4,32 @@ from __future__ import annotations
 
 import datetime
 import math
+import numbers
 import os
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 from sklearn.utils import check_array
 
-from .._kernels.backend import backend_name, backend_of
+from .._kernels.backend import auto_sharded, backend_name, backend_of
 from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import exclusive
 from .._tensors.sparse import Entries, SparseTensor
 from .._tensors.sparse.entries import sums_by
 from .declared_holes import with_holes_masked
 from .labels.alignment import Alignment
-from .labels.record import Labels, dims_of, first_sample, is_labelled, labels_of
+from .labels.batches import Alignments, in_one_order, warn_of_mixed_orders
+from .labels.record import Labels, dims_of, labels_of
+from .labels.tables import n_table_axes
+from .lists import is_array_like, is_table, samples_in
 from .masks import stack_masked, with_numpy_mask
 from .shapes import tensor_shape
 from .sparse import entries_of, is_sparse, stacked_entries, table_entries
 from .units import recorded_units, units_of, warn_of_other_units
-from .wrappers import unwrapped
+from .wrappers import as_numpy, has_own, refuse_object
 
 _TEMPORAL = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
-
-
-def is_table(X: Any) -> bool:
-    """Tell whether `X` is a DataFrame. Its type is asked, since a store would search its file."""
-    return hasattr(type(X), "columns") and hasattr(type(X), "dtypes")
 
 
 def as_data(X: Any, name: str = "X") -> Any:
@@ -40,16 +40,19 @@ def as_data(X: Any, name: str = "X") -> Any:
             "in numpy.load(path, mmap_mode='r'), which leaves the values on disk."
         )
     X = with_holes_masked(X, name)
-    if isinstance(X, (list, tuple)):
-        X = _stack(X, name)
+    if isinstance(X, (list, tuple)) or samples_in(X) is not None:
+        X = in_one_order(X)
+        X = _stack(samples_in(X) or X, name)
     elif is_table(X):
         X = _from_table(X, name)
     if is_sparse(X):
         X = entries_of(X, name)
     elif backend_name(X) == "pytorch":
         X = X.detach()
-    elif backend_name(X) == "numpy" and not (is_stored(X) or is_dask_array(X)):
-        X = X if isinstance(X, np.ma.MaskedArray) else np.asarray(X)
+    elif backend_name(X) == "jax":
+        X = auto_sharded(X)
+    elif not (is_stored(X) or is_dask_array(X)):
+        X = as_numpy(X, name)
         X = _from_objects(X, name) if X.dtype == object else X
     with exclusive(X):
         dtype, shape = X.dtype, X.shape
@@ -82,35 +85,26 @@ def as_dense_data(X: Any, name: str = "X") -> Any:
 
 def aligned(
     X: Any, labels: Labels | None, first: int = 1, against: str = "fit saw"
-) -> tuple[Any, Alignment]:
+) -> tuple[Any, Alignment | Alignments]:
     """Put labelled data in the order of `labels` from axis `first` on, and drop its own."""
-    if dims_of(X) is None and labels is not None and _labelled_among(X):
-        # Plain samples are in the right order already, and the others are brought to it.
-        X = [
-            aligned([each], labels, first, against)[0][0] if is_labelled(each) else each
-            for each in X
-        ]
     warn_of_other_units([X], recorded_units(labels), against)
-    if dims_of(X) is None:
+    is_list = samples_in(X) is not None
+    if is_list and dims_of(X) is None:
         return X, Alignment()
+    if is_list and (each := Alignments.of(X, labels, first, against)) is not None:
+        warn_of_mixed_orders(X, labels, each)
+        return as_data(_stack(each.apply(X), "X")), each
     alignment = Alignment.of(X, labels, first, against)
-    return as_data(alignment.apply(X if is_labelled(X) else as_data(X))), alignment
+    X, has_dims = alignment.apply(as_data(X) if is_list else X), dims_of(X) is not None
+    return as_data(X) if has_dims else X, alignment
 
 
 def with_columns_of(reference: Any, table: Any) -> Any:
     """Put the columns of a table in the order of another's, if the two have the same names."""
-    if not (is_table(reference) and is_table(table)):
+    if not (n_table_axes(reference) and n_table_axes(table)):
         return table
-    wanted, given = list(reference.columns), list(table.columns)
-    is_reordering = wanted != given and len(given) == len(set(given)) == len(wanted)
-    return table[wanted] if is_reordering and set(given) == set(wanted) else table
-
-
-def _labelled_among(samples: Any) -> list[Any]:
-    """Return the labelled samples of a list. One that starts with a number holds none."""
-    if not isinstance(samples, (list, tuple)) or not samples or np.isscalar(samples[0]):
-        return []
-    return [each for each in samples if dims_of(each) is not None]
+    alignment = Alignment.quietly([table], labels_of([reference]), 1, "")[0]
+    return alignment.apply(table)
 
 
 def _refuse_dates(name: str) -> NoReturn:
@@ -167,31 +161,55 @@ def _from_objects(objects: np.ndarray, name: str) -> Any:
     if absent := tuple(kind for kind in kinds if kind.__name__ in ("NAType", "MaskedConstant")):
         objects = np.frompyfunc(lambda x: np.nan if isinstance(x, absent) else x, 1, 1)(objects)
     imaginary = any(issubclass(kind, (complex, np.complexfloating)) for kind in kinds)
-    return objects.astype(complex if imaginary else np.float64)
+    try:
+        return objects.astype(complex if imaginary else np.float64)
+    except (TypeError, ValueError) as error:
+        for each in examples.values():
+            if not _is_number(each):
+                refuse_object(each, name, error)
+        raise
+
+
+def _is_number(item: Any) -> bool:
+    """Tell whether an item is one value, or a gap. Text and dates are refused later."""
+    is_gap = item is None or type(item).__name__ in ("NAType", "MaskedConstant")
+    return is_gap or np.isscalar(item) or isinstance(item, (numbers.Number, *_TEMPORAL))
 
 
 def _is_sample(item: Any) -> bool:
-    if np.isscalar(item):
-        return False
-    return is_sparse(item) or bool(np.shape(with_numpy_mask(item)))
+    return not _is_number(item) and (is_array_like(item) or with_numpy_mask(item) is not item)
 
 
-def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
-    """Stack a list of samples, keeping masks, the order of labels and the array type."""
-    if labelled := _labelled_among(samples):
-        labels = labels_of(labelled[0], keep_all=True)
-        samples = [aligned(each, labels, 0, "its first sample has")[0] for each in samples]
-    is_plain = set(map(type, samples)) <= {list, tuple, np.ndarray}
-    if not (is_plain or np.isscalar(samples[0])):
+def _opened(sample: Any, name: str) -> Any:
+    """Return the array that a sample holds, with its holes masked; a file is not read yet."""
+    if (inner := samples_in(sample)) is not None:
+        return _stack(inner, name, is_sample=True)
+    if type(sample) in (np.ndarray, list, tuple) or _is_number(sample):
+        return sample
+    data = with_holes_masked(sample, name)
+    if n_table_axes(data):
+        return as_data(data, name)
+    is_known = is_sparse(data) or is_stored(data) or is_dask_array(data)
+    if is_known or backend_name(data) != "numpy" or isinstance(data, (list, tuple)):
+        return data
+    array = as_numpy(data, name)
+    # scikit-learn splits MNE's Epochs into a list of Epochs that hold one sample each.
+    return array[0] if has_own(data, "get_data") and array.shape[:1] == (1,) else array
+
+
+def _stack(samples: Sequence[Any], name: str, is_sample: bool = False) -> Any:
+    """Stack a list of samples by position, keeping masks and the array type."""
+    if samples_in(samples) is not None:
         warn_of_other_units(samples, units_of(samples), "its first sample has")
-        samples = [with_holes_masked(with_columns_of(samples[0], each), name) for each in samples]
+        samples = [_opened(each, name) for each in samples]
+    uneven = f"{name} is ragged: a sample has rows of different lengths. Pad or crop them."
     try:
         with exclusive(samples):
-            shapes = [_shape_of(sample) for sample in samples]
+            shapes = [tuple(np.shape(sample)) for sample in samples]
     except ValueError as error:
-        raise ValueError(
-            f"{name} is ragged: a sample has rows of different lengths. Pad or crop them."
-        ) from error
+        raise ValueError(uneven) from error
+    if is_sample and len(set(shapes)) > 1:
+        raise ValueError(uneven)
     for position, shape in enumerate(shapes):
         if shape != shapes[0]:
             raise ValueError(
@@ -204,28 +222,18 @@ def _stack(samples: list[Any] | tuple[Any, ...], name: str) -> Any:
         return stack_masked(samples) if has_mask else np.asarray(samples)
     if any(map(is_sparse, samples)):
         return stacked_entries(samples, name)
-    if backend_name(samples[0]) != "numpy" and not any(map(np.ma.isMaskedArray, samples)):
+    # JAX stacks NumPy arrays with its own, but PyTorch does not.
+    can_stack = backend_name(samples[0]) == "jax" or set(map(backend_name, samples)) == {"pytorch"}
+    if can_stack and not any(map(np.ma.isMaskedArray, samples)):
         return backend_of(samples[0]).stack(list(samples))
-    samples = [_read(sample, name) for sample in samples]
+    samples = [_read(sample) for sample in samples]
     if any(isinstance(sample, np.ma.MaskedArray) for sample in samples):
         return stack_masked(samples)
     return np.asarray(samples)
 
 
-def _shape_of(sample: Any) -> tuple[int, ...]:
-    """Return the shape of a sample, without converting the arrays that it may be a list of."""
-    if isinstance(sample, (list, tuple)) and sample and not np.isscalar(first_sample(sample)[0]):
-        (inner,) = {_shape_of(unwrapped(with_numpy_mask(each), "X")) for each in sample}
-        return (len(sample), *inner)
-    return tuple(np.shape(sample))
-
-
-def _read(sample: Any, name: str) -> Any:
+def _read(sample: Any) -> Any:
     """Read one sample of a list. Only indexing gives a netCDF variable's mask."""
-    if isinstance(sample, (list, tuple)):
-        return _stack(sample, name) if sample and not np.isscalar(sample[0]) else sample
-    if is_table(sample):
-        return as_data(sample, name)
     if is_dask_array(sample):
         return sample.compute()
     with exclusive(sample):

@@ -12,11 +12,12 @@ from .._kernels.backend import to_numpy
 from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import chunk_shape, exclusive
 from .._warnings import warn
+from .attributes import as_text, attributes_of
 from .fills import Fills, fills_of
-from .labels.record import is_column
+from .lists import arrays_in
 from .masks import with_numpy_mask
 from .sparse import is_sparse
-from .wrappers import unwrapped
+from .wrappers import dataset_behind, has_own, unwrapped
 
 # A range is judged on this many entries, in this many runs of samples, so a file is not read whole.
 _PROBE_SIZE, _PROBE_RUNS = 2**20, 3
@@ -28,11 +29,7 @@ _STALE_SHARE = 1 / 3
 
 def declared_fills(X: Any) -> Fills | None:
     """Return the markers and the range that the attributes of `X`, or of its samples, declare."""
-    if not (isinstance(X, (list, tuple)) or is_column(X)):
-        return fills_of(X)
-    if not len(X) or np.isscalar(next(iter(X))):
-        return None
-    found = [fills for fills in map(declared_fills, X) if fills is not None]
+    found = [fills for each, _ in arrays_in(X) if (fills := fills_of(each)) is not None]
     values = tuple(dict.fromkeys(value for fills in found for value in fills.values))
     return replace(found[0], values=values) if found else None
 
@@ -43,39 +40,77 @@ def note_on_holes(X: Any) -> str:
         return ""
     parts = [fills.marker_text] if fills.values else []
     parts += [f"values outside {fills.range_text}"] if fills.has_range else []
-    return f"Its attributes declare as missing: {', '.join(parts)}. "
+    return f"Its attributes declare as missing: {', '.join(parts)}. " if parts else ""
 
 
 def with_holes_masked(X: Any, name: str) -> Any:
     """Return the values of one array with its declared holes masked; lazy data stays lazy."""
     fills = fills_of(X)
+    # These readers convert what they read, so the holes are found in the stored values.
+    if fills is not None and (dataset := dataset_behind(X)) is not X:
+        return CastStore(_with_fills(dataset, fills), np.dtype(X._dtype))
+    if fills is not None and has_own(X, "maskandscale") and X.maskandscale:
+        return _unpacked_like_scipy(np.ma.MaskedArray(_with_fills(X.data, fills)), X)
     data = with_numpy_mask(unwrapped(X, name))
-    if fills is None or (is_dask_array(data) and is_sparse(data)):
+    _warn_of_lost_sign(X, data)
+    return data if fills is None else _with_fills(data, fills)
+
+
+def _unpacked_like_scipy(data: np.ma.MaskedArray, variable: Any) -> np.ma.MaskedArray:
+    if not (packing := attributes_of(variable, ["scale_factor", "add_offset"])):
+        return data
+    values = data.data.astype(np.float64) * packing.get("scale_factor", 1)
+    return np.ma.MaskedArray(values + packing.get("add_offset", 0), data.mask)
+
+
+def _warn_of_lost_sign(X: Any, data: Any) -> None:
+    """Once integers were cast to floats, nothing tells how many bits wrapped around."""
+    if as_text(attributes_of(X, ["_Unsigned"]).get("_Unsigned")).lower() != "true":
+        return
+    with exclusive(data):
+        dtype, shape = data.dtype, tuple(data.shape)
+    if (
+        getattr(dtype, "kind", "") == "f"
+        and math.prod(shape) > 0
+        and (_probe(data, shape) < 0).any()
+    ):
+        warn(
+            "The data has the attribute _Unsigned='true', but holds negative floats, which are "
+            "read as they are. Convert the integers to unsigned ones before casting them, or "
+            "delete the attribute."
+        )
+
+
+def _with_fills(data: Any, fills: Fills) -> Any:
+    """Mask the holes of an array, and give its integers the sign that they mean."""
+    if is_dask_array(data) and is_sparse(data):
         return data
     with exclusive(data):
-        shape = tuple(data.shape)
+        shape, has_other_sign = tuple(data.shape), _has_other_sign(data.dtype, fills)
     if 0 in shape or any(map(math.isnan, shape)):
         return data  # It is refused later.
-    if fills.has_range and _is_stale(fills, _probe(data, shape)):
+    if fills.has_range and _is_stale(fills, _signed(_probe(data, shape), fills)):
         warn(
             f"Much of the data lies outside its attribute {fills.range_text}, which may be left "
             "from before some arithmetic, so that range is ignored. Delete the attribute, or set "
             "the invalid values to NaN."
         )
         fills = replace(fills, low=-math.inf, high=math.inf)
-        if not fills.values:
+        if not (fills.values or has_other_sign):
             return data
     if is_dask_array(data):
-        meta = np.ma.MaskedArray(np.empty((0,) * data.ndim, data.dtype), fill_value=_first(fills))
+        meta = _masked(np.empty((0,) * data.ndim, data.dtype), fills)
         return data.map_blocks(_masked, fills, meta=meta)
-    if is_sparse(data):
+    if is_sparse(data) and not has_other_sign:
         held = _probe(data, shape)
         if not (fills.is_marker(held) | fills.is_outside(held)).any():
             return data
     if shape and (is_sparse(data) or is_stored(data)):
         return MaskedStore(data, fills)
     masked = _masked(_read(data, ...), fills)
-    return masked if masked.mask.any() or not shape else data
+    if masked.mask.any() or not shape:
+        return masked
+    return masked.data if has_other_sign else data
 
 
 class MaskedStore:
@@ -90,6 +125,32 @@ class MaskedStore:
         return _masked(_read(self._store, index), self._fills)
 
 
+class CastStore:
+    """A store whose parts are cast as HDF5 casts them, and keep their mask."""
+
+    def __init__(self, store: Any, dtype: np.dtype) -> None:
+        self._store, self.dtype = store, dtype
+        with exclusive(store):
+            self.shape, self.chunks = tuple(store.shape), chunk_shape(store)
+
+    def __getitem__(self, index: Any) -> np.ma.MaskedArray:
+        values = np.asarray(part := _read(self._store, index))
+        with np.errstate(all="ignore"):
+            cast = values.astype(self.dtype)
+        if self.dtype.kind in "iu":  # HDF5 clips what NumPy would wrap around.
+            low, high = np.iinfo(self.dtype).min, np.iinfo(self.dtype).max
+            cast[values < low], cast[values > high] = low, high
+        return np.ma.MaskedArray(cast, np.ma.getmaskarray(part))
+
+
+def _has_other_sign(dtype: Any, fills: Fills) -> bool:
+    return {getattr(dtype, "kind", ""), fills.dtype.kind} == {"i", "u"}
+
+
+def _signed(values: np.ndarray, fills: Fills) -> np.ndarray:
+    return values.astype(fills.dtype) if _has_other_sign(values.dtype, fills) else values
+
+
 def _read(data: Any, index: Any) -> np.ndarray:
     if is_dask_array(data):
         return np.asanyarray(data[index].compute())
@@ -99,12 +160,8 @@ def _read(data: Any, index: Any) -> np.ndarray:
     return part if isinstance(part, np.ma.MaskedArray) else to_numpy(part)
 
 
-def _first(fills: Fills) -> Any:
-    return fills.values[0] if fills.values else None
-
-
 def _masked(block: np.ndarray, fills: Fills) -> np.ma.MaskedArray:
-    values = np.asarray(block)
+    values = _signed(np.asarray(block), fills)
     holes = fills.is_marker(values)
     holes |= np.ma.getmask(block)
     if fills.has_range:
@@ -115,7 +172,8 @@ def _masked(block: np.ndarray, fills: Fills) -> np.ma.MaskedArray:
                 "as missing. If they are good, delete or correct the attribute."
             )
         holes |= strays
-    return np.ma.MaskedArray(values, holes, fill_value=_first(fills))
+    fill = fills.values[0] if fills.values and not fills.reader_masks else None
+    return np.ma.MaskedArray(values, holes, fill_value=fill)
 
 
 def _probe(data: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -2,43 +2,47 @@
 
 from __future__ import annotations
 
-import base64
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._passes.opening import is_stored
 from .._passes.stores import exclusive
+from .._warnings import warn
+from .attributes import NUMBER_WITH_COMMA, as_text, attributes_of, numbers_in
 from .labels.record import is_labelled
-from .wrappers import first_tiff_page, has_own
+from .wrappers import dataset_behind, first_tiff_page, has_own
 
-# The last two are no part of CF, but are what several raster readers call `_FillValue`.
-_MARKERS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+_CF_MARKERS = ("_FillValue", "missing_value")
+# The others are no part of CF, but are what several raster readers call `_FillValue`.
+_MARKERS = (*_CF_MARKERS, "nodata", "nodatavals", "GDAL_NODATA")
 _RANGES = ("valid_range", "valid_min", "valid_max")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_SINGLE_NUMBERS = ("GDAL_NODATA", "valid_min", "valid_max", "scale_factor", "add_offset")
+IN_STORED_DTYPE = (*_MARKERS, *_RANGES)
+"""The attributes to which `_Unsigned` applies, as it does to the data."""
 
 
 @dataclass(frozen=True)
 class Fills:
-    """The values that stand for holes, in the units and the dtype in which the data arrives."""
+    """The values that stand for holes, in the units in which the data arrives."""
 
     dtype: np.dtype
+    """The dtype that the data means; by `_Unsigned`, it may arrive with the other sign."""
     values: tuple[Any, ...]
     """The declared markers, `_FillValue` first. NaN needs no declaring, and is left out."""
     rounded: tuple[Any, ...] = ()
     """What those markers became if they, or the data, were once in float32."""
     low: float = -math.inf
     high: float = math.inf
-    compared_as: np.dtype | None = None
-    """The dtype whose order the range follows, if `_Unsigned` says that it is not the data's."""
     marker_text: str = ""
     range_text: str = ""
     may_be_packed: bool = False
     """Whether the range has the dtype of packed integers, while nothing tells how to unpack it."""
+    reader_masks: bool = False
+    """Whether the reader gives masked arrays, to whose holes these add."""
 
     @property
     def has_range(self) -> bool:
@@ -54,86 +58,146 @@ class Fills:
 
     def is_outside(self, block: np.ndarray) -> np.ndarray:
         """Mark the entries outside the valid range."""
-        block = block if self.compared_as is None else block.astype(self.compared_as)
         return np.asarray((block < self.low) | (block > self.high))
 
 
-def attributes_of(X: Any, names: Sequence[str]) -> dict[str, Any]:
-    """Read those of these attributes that an xarray object, or an array in a file, has."""
-    if isinstance(X, (np.ndarray, list, tuple)):
-        return {}
-    with exclusive(X):
-        attrs: Any = {}
-        if has_own(X, "attrs"):
-            attrs = X.attrs if is_labelled(X) or is_stored(X) else {}
-        elif has_own(X, "ncattrs"):
-            attrs = {name: getattr(X, name) for name in X.ncattrs() if name in names}
-        elif has_own(X, "maskandscale"):
-            attrs = X._attributes
-        return {n: attrs[n] for n in names if n in attrs} if isinstance(attrs, Mapping) else {}
-
-
 def fills_of(X: Any) -> Fills | None:
-    """Return what one array declares, or `None` if it declares nothing or masks by itself."""
-    if (page := first_tiff_page(X)) is not None:
-        tag = page.tags.get("GDAL_NODATA")
-        return None if tag is None else _declared({"nodata": tag.value}, page.dtype, {})
-    if not (attrs := attributes_of(X, (*_MARKERS, *_RANGES, *_PACKING))):
+    """Return what one array declares, or `None` if its reader has left nothing to do."""
+    X = dataset_behind(X)
+    attrs = attributes_of(X, (*IN_STORED_DTYPE, *_PACKING))
+    if is_labelled(X):
+        return _of_xarray(X, attrs)
+    if not attrs:
         return None
     with exclusive(X):
-        if has_own(X, "maskandscale"):  # This is a variable of SciPy's netCDF reader.
-            return None if X.maskandscale else _declared(attrs, X.data.dtype, {})
+        if (page := first_tiff_page(X)) is not None:
+            return _declared(attrs, page.dtype)
+        if has_own(X, "maskandscale"):  # SciPy's netCDF variable is masked before it is unpacked.
+            fills = _declared(attrs, X.data.dtype)
+            return fills and replace(fills, reader_masks=bool(X.maskandscale))
         if not (has_own(X, "dtype") and isinstance(X.dtype, np.dtype)):
             return None
-        if has_own(X, "attrs"):
-            return _declared(attrs, X.dtype, getattr(X, "encoding", {}) if is_labelled(X) else {})
-        return None if getattr(X, "mask", True) else _of_netcdf(X, attrs)
+        return _declared(attrs, X.dtype) if has_own(X, "attrs") else _of_netcdf(X, attrs)
+
+
+def _of_xarray(X: Any, attrs: dict[str, Any]) -> Fills | None:
+    """Read an xarray object. Its `encoding` has what the reader applied, or tried to."""
+    if not (isinstance(X.dtype, np.dtype) and X.dtype.kind in "iuf"):
+        return None
+    tried = {name: X.encoding[name] for name in _CF_MARKERS if X.encoding.get(name) is not None}
+    stored = np.dtype(X.encoding.get("dtype", X.dtype)) if tried else X.dtype
+    missed = {name: value for name, value in tried.items() if not _is_matched(value, stored)}
+    # The reader would have taken these out of the attributes, so they were set after unpacking.
+    unpacked = tuple(name for name in _CF_MARKERS if name in attrs)
+    return _declared(missed | attrs, X.dtype, X.encoding, unpacked)
 
 
 def _of_netcdf(variable: Any, attrs: dict[str, Any]) -> Fills | None:
-    """Read a netCDF4 variable that does not mask. It may still unpack, even its markers."""
-    if not (variable.scale and attrs.keys() & set(_PACKING)) or variable.dtype.kind not in "iuf":
-        return _declared(attrs, variable.dtype, {})
-    packing = {name: attrs.pop(name) for name in _PACKING if name in attrs}
-    stored = _as_signed_or_not(variable.dtype, packing)
-
-    def unpacked(packed: list[Any]) -> np.ndarray:
-        # These are netCDF4's own steps, so that they round alike.
-        array = np.array(packed, stored)
-        array = array * packing["scale_factor"] if "scale_factor" in packing else array
-        return array + packing["add_offset"] if "add_offset" in packing else array
-
-    for name in attrs.keys() & set(_MARKERS):
-        fitted = (
-            _fitted(number, stored, "_Unsigned" in packing) for number in _numbers(attrs[name])
-        )
-        attrs[name] = unpacked([each for each in fitted if each is not None])
-    dtype = np.asarray(variable[(slice(0, 1),) * variable.ndim]).dtype
-    return _declared(attrs, dtype, {**packing, "dtype": variable.dtype})
-
-
-def _declared(attrs: Mapping[Any, Any], dtype: np.dtype, undone: Mapping[Any, Any]) -> Fills | None:
-    """Interpret attributes for data of a dtype; `undone` is the packing that a reader removed."""
-    if dtype.kind not in "iuf":
+    """Read a netCDF4 variable, which has one switch for masking and one for unpacking."""
+    stored, masks = variable.dtype, bool(getattr(variable, "mask", True))
+    if stored.kind not in "iuf":
         return None
-    dtype = dtype.newbyteorder("=")
-    values, rounded, texts = [], [], []
+    known = (*_CF_MARKERS, *_RANGES) if masks else ()
+    attrs = {
+        n: value for n, value in attrs.items() if not (n in known and _is_matched(value, stored))
+    }
+    if not (getattr(variable, "scale", True) and attrs.keys() & set(_PACKING)):
+        fills = _declared(attrs, stored)
+    else:
+        undone = {name: attrs.pop(name) for name in _PACKING if name in attrs} | {"dtype": stored}
+        dtype = np.asarray(variable[(slice(0, 1),) * variable.ndim]).dtype if attrs else stored
+        fills = _declared(attrs, dtype, undone)
+    return fills and replace(fills, reader_masks=masks)
+
+
+def _is_matched(attribute: Any, stored: np.dtype) -> bool:
+    """Tell whether a reader that knows an attribute finds its values, by comparing them exactly."""
+    given = np.asarray(attribute)
+    if given.dtype.kind not in "iuf" or stored.kind not in "iuf":
+        return False
+    return given.dtype.newbyteorder("=") == stored.newbyteorder("=") or all(
+        each is not None and float(each) == float(number)
+        for number in numbers_in(given)
+        for each in (_fitted(number, stored), *_roundings(number, stored))
+    )
+
+
+def _declared(
+    attrs: Mapping[Any, Any],
+    given: np.dtype,
+    undone: Mapping[Any, Any] | None = None,
+    unpacked: tuple[str, ...] = (),
+) -> Fills | None:
+    """Interpret attributes for data that arrives in a dtype.
+
+    `undone` is the packing that a reader removed. Markers are packed, but for those in `unpacked`.
+    """
+    if given.kind not in "iuf":
+        return None
+    given, undone = given.newbyteorder("="), undone or {}
+    attrs = {name: _with_decimal_point(name, value, given) for name, value in attrs.items()}
+    dtype = _as_signed_or_not(given, attrs)
+    values: list[Any] = []
+    rounded: list[Any] = []
+    texts = []
     for name in _MARKERS:
-        for number in _numbers(attrs.get(name)):
-            if (value := _fitted(number, dtype, "_Unsigned" in attrs)) is not None:
-                values.append(value)
-                rounded += _roundings(number, dtype)
-                texts.append(f"{name}={number!s}")
+        for number in numbers_in(attrs.get(name)):
+            found = [] if name in unpacked else _unpacked(number, dtype, undone)
+            if not found and (value := _fitted(number, dtype, "_Unsigned" in attrs)) is not None:
+                found = [value, *_roundings(number, dtype)]
+            values, rounded = values + found[:1], rounded + found[1:]
+            texts += [f"{name}={number!s}"] if found else []
     low, high = _valid_range(attrs, dtype, undone)
-    ordered = _as_signed_or_not(dtype, attrs)
-    limits = (f"{n}={', '.join(map(str, _numbers(attrs[n])))}" for n in _RANGES if n in attrs)
+    limits = (f"{n}={', '.join(map(str, numbers_in(attrs[n])))}" for n in _RANGES if n in attrs)
     ends = [attrs[name] for name in _RANGES if name in attrs]
     fills = Fills(
         dtype, tuple(dict.fromkeys(values)), tuple(rounded), low, high,
-        None if ordered == dtype else ordered, ", ".join(texts), " and ".join(limits),
+        ", ".join(texts), " and ".join(limits),
         dtype.kind == "f" and "dtype" not in undone and any(map(_is_packed_dtype, ends)),
     )  # fmt: skip
-    return fills if fills.values or fills.has_range else None
+    return fills if fills.values or fills.has_range or dtype != given else None
+
+
+def _with_decimal_point(name: str, attribute: Any, dtype: np.dtype) -> Any:
+    """Read text such as "-9999,0", which a writer in a locale with a decimal comma leaves."""
+    is_text = isinstance(attribute, (str, bytes)) or getattr(attribute, "shape", ()) == (1,)
+    text = as_text(attribute) if is_text else ""
+    if name == "valid_range" or not (parts := NUMBER_WITH_COMMA.fullmatch(text)):
+        return attribute
+    is_one = name in _SINGLE_NUMBERS or dtype.kind == "f" or not int(parts[1])
+    read = text.replace(",", "." if is_one else " and ")
+    if name not in _SINGLE_NUMBERS:
+        warn(
+            f"The attribute {name}={text!r} may be one number with a decimal comma, or two "
+            f"numbers. It is read as {read}. Store it as a number, or as a list of numbers."
+        )
+    return read if is_one else attribute
+
+
+def _unpacked(marker: Any, dtype: np.dtype, undone: Mapping[Any, Any]) -> list[Any]:
+    """List what a reader makes of a packed marker; nothing if no stored entry can equal it."""
+    if not undone.keys() & set(_PACKING):
+        return []
+    stored = _as_signed_or_not(np.dtype(undone.get("dtype", dtype)), undone)
+    if (packed := _fitted(marker, stored, "_Unsigned" in undone)) is None:
+        return []
+    scale, offset = (next(iter(numbers_in(undone.get(name))), None) for name in _PACKING[:2])
+    forms = np.array([packed, *_roundings(marker, stored)], stored)
+    if dtype.kind != "f" and scale is None and offset is None:
+        return list(forms.astype(dtype))
+    # The first are netCDF4's own steps and the second xarray's, so that they round alike.
+    with np.errstate(all="ignore"):
+        promoted, in_place = forms, forms.astype(dtype)
+        for step, number in (np.multiply, scale), (np.add, offset):
+            if number is not None:
+                promoted = step(promoted, number)
+                step(in_place, number, out=in_place, casting="unsafe")
+        found = [*promoted.astype(dtype), *in_place]
+    # The marker may also have been written into the data, if no packed value unpacks to it.
+    if stored.kind in "iu" and (as_it_is := _fitted(marker, dtype)) is not None:
+        repacked = (float(marker) - float(offset or 0)) / float(scale or 1)
+        found += [] if np.iinfo(stored).min <= repacked <= np.iinfo(stored).max else [as_it_is]
+    return found
 
 
 def _is_packed_dtype(attribute: Any) -> bool:
@@ -146,14 +210,16 @@ def _valid_range(
     attrs: Mapping[str, Any], dtype: np.dtype, undone: Mapping[Any, Any]
 ) -> tuple[float, float]:
     """Return the least and the greatest valid value, in the units in which the data arrives."""
-    ends = _numbers(attrs.get("valid_range"))
+    ends = numbers_in(attrs.get("valid_range"))
     if len(ends) != 2:
-        ends = [next(iter(_numbers(attrs.get(name))), None) for name in ("valid_min", "valid_max")]
+        ends = [
+            next(iter(numbers_in(attrs.get(name))), None) for name in ("valid_min", "valid_max")
+        ]
     is_unpacked = bool(undone.keys() & set(_PACKING))
     packing = undone if is_unpacked else attrs
     stored = np.dtype(undone.get("dtype", dtype)) if is_unpacked else dtype
-    scale = float(next(iter(_numbers(packing.get("scale_factor"))), 1)) or 1.0
-    offset = float(next(iter(_numbers(packing.get("add_offset"))), 0))
+    scale = float(next(iter(numbers_in(packing.get("scale_factor"))), 1)) or 1.0
+    offset = float(next(iter(numbers_in(packing.get("add_offset"))), 0))
     limits = [-math.inf, math.inf]
     for side, end in enumerate(ends):
         if end is None:
@@ -186,38 +252,8 @@ def _valid_range(
 
 def _as_signed_or_not(dtype: np.dtype, attrs: Mapping[Any, Any]) -> np.dtype:
     """Apply `_Unsigned`, by which a format without unsigned integers holds them."""
-    said = attrs.get("_Unsigned")
-    said = (said.decode(errors="replace") if isinstance(said, bytes) else str(said)).lower()
-    kind = {"true": "u", "false": "i"}.get(said)
+    kind = {"true": "u", "false": "i"}.get(as_text(attrs.get("_Unsigned")).lower())
     return np.dtype(f"{kind}{dtype.itemsize}") if kind and dtype.kind in "iu" else dtype
-
-
-def _numbers(attribute: Any) -> list[Any]:
-    """Return the numbers in an attribute as NumPy scalars, without NaN and what is no number."""
-    if isinstance(attribute, (list, tuple)):
-        return [number for each in attribute for number in _numbers(each)]
-    if isinstance(attribute, (str, bytes)):
-        text = attribute if isinstance(attribute, str) else attribute.decode(errors="replace")
-        words = text.strip("[]() ").replace(",", " ").split()
-        return _numbers([_parsed(word) for word in words])
-    array = np.asarray(attribute).ravel()
-    if array.dtype.kind in "SU" or (array.dtype == object and isinstance(attribute, np.ndarray)):
-        return _numbers(array.tolist())
-    return [each for each in array if each == each] if array.dtype.kind in "iuf" else []
-
-
-def _parsed(word: str) -> Any:
-    with suppress(ValueError):
-        return int(word)
-    with suppress(ValueError):
-        return float(
-            word.removesuffix("f") if word[-1:] == "f" and "inf" not in word.lower() else word
-        )
-    # In Zarr's format 3, xarray writes a float as the base64 of its eight bytes.
-    with suppress(ValueError):
-        if word.endswith("="):
-            return np.frombuffer(base64.b64decode(word, validate=True), "<f8").item()
-    return None
 
 
 def _fitted(number: Any, dtype: np.dtype, wraps: bool = False) -> Any:

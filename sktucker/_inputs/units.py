@@ -10,8 +10,9 @@ import numpy as np
 
 from .._passes.stores import exclusive
 from .._warnings import warn
-from .fills import attributes_of
-from .labels.record import Labels, first_sample, is_labelled
+from .attributes import as_text, attributes_of
+from .labels.record import Labels, is_labelled
+from .lists import first_sample
 from .wrappers import has_own
 
 
@@ -20,12 +21,12 @@ def units_of(X: Any) -> str:
     X = first_sample(X)[0]
     if type(X) in (np.ndarray, list, tuple) or np.isscalar(X):
         return ""
-    if units := _as_text(attributes_of(X, ["units"]).get("units")):
+    if units := as_text(attributes_of(X, ["units"]).get("units")):
         return units
     # Only a variable's private attribute gives its array without reading it.
     X = getattr(getattr(X, "variable", X), "_data", None) if is_labelled(X) else X
     with exclusive(X):
-        return next((_as_text(getattr(X, n)) for n in ("units", "unit") if has_own(X, n)), "")
+        return next((as_text(getattr(X, n)) for n in ("units", "unit") if has_own(X, n)), "")
 
 
 def with_units(labels: Labels | None, X: Any, n_axes: int) -> Labels | None:
@@ -38,7 +39,7 @@ def with_units(labels: Labels | None, X: Any, n_axes: int) -> Labels | None:
 
 def recorded_units(labels: Labels | None) -> str:
     """Return the units in a record of labels, or ""."""
-    return "" if labels is None else _as_text(dict(labels["attrs"]).get("units"))
+    return "" if labels is None else as_text(dict(labels["attrs"]).get("units"))
 
 
 def warn_of_other_units(arrays: Iterable[Any], wanted: str, against: str) -> None:
@@ -50,13 +51,6 @@ def warn_of_other_units(arrays: Iterable[Any], wanted: str, against: str) -> Non
                 "are. Convert them, or if these are the same units, give them the same name."
             )
             return
-
-
-def _as_text(units: Any) -> str:
-    if isinstance(units, np.ndarray) and units.size == 1:
-        units = units.item()
-    units = units.decode(errors="replace") if isinstance(units, bytes) else units
-    return "" if units is None else str(units).strip()
 
 
 def _without_spelling(units: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -60,6 +60,37 @@ def unwrapped(X: Any, name: str) -> Any:
     if "anndata" in libraries:
         return _from_anndata(X, name)
     return from_pyttb(X, name)
+
+
+def dataset_behind(X: Any) -> Any:
+    """Return the dataset that a view made by h5py's `astype` reads, and anything else as it is."""
+    is_view = "h5py" in _libraries_of(X) and has_own(X, "_dset") and has_own(X, "_dtype")
+    return X._dset if is_view else X
+
+
+def as_numpy(X: Any, name: str) -> np.ndarray:
+    """Let NumPy convert an object of a kind that is not known here, or refuse it by name."""
+    if isinstance(X, np.ndarray) or np.isscalar(X) or X is None:
+        return np.asanyarray(X) if np.ma.isMaskedArray(X) else np.asarray(X)
+    if hasattr(type(X), "keys") and not has_own(X, "shape"):  # NumPy would read its keys.
+        refuse_object(X, name)
+    try:
+        with exclusive(X):
+            array = np.asarray(X)
+    except (TypeError, ValueError, LookupError) as error:
+        refuse_object(X, name, error)
+    if array.dtype == object and not array.ndim and not hasattr(type(X), "__float__"):
+        refuse_object(X, name)
+    return array
+
+
+def refuse_object(X: Any, name: str, cause: Exception | None = None) -> NoReturn:
+    """Say that an object is no array, and how such objects usually give theirs."""
+    raise TypeError(
+        f"{name} must be an array of numbers, but is or holds an object of type "
+        f"{type(X).__name__}. Pass the array itself, as in image.load(), raw.get_data() or "
+        f"file['name'].{f' Converting it failed with: {cause}' if cause else ''}"
+    ) from cause
 
 
 def _libraries_of(X: Any) -> set[str]:

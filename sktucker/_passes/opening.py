@@ -32,9 +32,9 @@ def is_stored(data: Any) -> bool:
         return is_file_backed(data)
     with exclusive(data):
         readable = hasattr(data, "shape") and hasattr(data, "__getitem__")
-        typed = isinstance(getattr(data, "dtype", None), np.dtype)
+        typed = readable and isinstance(getattr(data, "dtype", None), np.dtype)
         labelled = hasattr(data, "to_numpy")
-    return readable and typed and not labelled and backend_name(data) == "numpy"
+    return typed and not labelled and backend_name(data) == "numpy"
 
 
 def _working_bits(data: Any) -> int:

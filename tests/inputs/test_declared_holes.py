@@ -175,7 +175,8 @@ def test_holes_follow_the_alignment():
 def test_attributes_are_read_in_the_dtype_of_the_data(dtype, held, attrs, is_hole):
     values = np.array([[1, 2, 3], [4, held, 5]], dtype)
     data = as_data(xr.DataArray(values, attrs=attrs))
-    assert data.dtype == values.dtype and np.ma.isMaskedArray(data) == is_hole
+    meant = np.uint8 if "_Unsigned" in attrs else values.dtype
+    assert data.dtype == meant and np.ma.isMaskedArray(data) == is_hole
     assert_array_equal(np.ma.getmaskarray(data), [[0, 0, 0], [0, is_hole, 0]])
 
 

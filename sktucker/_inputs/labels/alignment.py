@@ -11,10 +11,12 @@ import numpy as np
 from ..._kernels.backend import Array, take
 from ..._tensors.sparse import Entries
 from ..._warnings import warn
+from ..lists import first_sample
 from .clues import coordinates_along, has_telling_index
-from .ordering import BY_POSITION, order_along
-from .record import Labels, coordinates_of, dims_of, first_sample, is_labelled
+from .ordering import BY_POSITION, order_along, order_of_names
+from .record import Labels, coordinates_of, dims_of, index_along, is_labelled
 from .stacking import is_stacked, unstacked
+from .tables import n_table_axes, names_of, reordered
 from .values import shape_of
 
 
@@ -28,19 +30,39 @@ class Alignment:
     @staticmethod
     def of(X: Any, wanted: Labels | None, first: int = 1, against: str = "fit saw") -> Alignment:
         """Match the labels from axis `first` on, and warn of what they leave unclear."""
-        if wanted is None or (dims := dims_of(X)) is None:
-            return Alignment()
-        problems: list[str] = []
-        if len(dims) == len(wanted["dims"]):
-            alignment = _of_same_layout(X, dims, wanted, first, against, problems)
-        else:
-            alignment = _across_layouts(X, dims, wanted, problems) if first == 1 else Alignment()
+        alignment, problems = Alignment.quietly(X, wanted, first, against)
         for problem in problems:
             warn(problem)
         return alignment
 
+    @staticmethod
+    def quietly(
+        X: Any, wanted: Labels | None, first: int, against: str
+    ) -> tuple[Alignment, list[str]]:
+        """Like `of`, but return the warnings."""
+        (sample, depth), problems = first_sample(X), list[str]()
+        if wanted is not None and (n_axes := n_table_axes(sample)):
+            last = len(wanted["dims"]) - 1
+            index = index_along(wanted, last) if depth + n_axes - 1 == last >= first else []
+            order, problem = order_of_names(index, names_of(sample), n_axes == 1, against)
+            return Alignment((), {} if order is None else {last: order}), [
+                problem
+            ] if problem else []
+        if wanted is None or (dims := dims_of(X)) is None:
+            return Alignment(), problems
+        if len(dims) == len(wanted["dims"]):
+            return _of_same_layout(X, dims, wanted, first, against, problems), problems
+        return _across_layouts(X, dims, wanted, problems) if first == 1 else Alignment(), problems
+
+    def __bool__(self) -> bool:
+        return bool(self.axes or self.orders)
+
     def apply(self, X: Any) -> Any:
         """Return a view of `X` in the wanted order; lazy data stays lazy."""
+        if not self:
+            return X
+        if n_table_axes(X):
+            return reordered(X, *self.orders.values())
         X = getattr(X, "variable", X)  # Its coordinates need no reordering.
         axes = self.axes or range(len(X.shape))
         if isinstance(X, Entries):

@@ -77,7 +77,7 @@ def clues_along(wanted: Labels, given: Labels, axis: int) -> list[Clue]:
     elif all(indexes):
         counts = any(all(map(_counts, index)) for index in indexes)
         trust = Trust.COUNTING_INDEX if counts else Trust.INDEX
-        clues = [Clue(dim, trust, _match_whole(*indexes))]
+        clues = [Clue(dim or given["dims"][axis], trust, _match_whole(*indexes))]
     clues += [
         Clue(name, max(map(_trust, pair)), _match(pair, axis)) for name, pair in pairs.items()
     ]
@@ -107,12 +107,13 @@ def _of_index(levels: list[Pair], dim: str, axis: int) -> list[Clue]:
 def _match_whole(wanted: list[Coordinate], given: list[Coordinate]) -> Match | None:
     """Match indexes whose levels have other names, or none as in an old model, as tuples."""
     try:
-        return match(_whole_index(wanted), _whole_index(given))
+        return match(whole_index(wanted), whole_index(given))
     except ImportError:
         return None
 
 
-def _whole_index(index: list[Coordinate]) -> Any:
+def whole_index(index: list[Coordinate]) -> Any:
+    """Rebuild the index of an axis; the labels of a MultiIndex become tuples."""
     if is_level(index[0]):
         return multiindex_of(index).to_flat_index()
     return as_index(index[0]["values"])

@@ -44,6 +44,12 @@ def match(wanted: Any, given: Any, spacing: float = 0.0) -> Match | None:
     return None
 
 
+def match_text(wanted: np.ndarray, given: np.ndarray) -> Match | None:
+    """Match two arrays of strings without pandas, which users of polars or Arrow may lack."""
+    codes = np.unique(np.concatenate([wanted, given]), return_inverse=True)[1]
+    return _if_reordering(codes[: len(wanted)], codes[len(wanted) :])
+
+
 def joint(matches: Sequence[Match | None]) -> Match | None:
     """Match by several coordinates at once."""
     import pandas as pd

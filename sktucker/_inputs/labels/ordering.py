@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .clues import Clue, Trust, clues_along, coordinates_along, tells_apart
-from .matching import Match, identifies, joint, order_of
-from .record import Labels
-from .values import are_same
+from .clues import Clue, Trust, clues_along, coordinates_along, tells_apart, whole_index
+from .matching import Match, identifies, joint, match, match_text, order_of
+from .record import Coordinate, Labels, coordinate
+from .values import Values, are_same, as_index, shape_of
 
 BY_POSITION = (
     "It is read by position. Rename or reindex it to match, or pass X.values if position is "
@@ -49,6 +49,32 @@ def order_along(
         cure = "Correct or drop the coordinate that is wrong."
         return order, f"{problem} It is put in order by {chosen[0].name!r}. {cure}"
     return order, None
+
+
+def order_of_names(
+    index: list[Coordinate], names: Values, is_series: bool, against: str
+) -> tuple[np.ndarray | None, str | None]:
+    """Like `order_along`, for the columns of a table or the index of a Series."""
+    if not index or are_same(wanted := index[0]["values"], names):
+        return None, None
+    if shape_of(wanted) != shape_of(names):  # It is refused later, with a better message.
+        return None, None
+    if wanted["kind"] == names["kind"] == "strings":
+        found = match_text(wanted["array"], names["array"])
+    else:
+        found = match(whole_index(index), as_index(names))
+    if found is not None and (found[0] == found[1]).all():
+        return None, None
+    if found is not None and identifies(found):
+        return order_of(found), None
+    # pandas numbers what has no names, and each Series may cover its own span of time.
+    are_names = all(map(tells_apart, (index[0], coordinate("", (0,), names))))
+    if found is None and (not are_names or (is_series and names["kind"] != "strings")):
+        return None, None
+    what = "index labels" if is_series else "columns"
+    problem = f"other {what} than" if found is None else f"repeated {what} in another order than"
+    cure = "Rename them to match, or pass its to_numpy() if position is what you mean."
+    return None, f"A sample of X has {problem} {against}. It is read by position. {cure}"
 
 
 def _moves(clues: list[Clue]) -> bool:

@@ -1,4 +1,4 @@
-"""The record of the dimensions, coordinates and units of xarray input.
+"""The record of the dimensions, coordinates and units of labelled input.
 
 It is made of plain dictionaries, so that a pickled model names no private class. Names are
 kept as text, since a file can hold no other kind, and xarray can index no other.
@@ -12,6 +12,8 @@ from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 
+from ..lists import arrays_in, first_sample, samples_in
+from .tables import n_table_axes, names_of
 from .values import Values, are_same, as_array, as_multiindex, plain_array, plain_index, plain_level
 
 
@@ -42,38 +44,41 @@ def is_labelled(X: Any) -> bool:
     return from_xarray and hasattr(X, "dims") and hasattr(X, "dtype")
 
 
-def first_sample(X: Any) -> tuple[Any, int]:
-    """Return what labels `X`, which for a list is its first sample, and how deep that lies."""
-    depth = 0
-    while (isinstance(X, (list, tuple)) or is_column(X)) and len(X):
-        X, depth = next(iter(X)), depth + 1
-    return X, depth
+def has_labels(X: Any) -> bool:
+    """Tell whether `X` is an xarray object, a table or a Series."""
+    return type(X) not in (np.ndarray, list, tuple) and (is_labelled(X) or n_table_axes(X) > 0)
 
 
-def is_column(X: Any) -> bool:
-    """Tell whether `X` is an array or a Series of objects, which may be samples."""
-    is_container = isinstance(X, np.ndarray) or hasattr(type(X), "iloc")
-    return is_container and X.ndim == 1 and X.dtype == object
+def first_labelled(X: Any) -> tuple[Any, int] | None:
+    """Return what labels `X`, and how deep in a list that lies. A lone table labels nothing."""
+    found = next((each for each in arrays_in(X) if has_labels(each[0])), None)
+    return found if found and (found[1] or is_labelled(found[0])) else None
 
 
 def dims_of(X: Any) -> list[str] | None:
-    """Return the name of each axis, if `X` is labelled. The axes of lists have none."""
-    sample, depth = first_sample(X)
-    return [*[""] * depth, *map(str, sample.dims)] if is_labelled(sample) else None
+    """Return the name of each axis, if `X` is labelled. The axes of lists and tables have none."""
+    if (found := first_labelled(X)) is None:
+        return None
+    sample, depth = found
+    own = map(str, sample.dims) if is_labelled(sample) else [""] * n_table_axes(sample)
+    return [*[""] * depth, *own]
 
 
 def labels_of(X: Any, keep_all: bool = False) -> Labels | None:
     """Copy the labels of `X`, if it has any, without those that are too large for a model."""
-    if (dims := dims_of(X)) is None:
+    if (found := first_labelled(X)) is None or (dims := dims_of(X)) is None:
         return None
-    sample, depth = first_sample(X)
+    sample, depth = found
+    if not is_labelled(sample):
+        names = coordinate("", (len(dims) - 1,), names_of(sample))
+        return {"dims": dims, "coords": [names], "attrs": []}
 
     def is_kept(name: str, axes: tuple[int, ...], is_lazy: bool) -> bool:
         # A coordinate across samples and features can be as large as the data.
         is_small = 0 not in axes or len(axes) == 1 or len(axes) == 2 < len(dims)
         return (is_small or keep_all) and bool(axes or not depth)
 
-    coords = coordinates_of(X, is_kept) + (_scalars_of_samples(list(X)) if depth == 1 else [])
+    coords = coordinates_of(X, is_kept) + (_scalars_of_samples(X) if depth == 1 else [])
     attrs = [(key, value) for key, value in _plain_attrs(sample) if key == "units"]
     return {"dims": dims, "coords": coords, "attrs": attrs}
 
@@ -92,7 +97,7 @@ def coordinates_of(
     """Copy the coordinates that `is_kept` picks by name, axes and laziness; read no others."""
     import pandas as pd
 
-    sample, depth = first_sample(X)
+    sample, depth = first_labelled(X) or first_sample(X)
     variables = dict(sample.coords.variables) if hasattr(sample, "coords") else {}
     levels: dict[Hashable, tuple[Any, int]] = {}
     for dim in sample.dims:
@@ -185,10 +190,10 @@ def of_features(labels: Labels | None, batch: Any) -> Labels | None:
     return {**labels, "coords": coords}
 
 
-def _scalars_of_samples(samples: list[Any]) -> list[Coordinate]:
+def _scalars_of_samples(X: Any) -> list[Coordinate]:
     """Gather the scalar coordinates of a list; those that vary label the sample axis."""
-    coords = []
-    for name, variable in getattr(samples[0], "coords", {}).items():
+    coords, samples = [], samples_in(X) or [X]
+    for name, variable in (samples[0].coords if hasattr(samples[0], "xindexes") else {}).items():
         if variable.ndim:
             continue
         found = [each.coords.variables.get(name) for each in samples if hasattr(each, "xindexes")]
