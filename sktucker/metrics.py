@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import make_pipeline
 
 from ._estimators.base import TuckerModel
 from ._estimators.parameters import check_number, make_rng
-from ._inputs.containers import aligned, as_data, as_dense_data, is_table, with_columns_of
+from ._estimators.pipelines import flat_steps, in_training_order, split_at_tucker
+from ._inputs.containers import aligned, as_data, as_dense_data, with_columns_of
 from ._inputs.labels.record import dims_of, labels_of
+from ._inputs.labels.relabelling import with_names_of
 from ._inputs.shapes import tensor_shape
 from ._inputs.units import units_of, warn_of_other_units
 from ._kernels.backend import backend_name, is_observed, like, to_float64, to_numpy, where
@@ -65,18 +66,6 @@ def _sparse_norms(data: Entries, model: Entries) -> tuple[float, float]:
 def _totals(norms: Iterable[tuple[float, float]]) -> tuple[float, float]:
     errors, sizes = zip(*norms, strict=True)
     return math.hypot(*errors), math.hypot(*sizes)
-
-
-def _unfrozen(estimator: Any) -> Any:
-    return _unfrozen(estimator.estimator) if isinstance(estimator, FrozenEstimator) else estimator
-
-
-def _in_training_order(estimator: Any, X: Any) -> Any:
-    """Align labelled data with the model that it meets first."""
-    first = _unfrozen(estimator)
-    if isinstance(first, Pipeline):
-        return _in_training_order(first[0], X)
-    return first._aligned(X) if isinstance(first, TuckerModel) else X
 
 
 def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = False) -> float:
@@ -132,13 +121,10 @@ def _is_invertible(estimator: Any) -> bool:
 
 def _up_to_tucker_step(estimator: Any) -> Any:
     """Return the steps up to the last estimator of ours, or `None` if there is none."""
-    estimator = _unfrozen(estimator)
-    if not isinstance(estimator, Pipeline):
-        return estimator if isinstance(estimator, TuckerModel) else None
-    for at, (name, step) in reversed(list(enumerate(estimator.steps))):
-        if (last := _up_to_tucker_step(step)) is not None:
-            return Pipeline([*estimator.steps[:at], (name, last)]) if at else last
-    return None
+    if not any(isinstance(step, TuckerModel) for step in flat_steps(estimator)):
+        return None
+    before, tucker, _ = split_at_tucker(estimator, "A scorer")
+    return make_pipeline(*before, tucker) if before else tucker
 
 
 def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = None) -> float:
@@ -171,15 +157,15 @@ def reconstruction_scorer(estimator: BaseEstimator, X: TensorLike, y: object = N
     """
     if not _is_invertible(estimator):
         estimator = _up_to_tucker_step(estimator) or estimator
-    if isinstance(_unfrozen(estimator), TuckerModel):
-        return estimator.score(X)
+    if len(steps := flat_steps(estimator)) == 1 and isinstance(steps[0], TuckerModel):
+        return steps[0].score(X)
     if not _is_invertible(estimator):
         raise TypeError(
             "reconstruction_scorer needs transform and inverse_transform, in every step "
             f"up to the Tucker step, and {type(estimator).__name__} lacks one. Score a "
             "predictor by its predictions instead."
         )
-    X = _in_training_order(estimator, X)
+    X = in_training_order(steps, X)
     rebuilt = estimator.inverse_transform(estimator.transform(X))
     return -reconstruction_error(X, rebuilt, relative=True)
 
@@ -196,18 +182,18 @@ class _HoldoutScorer:
                 f"and this {type(estimator).__name__} is neither."
             )
         rng, frame = np.random.default_rng(self.seed), X
-        is_robust = isinstance(_last_step(steps), RobustTucker)
+        is_robust = isinstance(flat_steps(steps)[-1], RobustTucker)
 
         def predict(block: Any) -> tuple[float, float] | None:
             data = _open(block).to_callers_array()
             hidden = (like(rng.random(data.shape) < self.fraction, data) > 0) & is_observed(data)
             if not bool(hidden.any()):
                 return None
-            holed = _with_names_of(frame, where(~hidden, data, math.nan))
+            holed = with_names_of(frame, where(~hidden, data, math.nan))
             truth, filled = where(hidden, data, math.nan), as_data(_fill(steps, holed))
             return _root_sums(truth, filled) if is_robust else _norms(truth, filled)
 
-        samples = _as_samples(_in_training_order(steps, X), "X")
+        samples = _as_samples(in_training_order(flat_steps(steps), X), "X")
         norms = list(filter(None, map_blocks(predict, samples)))
         if not norms:
             raise ValueError(
@@ -216,25 +202,10 @@ class _HoldoutScorer:
         return -(_relative(*_totals(norms)) ** (2 if is_robust else 1))
 
 
-def _with_names_of(table: Any, rows: Any) -> Any:
-    """Put rows in a table like this one, if it is one, so that estimators find their columns."""
-    if not is_table(table) or tuple(rows.shape[1:]) != (len(table.columns),):
-        return rows
-    if not hasattr(table, "index"):  # This is polars.
-        return type(table)(rows, schema=list(table.columns), orient="row")
-    # A large sparse table comes in blocks, which its index does not fit.
-    index = table.index if len(rows) == len(table) else None
-    return type(table)(rows, index=index, columns=table.columns)
-
-
 def _root_sums(truth: Any, filled: Any) -> tuple[float, float]:
     """Like `_norms`, but give the roots of sums of absolute values, which spikes cannot swamp."""
     truth, filled = to_float64(truth), to_float64(filled)
     return math.sqrt(np.nansum(abs(truth - filled))), math.sqrt(np.nansum(abs(truth)))
-
-
-def _last_step(estimator: Any) -> Any:
-    return _last_step(estimator[-1]) if isinstance(estimator, Pipeline) else estimator
 
 
 def _fill(estimator: Any, holed: Any) -> Any:

@@ -14,11 +14,10 @@ from .._passes.memory import WORKING_COPIES, require_memory
 from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, core_shape
 from .._tensors.shares import chosen_ranks
-from .base import TuckerModel
 
 
 @contextmanager
-def all_or_nothing(model: TuckerModel) -> Iterator[None]:
+def all_or_nothing(model: object) -> Iterator[None]:
     """Fit in full precision, and put back the model's previous state if that fails."""
     before = dict(vars(model))
     try:

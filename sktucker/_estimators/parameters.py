@@ -81,6 +81,18 @@ def check_shape(name: str, value: Any) -> tuple[int, ...]:
     return tuple(int(length) for length in lengths)
 
 
+def check_feature_axes(name: str, value: Any, shape: tuple[int, ...]) -> list[int]:
+    """Require one or more axes other than that of the samples, and count them from the front."""
+    given = _plain(value)
+    given, count = list(given) if _is_sequence(given) else [given], len(shape)
+    if not all(_is_integer(axis) and 0 < abs(axis) < count for axis in given):
+        raise ValueError(
+            f"{name} must be among the axes 1 to {count - 1} of X, which has shape {shape} and "
+            f"its samples on axis 0; got {value!r}."
+        )
+    return sorted({int(axis) % count for axis in given})
+
+
 def _is_share(value: Any) -> bool:
     return _is_number(value) and 0 < value < 1
 

@@ -73,3 +73,8 @@ def fitted_tucker(estimator: Any, caller: str) -> Any:
     tucker = split_at_tucker(estimator, caller).tucker
     check_is_fitted(tucker)
     return tucker
+
+
+def in_training_order(steps: list[Any], X: Any) -> Any:
+    """Order labelled samples as the first step saw them, if that is one of ours."""
+    return steps[0]._aligned(X) if hasattr(steps[0], "_aligned") else X

@@ -1,4 +1,4 @@
-"""Make a fitted model easier to read."""
+"""Rotate the factors of a fitted model, to make them easier to read."""
 
 from __future__ import annotations
 
@@ -6,28 +6,26 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 from tensorly.tucker_tensor import TuckerTensor
 
-from ._estimators.orthogonal import OrthogonalTucker
-from ._kernels.backend import like, outside_autocast, peak, to_numpy
-from ._kernels.products import fibres, mode_product, squared_norms
-from ._kernels.spectral import column_signs
-from ._model.export import tucker_tensor
-from ._tensors.ranks import compressed_axes
-from ._types import Integer
+from .._estimators.orthogonal import OrthogonalTucker
+from .._estimators.pipelines import split_at_tucker
+from .._kernels.backend import like, outside_autocast, peak, to_numpy
+from .._kernels.products import fibres, mode_product, squared_norms
+from .._kernels.spectral import column_signs
+from .._model.export import tucker_tensor
+from .._tensors.ranks import compressed_axes
+from .._types import Integer
 
 # A turn that changes the criterion by less than this share moves only the last digits.
 _TOL = math.sqrt(np.finfo(float).eps) / 100
 _MOST_ROUNDS = 1000  # No rotation takes this many rounds; the limit only rules out a hang.
 
-__all__ = ["varimax"]
-
 
 @outside_autocast()
-def varimax(
-    model: OrthogonalTucker, axes: Integer | Sequence[Integer] | None = None
-) -> TuckerTensor:
+def varimax(model: BaseEstimator, axes: Integer | Sequence[Integer] | None = None) -> TuckerTensor:
     """Rotate factors so that each column loads on few entries, and counter-rotate the core.
 
     This is raw varimax, without Kaiser's row normalization. The rotated columns stay
@@ -35,7 +33,7 @@ def varimax(
 
     Parameters
     ----------
-    model : fitted sktucker estimator
+    model : fitted sktucker estimator, Pipeline or search
         One with a core and orthonormal factors. It is not changed.
     axes : int or sequence of int, default=None
         The axes to rotate. By default, all that have a factor.
@@ -56,6 +54,7 @@ def varimax(
     >>> (abs(factors[1]) > 1e-6).sum(axis=0).tolist()
     [3, 3]
     """
+    model = split_at_tucker(model, "varimax").tucker
     if not isinstance(model, OrthogonalTucker):
         raise TypeError(
             "varimax needs a model with a core and orthonormal factors, such as a TuckerHOOI, "
@@ -74,7 +73,9 @@ def varimax(
         rotation = rotation[:, np.argsort(-squared_norms(slices), kind="stable")]
         rotation = like(rotation * column_signs(factor @ rotation), core)
         factors[axis], core = model.factors_[axis] @ rotation, mode_product(core, rotation.T, axis)
-    return tucker_tensor(core, factors)
+    rotated = tucker_tensor(core, factors)
+    rotated._axis_labels, rotated._compressed_axes = model._axis_labels(), compressed  # for plots
+    return rotated
 
 
 def _varimax_rotation(factor: np.ndarray) -> np.ndarray:
