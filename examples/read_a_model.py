@@ -39,4 +39,8 @@ plot.plot_reconstruction(model, field, sample=200)
 # %%
 # The error after each sweep of the fit.
 plot.plot_convergence(model)
+
+# %%
+# Each year's first two coordinates. The years line up along the first, which is the warming.
+plot.plot_scores(model, field, field["year"])
 plt.show()

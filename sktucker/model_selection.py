@@ -7,6 +7,7 @@ the largest candidate.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -47,10 +48,14 @@ class _Within:
             usable &= np.asarray(results["iter"]) == np.max(results["iter"])
         if not usable.any():
             raise ValueError("No candidate has a finite score. Set error_score='raise' to see why.")
-        best = scores[usable].max()
+        best = int(np.argmax(np.where(usable, scores, -np.inf)))
         tie = _TIE * rounding(scores)
-        close = scores >= best - self.tolerance * abs(best) - tie
+        close = scores >= scores[best] - self._shortfall(results, best) - tie
         return [int(index) for index in np.flatnonzero(usable & close)]
+
+    def _shortfall(self, results: _Results, best: int) -> float:
+        """Return how far a score may lie below that of the best candidate."""
+        return self.tolerance * abs(self._scores(results)[best])
 
 
 class _Fastest(_Within):
@@ -63,6 +68,20 @@ class _Fastest(_Within):
 @dataclass(frozen=True)
 class _Smallest(_Within):
     compression: str | None
+    std_errors: float = 0.0  # A pickle from an older release lacks the field, and reads this.
+
+    def _shortfall(self, results: _Results, best: int) -> float:
+        allowed = super()._shortfall(results, best)
+        if not self.std_errors:
+            return allowed
+        column = re.compile(rf"split\d+_test_{re.escape(self.metric)}")
+        folds = [results[key][best] for key in results if column.fullmatch(key)]
+        if len(folds) < 2:
+            raise ValueError(
+                f"A standard error needs at least 2 folds, and the search has {len(folds)}. "
+                "Raise cv, or set std_errors=0."
+            )
+        return max(allowed, self.std_errors * float(np.std(folds, ddof=1)) / math.sqrt(len(folds)))
 
     def __call__(self, results: _Results) -> int:
         scores, params = self._scores(results), results["params"]
@@ -103,7 +122,11 @@ def _shares(rank: Any) -> list[float]:
 
 
 def smallest_within(
-    tolerance: float = 0.05, *, metric: str = "score", compression: str | None = None
+    tolerance: float = 0.05,
+    *,
+    std_errors: float = 0,
+    metric: str = "score",
+    compression: str | None = None,
 ) -> Callable[[_Results], int]:
     """Refit the smallest model whose score is within `tolerance` of the best.
 
@@ -115,7 +138,11 @@ def smallest_within(
     Parameters
     ----------
     tolerance : float, default=0.05
-        The allowed shortfall, as a share of the best score's magnitude.
+        The allowed shortfall, as a fraction of the best score's magnitude.
+    std_errors : float, default=0
+        Also accept a score within so many standard errors of the best. The standard error is
+        that of the best candidate's mean over the folds. The larger of the two shortfalls
+        holds, so ``smallest_within(0, std_errors=1)`` is the one-standard-error rule.
     metric : str, default="score"
         The scorer to go by, in a search with several.
     compression : str, default=None
@@ -142,7 +169,8 @@ def smallest_within(
     >>> GridSearchCV(TuckerHOSVD(), grid, refit=smallest_within(0.05)).fit(X).best_params_
     {'rank': 4}
     """
-    return _Smallest(check_number("tolerance", tolerance, 0), metric, compression)
+    tolerance = check_number("tolerance", tolerance, 0)
+    return _Smallest(tolerance, metric, compression, check_number("std_errors", std_errors, 0))
 
 
 def fastest_within(tolerance: float = 0.05, *, metric: str = "score") -> Callable[[_Results], int]:
@@ -151,7 +179,7 @@ def fastest_within(tolerance: float = 0.05, *, metric: str = "score") -> Callabl
     Parameters
     ----------
     tolerance : float, default=0.05
-        The allowed shortfall, as a share of the best score's magnitude.
+        The allowed shortfall, as a fraction of the best score's magnitude.
     metric : str, default="score"
         The scorer to go by, in a search with several.
 

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.stats
 from sklearn.model_selection import GridSearchCV
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
@@ -43,6 +44,31 @@ def test_refit_rules():
         smallest_within(metric="error")(table)
     with pytest.raises(ValueError, match="finite score"):
         smallest_within()(results([2], [np.nan]))
+
+
+def test_standard_errors_are_those_of_the_best_candidate():
+    folds = np.array([[0.0, 0.5, 0.7, 1.0], [0.7] * 4, [0.6, 0.8, 1.0, 1.2]])
+    columns = {f"split{at}_test_score": each for at, each in enumerate(folds.T)}
+    table = results([2, 3, 4], folds.mean(1), split0_test_score_too=[9] * 3, **columns)
+    enough = (0.9 - 0.7) / scipy.stats.sem(folds[2])
+    picks = [smallest_within(0, std_errors=k * enough)(table) for k in (0, 0.99, 1.01, 1.8)]
+    assert picks == [2, 2, 1, 0]
+    # The two shortfalls are alternatives, and do not add up.
+    assert smallest_within(0.2, std_errors=0.99 * enough)(table) == 2
+    assert smallest_within(0.23, std_errors=0.1)(table) == 1
+    with pytest.raises(ValueError, match="at least 2 folds"):
+        smallest_within(std_errors=1)(results([2], [1.0], split0_test_score=[1.0]))
+    with pytest.raises(ValueError, match="std_errors must be"):
+        smallest_within(std_errors=-1)
+
+
+def test_a_rule_pickled_without_std_errors_still_works():
+    rule = pickle.loads(
+        b"ccopy_reg\n_reconstructor\n(csktucker.model_selection\n_Smallest\nc__builtin__\nobject\n"
+        b"NtR(dVtolerance\nF0.05\nsVmetric\nVscore\nsVcompression\nNsb."
+    )
+    assert rule == smallest_within(0.05) and "std_errors=0" in repr(rule)
+    assert rule(results([2, 3, 4], [0.8, 0.96, 1.0])) == 1
 
 
 @pytest.mark.exhaustive

@@ -1,5 +1,7 @@
 import io
+import itertools
 import sys
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,10 +10,19 @@ import pytest
 import scipy.stats
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.decomposition import PCA
+from sklearn.exceptions import NotFittedError
+from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
-from support import MAIN, each, noisy
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.utils import Bunch
+from support import MAIN, but, each, noisy
 
 from sktucker import (
+    IncrementalTucker,
     NonNegativeTucker,
     RandomizedTuckerHOOI,
     TuckerCV,
@@ -19,8 +30,14 @@ from sktucker import (
     TuckerHOSVD,
     plot,
 )
+from sktucker.inspection import factor_stability, varimax
+from sktucker.model_selection import smallest_within
+from sktucker.preprocessing import AxisScaler
 
 X = noisy()
+Y = np.arange(40) % 2
+CHANNELS = [f"CH{at}" for at in range(64)]
+EEG = xr.DataArray(noisy((20, 64, 9)), {"channel": CHANNELS}, ("trial", "channel", "time"))
 
 
 @pytest.fixture(autouse=True)
@@ -114,8 +131,10 @@ def test_heat_map_shows_the_best_candidate_of_each_cell():
     expected = search.cv_results_["mean_test_score"].reshape(2, 3, 2).max(2).T
     assert_allclose(ax.images[0].get_array(), expected)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["2", "(None, 3, 3)", "0.9"]
-    with pytest.raises(ValueError, match="did not vary 'dr'"):
-        plot.plot_grid_search(GridSearchCV(TuckerHOSVD(), {"rank": [2]}).fit(X))
+    folds = np.array([search.cv_results_[f"split{at}_test_score"][:2] for at in (0, 1)])
+    assert ax.texts[0].get_text().endswith(f"± {folds[:, folds.mean(0).argmax()].std():.2g}")
+    with pytest.raises(ValueError, match="did not vary 'rank' or 'dr'"):
+        plot.plot_grid_search(GridSearchCV(TuckerHOSVD(2), {"center": [True]}).fit(X))
 
 
 def test_missing_matplotlib_names_the_install_command(monkeypatch):
@@ -141,3 +160,205 @@ def test_colour_images():
     np.testing.assert_allclose(original, (X[0] - X[0].min()) / np.ptp(X[0]))
     np.testing.assert_allclose(rebuilt, original, atol=1e-9)
     assert plot.plot_components(model)[0].images[0].get_array().shape == (9, 8, 3)
+
+
+def drawn(panels):
+    """Gather the numbers in the lines, images and points of some panels."""
+    return np.concatenate(
+        [
+            np.ravel(numbers)
+            for panel in np.ravel(panels)
+            for numbers in [line.get_ydata() for line in panel.lines]
+            + [image.get_array() for image in panel.images]
+            + [points.get_offsets() for points in panel.collections]
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["spectra", "factors", "components", "convergence", "rank_search", "scores"]
+)
+def test_plots_find_the_tucker_step_or_say_why_not(name):
+    draw = getattr(plot, f"plot_{name}")
+    inner = make_pipeline(FunctionTransformer(np.tanh), TuckerCV(4, cv=2, random_state=0))
+    pipeline = make_pipeline(inner, RidgeClassifier())
+    with pytest.raises(NotFittedError):
+        draw(pipeline)
+    search = GridSearchCV(pipeline, {"ridgeclassifier__alpha": [1]}, cv=2)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*max_rank")
+        search.fit(X, Y)
+    expected = drawn(draw(search.best_estimator_[0][1]))
+    assert_array_equal(drawn(draw(FrozenEstimator(search))), expected)
+    with pytest.raises(TypeError, match=f"plot_{name} needs a sktucker estimator.*got PCA"):
+        draw(PCA())
+
+
+@pytest.mark.parametrize("container", [np.array, pd.DataFrame])
+def test_reconstruction_in_the_callers_units(container):
+    flat = container(100 + X.reshape(40, -1) * np.arange(1, 121))
+    pipeline = make_pipeline(StandardScaler(), TuckerHOSVD(3, sample_shape=(12, 10))).fit(flat)
+    original = np.array(flat)[5].reshape(12, 10)
+    rebuilt = pipeline.inverse_transform(pipeline.transform(flat))[5].reshape(12, 10)
+    pipeline[0].copy = False
+    panels = plot.plot_reconstruction(pipeline, flat, 5)
+    assert_allclose(drawn(panels), np.ravel([original, rebuilt, original - rebuilt]), atol=1e-9)
+    assert_array_equal(np.array(flat)[5], original.ravel())
+    assert panels[0].get_title() == "original"
+    assert {0, 9} & set(panels[0].get_xticks()) and {0, 11} & set(panels[0].get_yticks())
+
+
+@pytest.mark.parametrize("step", [FunctionTransformer(np.tanh), SimpleImputer(), PCA(8)])
+def test_reconstruction_says_when_steps_cannot_be_inverted(step):
+    flat = 5 * X.reshape(40, -1)
+    pipeline = make_pipeline(step, TuckerHOSVD(3)).fit(flat)
+    panel = plot.plot_reconstruction(pipeline, flat, 2)[0]
+    assert panel.get_title() == f"after {type(step).__name__}"
+    assert_allclose(drawn(panel), step.transform(flat)[2])
+
+
+def test_reconstruction_through_a_scaler_matches_labels():
+    pipeline = make_pipeline(AxisScaler(), TuckerHOSVD(3)).fit(EEG)
+    rebuilt = np.asarray(pipeline.inverse_transform(pipeline.transform(EEG)))
+    shuffled = EEG.isel(channel=slice(None, None, -1)).transpose("trial", "time", "channel")
+    for given in (EEG, shuffled):
+        panels = plot.plot_reconstruction(pipeline, given, 1)
+        assert_allclose(drawn(panels[:2]), np.ravel([EEG[1], rebuilt[1]]))
+        assert_all_names_can_be_read(panels[0].yaxis)
+
+
+def assert_all_names_can_be_read(axis):
+    axis.figure.canvas.draw()
+    labels = axis.get_ticklabels()
+    assert [label.get_text() for label in labels] == CHANNELS
+    assert min(label.get_fontsize() for label in labels) >= 6
+    boxes = [label.get_window_extent().padded(-0.5) for label in labels]
+    assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+def test_named_channels_are_points_with_every_name():
+    model = TuckerHOSVD(3).fit(EEG)
+    _, channel, time = plot.plot_factors(model)
+    assert time.lines[0].get_linestyle() == "-"
+    for panel in (
+        channel,
+        plot.plot_components(model, n_components=2, index=np.s_[:, 0])[1],
+        plot.plot_reconstruction(model, EEG, index=np.s_[:, 0])[2],
+    ):
+        assert (panel.lines[0].get_linestyle(), panel.lines[0].get_marker()) == ("None", "o")
+        assert_all_names_can_be_read(panel.xaxis)
+    small = plot.plot_factors(model, axis=1, ax=plt.subplots(figsize=(3, 2))[1])
+    assert 10 < len(small.get_xticks()) < 30
+
+
+def test_rotated_factors_without_the_identity():
+    model = TuckerHOSVD((None, 3, 9)).fit(EEG)
+    rotated = varimax(model)
+    for given, names in (
+        (rotated, ["channel", "index along time"]),
+        (model.to_tensorly(), ["index along axis 1", "index along axis 2"]),
+    ):
+        panels = plot.plot_factors(given)
+        assert [panel.get_xlabel() for panel in panels] == names
+        assert_array_equal(drawn(panels[0]), given.factors[1].T.ravel())
+
+
+def test_stability_is_drawn_as_error_bars_and_bands():
+    found = factor_stability(TuckerHOSVD(3), EEG, n_resamples=40, random_state=0)
+    channel, time = plot.plot_factors(found, n_components=2)[-2:]
+    assert_array_equal(drawn(channel)[64:128], found.factors[1][:, 1])
+    bars = np.array(channel.collections[1].get_segments())
+    assert_array_equal(bars[:, :, 1].T, [found.lower[1][:, 1], found.upper[1][:, 1]])
+    assert_array_equal(bars[:, 0, 0].round(), range(64))
+    x, y = time.collections[1].get_paths()[0].vertices.T
+    assert (y[x == 4].min(), y[x == 4].max()) == (found.lower[2][4, 1], found.upper[2][4, 1])
+    assert time.get_legend().get_texts()[1].get_text() == f"2 ({found.congruence[2][1]:.2f})"
+    with pytest.raises(TypeError, match="Bunch of factor_stability"):
+        plot.plot_factors(Bunch(weights=X))
+
+
+@pytest.mark.parametrize("rank", [3, (None, 3, 2)])
+@each(but(MAIN, "incremental"))
+def test_training_scores_rebuild_the_model(make, rank):
+    model = make(rank).set_params(flatten=False).fit(X)
+    pairs = [(0, 1), (1, 2)] if rank == 3 else [(0, 1), (2, 3), (4, 5)]
+    scores = np.empty((40, pairs[-1][-1] + 1))
+    for pair in pairs:
+        scores[:, pair] = drawn(plot.plot_scores(model, components=pair)).reshape(40, 2)
+    assert_allclose(model.inverse_transform(scores), model.reconstruct(), atol=1e-9)
+    shown = drawn(plot.plot_scores(model, X[:7], components=(2, 0)))
+    assert_allclose(shown, model.transform(X[:7]).reshape(7, -1)[:, [2, 0]].ravel())
+
+
+def test_scores_by_class_are_those_of_pca():
+    table = pd.DataFrame(X.reshape(40, -1)).add_prefix("x")
+    y = pd.Series(["b", "a", None, "b"] * 10, name="group", dtype="string")
+    pipeline = make_pipeline(StandardScaler(), TuckerHOSVD((3, None), center=True))
+    ax = plot.plot_scores(pipeline.set_output(transform="pandas").fit(table), table, y)
+    pca = make_pipeline(StandardScaler(), PCA(2, svd_solver="full"))
+    expected = abs(pca.fit_transform(table))
+    assert_allclose(abs(ax.collections[0].get_offsets()), expected[1::4])
+    assert_allclose(abs(ax.collections[2].get_offsets()), expected[2::4])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "b", "missing"]
+    assert ax.get_legend().get_title().get_text() == "group"
+    assert ax.get_ylabel() == f"component 2 ({pca[1].explained_variance_ratio_[1]:.1%})"
+
+
+def test_scores_by_number_and_by_many_classes():
+    model = TuckerHOSVD(3).fit(noisy((140, 5, 4)))
+    order = np.arange(140)
+    for y in (order % 3 / 2, xr.DataArray(order + 1900)):
+        ax = plot.plot_scores(model, y=y)
+        assert_array_equal(ax.collections[0].get_array(), y)
+        assert ax.collections[0].colorbar and not ax.get_legend()
+    assert plot.plot_scores(model, y=pd.date_range("2020", periods=140)).collections[0].colorbar
+    looks = {
+        (each.get_facecolor().tobytes(), each.get_paths()[0].vertices.tobytes())
+        for each in plot.plot_scores(model, y=order % 40).collections
+    }
+    assert len(looks) == 40
+    ordered = pd.Categorical(["low", "high"] * 70, ["low", "unused", "high"])
+    assert plot.plot_scores(model, y=ordered).get_legend_handles_labels()[1] == ["low", "high"]
+    with pytest.warns(UserWarning, match="70 classes"):
+        assert not plot.plot_scores(model, y=(order % 70).astype(str)).get_legend()
+
+
+def test_scores_of_rank_one_and_refusals():
+    model = TuckerHOSVD((1, 3, 3)).fit(X)
+    expected = np.column_stack([range(40), model.transform(X)])
+    assert_allclose(plot.plot_scores(model, X).collections[0].get_offsets(), expected)
+    with pytest.raises(ValueError, match="from 0 to 0"):
+        plot.plot_scores(model, components=(0, 2))
+    with pytest.raises(ValueError, match="each of the 40 samples"):
+        plot.plot_scores(model, y=Y[:5])
+    with pytest.raises(ValueError, match="Pass X"):
+        plot.plot_scores(IncrementalTucker((None, 3, 3)).fit(X))
+
+
+@pytest.mark.parametrize("refit", ["roc_auc", smallest_within(metric="roc_auc")])
+def test_curves_over_rank_show_the_refit_metric_and_its_spread(refit):
+    grid = {"ridgeclassifier__alpha": [1, 1000], "tuckerhosvd__rank": [4, 2, 3]}
+    steps = make_pipeline(TuckerHOSVD(), RidgeClassifier())
+    search = GridSearchCV(steps, grid, scoring=["accuracy", "roc_auc"], refit=refit, cv=3)
+    ax = plot.plot_grid_search(make_pipeline(FunctionTransformer(), search).fit(X, Y))
+    folds = np.array([search.cv_results_[f"split{at}_test_roc_auc"] for at in range(3)])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["2", "3", "4"]
+    assert [curve.get_label() for curve in ax.containers] == ["alpha=1", "alpha=1000"]
+    for (line, _, (bars,)), at in zip(ax.containers, ([1, 2, 0], [4, 5, 3]), strict=True):
+        assert_allclose(line.get_ydata().astype(float), folds.mean(0)[at])
+        assert_allclose(np.ptp(bars.get_segments(), axis=1)[:, 1], 2 * folds.std(0)[at])
+    x, y = ax.collections[-1].get_offsets()[0]
+    assert round(x) + 2 == search.best_params_["tuckerhosvd__rank"]
+    assert_allclose(y, folds.mean(0)[search.best_index_])
+    with pytest.raises(ValueError, match="refit names none"):
+        plot.plot_grid_search(search.set_params(refit=False))
+    with pytest.raises(TypeError, match="needs a fitted search"):
+        plot.plot_grid_search(steps)
+
+
+def test_a_curve_over_dr_shows_the_best_of_many_other_settings():
+    grid = {"dr": [0.5, 0.8], "random_state": range(7)}
+    search = GridSearchCV(RandomizedTuckerHOOI(3), grid, cv=2).fit(X)
+    ((line, _, _),) = plot.plot_grid_search(search=search, value="mean_test_score").containers
+    best = search.cv_results_["mean_test_score"].reshape(2, 7).max(1)
+    assert_allclose(line.get_ydata().astype(float), best)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.base import TuckerModel
 from .._estimators.parameters import check_integer
-from .._inputs.containers import as_dense_data
+from .._estimators.pipelines import fitted_tucker, split_at_tucker
 from .._inputs.labels.record import AxisLabels
 from .._kernels.backend import to_numpy
-from .._passes import open_reader
 from .._types import IndexLike, TensorLike
 from ._panels import (
-    make_panels,
+    are_names,
+    curve_style,
+    guide_to_names,
+    panels_with_room,
     positions,
     tick_by_index,
 )
+from ._rebuilding import rebuild_sample
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -31,7 +35,7 @@ _CHANNELS = 3  # These are red, green and blue.
 
 
 def plot_components(
-    estimator: TuckerModel,
+    estimator: BaseEstimator,
     *,
     n_components: int = 6,
     index: IndexLike = ...,
@@ -41,8 +45,8 @@ def plot_components(
 
     Parameters
     ----------
-    estimator : fitted sktucker estimator
-        The model.
+    estimator : fitted sktucker estimator, Pipeline or search
+        The model, or what holds it.
     n_components : int, default=6
         The most to show. Only these are built.
     index : NumPy index, default=...
@@ -58,11 +62,12 @@ def plot_components(
         model white is zero. In a colour image, whose last axis has 3 channels, zero is grey,
         or black in a non-negative model.
     """
-    check_is_fitted(estimator)
-    count = min(check_integer("n_components", n_components, 1), estimator._n_features_out)
-    components = to_numpy(estimator._components(count))
-    pictures, labels = [each[index] for each in components], _labels_left(estimator, index)
-    panels, is_signed = make_panels(ax, count, (2.4, 2.6)), components.min() < 0
+    model = fitted_tucker(estimator, "plot_components")
+    count = min(check_integer("n_components", n_components, 1), model._n_features_out)
+    components = to_numpy(model._components(count))
+    labels = _labels_left(model._sample_shape, model._axis_labels()[1:], index)
+    pictures = [each[index] for each in components]
+    panels, is_signed = _panels_for(ax, count, (2.4, 2.8), labels), components.min() < 0
     for number, (panel, picture) in enumerate(zip(panels, pictures, strict=True), 1):
         if picture.ndim == 1:
             _draw_curve(panel, picture, labels)
@@ -73,14 +78,15 @@ def plot_components(
             style = _diverging(picture) if is_signed else {"cmap": "gray_r", "vmin": 0}
             _draw_image(panel, picture, labels, style)
         panel.set_title(f"component {number}")
-    for panel in panels[1:] if pictures[0].ndim > 1 else ():
-        panel.set_ylabel("")
-        panel.tick_params(labelleft=False)
+    for left, panel in itertools.pairwise(panels) if pictures[0].ndim > 1 else ():
+        if panel.get_position(original=True).x0 > left.get_position(original=True).x0:
+            panel.set_ylabel("")
+            panel.tick_params(labelleft=False)
     return panels
 
 
 def plot_reconstruction(
-    estimator: TuckerModel,
+    estimator: BaseEstimator,
     X: TensorLike,
     sample: int = 0,
     *,
@@ -89,10 +95,14 @@ def plot_reconstruction(
 ) -> NDArray[np.object_]:
     """Show one sample beside its reconstruction and their difference.
 
+    In a Pipeline the sample goes through the steps before the Tucker step, and is shown in the
+    units of `X`. If those steps cannot be inverted, it is shown as the Tucker step gets it, and
+    the first title says so.
+
     Parameters
     ----------
-    estimator : fitted sktucker estimator
-        The model.
+    estimator : fitted sktucker estimator, Pipeline or search
+        The model, or what holds it.
     X : array-like of shape (n_samples, d1, ..., dk)
         Samples, seen by `fit` or not.
     sample : int, default=0
@@ -108,19 +118,14 @@ def plot_reconstruction(
     ndarray of three matplotlib Axes
         Original, reconstruction and residual. The first two share one scale.
     """
-    check_is_fitted(estimator)
-    data: Any = X if hasattr(X, "iloc") else as_dense_data(estimator._aligned(X))
-    position = range(data.shape[0])[sample]
-    one = getattr(data, "iloc", data)[position : position + 1]
-    rebuilt = estimator.inverse_transform(estimator.transform(one))
-    original, rebuilt = (
-        to_numpy(open_reader(as_dense_data(each), allow_missing=True).to_callers_array()).reshape(
-            estimator._sample_shape
-        )[index]
-        for each in (one, rebuilt)
-    )
-    labels, panels = _labels_left(estimator, index), make_panels(ax, 3, (3.6, 3.4))
-    pictures = {"original": original, "reconstruction": rebuilt, "residual": original - rebuilt}
+    parts = split_at_tucker(estimator, "plot_reconstruction")
+    check_is_fitted(parts.tucker)
+    pair = rebuild_sample(parts, X, sample)
+    labels = _labels_left(pair.original.shape, pair.labels, index)
+    original, rebuilt = pair.original[index], pair.rebuilt[index]
+    panels = _panels_for(ax, 3, (3.6, 3.4), labels)
+    first = "original" if pair.is_in_callers_units else f"after {type(parts.before[-1]).__name__}"
+    pictures = {first: original, "reconstruction": rebuilt, "residual": original - rebuilt}
     shared = {"cmap": "gray", "vmin": np.nanmin(original), "vmax": np.nanmax(original)}
     for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
         if picture.ndim == 1:
@@ -137,9 +142,13 @@ def plot_reconstruction(
     return panels
 
 
-def _labels_left(estimator: TuckerModel, index: Any) -> AxisLabels:
+def _panels_for(ax: Panels, count: int, size: tuple[float, float], labels: AxisLabels) -> Any:
+    rows = labels[0][1] if len(labels) > 1 else None
+    return panels_with_room(ax, count, size, [labels[-1][1]], rows)
+
+
+def _labels_left(shape: tuple[int, ...], of_sample: AxisLabels, index: Any) -> AxisLabels:
     """Return the labels of the one or two axes that an index leaves of a sample."""
-    shape = estimator._sample_shape
     grids = [np.broadcast_to(grid, shape)[index] for grid in np.indices(shape, sparse=True)]
     n_axes = grids[0].ndim
     n_axes -= n_axes == _COLOUR_AXES and grids[0].shape[-1] == _CHANNELS
@@ -153,14 +162,15 @@ def _labels_left(estimator: TuckerModel, index: Any) -> AxisLabels:
         # An axis keeps its label if just one index of the sample changes along it.
         lines = [np.moveaxis(grid, axis, 0).reshape(grid.shape[axis], -1)[:, 0] for grid in grids]
         moving = [at for at, line in enumerate(lines) if np.ptp(line)]
-        name, coords = estimator._axis_labels()[1 + moving[0]] if len(moving) == 1 else ("", None)
+        name, coords = of_sample[moving[0]] if len(moving) == 1 else ("", None)
         labels.append((name, None if coords is None else coords[lines[moving[0]]]))
     return labels
 
 
 def _draw_curve(panel: Any, curve: np.ndarray, labels: AxisLabels) -> None:
     ((name, coords),) = labels
-    panel.plot(positions(panel.xaxis, coords, len(curve)), curve, lw=1.2)
+    panel.plot(positions(panel.xaxis, coords, len(curve)), curve, **curve_style(coords))
+    guide_to_names(panel, coords)
     panel.set_xlabel(name or "index")
 
 
@@ -187,9 +197,7 @@ def _draw_image(panel: Any, image: np.ndarray, labels: AxisLabels, style: dict[s
     ):
         axis.set_label_text(name)
         first, step = 0.0, 1.0
-        if coords is None:
-            axis.set_ticks([])
-        elif _is_even_grid(coords):
+        if coords is not None and _is_even_grid(coords):
             first, step = float(coords[0]), (float(coords[-1]) - float(coords[0])) / (length - 1)
         else:
             tick_by_index(axis, coords)
@@ -198,7 +206,8 @@ def _draw_image(panel: Any, image: np.ndarray, labels: AxisLabels, style: dict[s
     if max(lengths) <= 256:  # smoothing would mix neighbours, which may be unrelated channels
         style = style | {"interpolation": "nearest"}
     drawn = panel.imshow(image, aspect="auto", extent=(left, right, bottom, top), **style)
-    if max(lengths) <= 3 * min(lengths):
+    has_names = any(are_names(coords) for _, coords in labels)  # Names need all the room.
+    if max(lengths) <= 3 * min(lengths) and not has_names:
         panel.set_aspect(abs((right - left) / (bottom - top)) * lengths[0] / lengths[1])
     rows = labels[0][1]
     is_measure = rows is not None and rows.dtype.kind in "iuf"
