@@ -1,11 +1,21 @@
 """Fast, scikit-learn compatible Tucker decompositions."""
 
-from . import datasets, embeddings, inspection, metrics, model_selection, plot, theory
+from . import (
+    datasets,
+    embeddings,
+    inspection,
+    metrics,
+    model_selection,
+    plot,
+    preprocessing,
+    theory,
+)
 from ._cv.estimator import TuckerCV
 from ._estimators.hooi import TuckerHOOI
 from ._estimators.hosvd import TuckerHOSVD
 from ._estimators.randomized import RandomizedTuckerHOOI
 from ._incremental.estimator import IncrementalTucker
+from ._monitor.estimator import TuckerMonitor
 from ._nonnegative.estimator import NonNegativeTucker
 from ._robust.estimator import RobustTucker
 from ._tensorsketch.estimator import TensorSketchTucker
@@ -22,6 +32,7 @@ __all__ = [
     "TuckerCV",
     "TuckerHOOI",
     "TuckerHOSVD",
+    "TuckerMonitor",
     "compress",
     "datasets",
     "decompress",
@@ -31,6 +42,7 @@ __all__ = [
     "metrics",
     "model_selection",
     "plot",
+    "preprocessing",
     "save",
     "theory",
 ]

@@ -15,6 +15,7 @@ FEATURES = [
     "_compression",
     "_cv",
     "_incremental",
+    "_monitor",
     "_nonnegative",
     "_robust",
     "_search",

@@ -60,7 +60,7 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     if type(estimator) not in REQUIRED:
         raise TypeError(
             f"save takes one of {', '.join(_KINDS)}, not a {type(estimator).__name__}. "
-            "Use joblib.dump for a Pipeline or a subclass."
+            "Use joblib.dump for a Pipeline, a monitor or a subclass."
         )
     check_is_fitted(estimator)
     target = check_target(path)

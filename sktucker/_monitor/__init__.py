@@ -1,0 +1,1 @@
+"""`TuckerMonitor`: alarms from Hotelling's T² and the squared residual Q."""
