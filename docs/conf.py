@@ -35,10 +35,10 @@ autodoc_default_options = {
 }
 
 GALLERY = [
-    "classify_patches",
+    "classify_patches", "explain_a_classifier",
     "search_rank_and_dr", "from_pca_to_tucker", "classify_images", "read_a_model", "choose_a_rank",
     "fill_holes", "fill_from_few_entries", "unmix_spectra_with_holes", "remove_outliers",
-    "separate_a_moving_object",
+    "separate_a_moving_object", "monitor_a_climate",
     "compress_cube", "rotate_climate_modes", "unmix_indian_pines", "group_destinations",
     "fit_a_large_file", "write_an_embedding",
 ]  # fmt: skip
