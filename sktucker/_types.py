@@ -8,6 +8,8 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from ._max_size import MaxSize
+
 
 class Shaped(Protocol):
     """An array, table or stored dataset of any library."""
@@ -25,7 +27,7 @@ class Splitter(Protocol):
 Integer: TypeAlias = int | np.integer[Any]
 Real: TypeAlias = float | np.floating[Any]
 TensorLike: TypeAlias = Shaped | Sequence[Any]
-RankLike: TypeAlias = Integer | Real | Sequence[Integer | Real | None] | np.ndarray
+RankLike: TypeAlias = Integer | Real | MaxSize | Sequence[Integer | Real | None] | np.ndarray
 ShapeLike: TypeAlias = Integer | Sequence[Integer] | np.ndarray
 DrLike: TypeAlias = Real | Sequence[Real] | np.ndarray
 FactorsLike: TypeAlias = Sequence[TensorLike | None]

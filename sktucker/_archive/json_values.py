@@ -14,6 +14,7 @@ from sklearn import model_selection
 
 from .._estimators.parameters import EMBEDDINGS
 from .._kernels.backend import backend_name, to_numpy
+from .._max_size import MaxSize
 from ..embeddings import Embedding
 
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
@@ -63,6 +64,8 @@ def to_plain(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return {"RandomState": to_plain(value.get_state(legacy=False), name, arrays)}
     if isinstance(value, np.random.Generator):
         return {"Generator": to_plain(value.bit_generator.state, name, arrays)}
+    if type(value) is MaxSize:
+        return {"MaxSize": to_plain([value.size, value.axes], name, arrays)}
     for family, kind in EMBEDDINGS.items():
         if type(value) is kind:
             return {"embedding": family}
@@ -103,6 +106,8 @@ def from_plain(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return tuple(content)
     if kind == "splitter" and content[0] in _SPLITTERS:
         return with_requests(getattr(model_selection, content[0])(**content[1]), *content[2:])
+    if kind == "MaxSize":
+        return MaxSize(*content)
     if kind == "objects":
         return np.array(content, dtype=object)
     if kind in ("RandomState", "Generator") and content["bit_generator"] in _BIT_GENERATORS:

@@ -11,11 +11,12 @@ Documented = TypeVar("Documented", bound=Callable[..., Any])
 
 _ENTRIES = {
     "rank": """\
-rank : int, float or sequence of int or None, default=10
+rank : int, float, MaxSize or sequence of int or None, default=10
     An int applies to every axis, the sample axis too, clipped to its length. A
     sequence has one entry per axis, and None leaves an axis alone. A float in
     (0, 1) picks the ranks of a small model that keeps that share of the squared norm.
-    In a sequence, as in ``(None, 0.95, 0.95)``, one share picks the ranks where it stands.""",
+    In a sequence, as in ``(None, 0.95, 0.95)``, one share picks the ranks where it stands.
+    A `MaxSize` picks the ranks with the least error for a size.""",
     "center": """\
 center : bool, default=False
     Subtract the mean sample first, as PCA does.""",

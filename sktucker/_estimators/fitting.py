@@ -13,7 +13,7 @@ from .._model.decomposition import Decomposition
 from .._passes.memory import WORKING_COPIES, require_memory
 from .._tensors import DenseTensor
 from .._tensors.ranks import Ranks, core_shape
-from .._tensors.shares import chosen_ranks
+from .._tensors.targets import RanksOrTarget, Target
 
 
 @contextmanager
@@ -28,10 +28,10 @@ def all_or_nothing(model: object) -> Iterator[None]:
         raise
 
 
-def require_memory_for_model(data: Opened, ranks: Ranks | float) -> None:
+def require_memory_for_model(data: Opened, ranks: RanksOrTarget) -> None:
     """Refuse, before any data is read, ranks whose model could not be held."""
-    if isinstance(ranks, float):
-        ranks = chosen_ranks(ranks, data.shape, [1] * len(data.shape))
+    if isinstance(ranks, Target):
+        ranks = ranks.ranks_from(data.shape, [1] * len(data.shape))
     core = core_shape(data.shape, ranks)
     factors = sum(length * (rank or 0) for length, rank in zip(data.shape, ranks, strict=True))
     require_memory(
@@ -60,10 +60,10 @@ def prepared(center: bool, data: Opened) -> tuple[Prepared, Array | None]:
     return tensor.in_one_piece() if isinstance(tensor, DenseTensor) else tensor, mean
 
 
-def ranks_used(asked: Ranks | float, result: Decomposition) -> Ranks:
-    """Return the ranks that were asked for, or those that a share led to."""
-    if isinstance(asked, float):
-        return chosen_ranks(asked, result.shape, result.core.shape)
+def ranks_used(asked: RanksOrTarget, result: Decomposition) -> Ranks:
+    """Return the ranks that were asked for, or those that a target led to."""
+    if isinstance(asked, Target):
+        return asked.ranks_from(result.shape, result.core.shape)
     return asked
 
 
@@ -73,8 +73,8 @@ def refuse_overflow(largest: float, scale: float, template: Array) -> None:
         raise ValueError("The core of X overflows its dtype. Scale X down, or use float64.")
 
 
-def misses_share(relative_error: float, share: float, template: Array) -> bool:
-    """Tell whether a model keeps less than this share of the squared norm, beyond rounding."""
+def misses(target: Target, relative_error: float, template: Array) -> bool:
+    """Tell whether a model's error is above what a target allows, beyond rounding."""
     # The slack is a part of the allowed loss, which on a large offset is tiny itself.
     slack = math.sqrt(precision(template).eps)
-    return relative_error**2 > (1 - share) * (1 + slack) + math.ulp(1.0)
+    return relative_error**2 > target.allowed(1.0) * (1 + slack) + math.ulp(1.0)

@@ -9,7 +9,7 @@ from .._inputs.labels.record import Labels
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
 from .._public import exported_from
-from .._solvers.hosvd import hosvd
+from .._solvers.rank_choice import hosvd_for
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
 from .docstrings import shared_entries
@@ -87,7 +87,7 @@ class TuckerHOSVD(ProjectingTucker):
             require_memory_for_model(data, ranks)
             with own_threads():  # Its products along inner axes would leave BLAS's threads idle.
                 tensor, self.mean_ = prepared(self.center, data)
-                result = hosvd(tensor, ranks, sequential=sequential)
+                result = hosvd_for(tensor, ranks, sequential=sequential)
                 self._set_model(result, ranks, tensor)
             self.__dict__.pop("_unrotated", None)
         return self

@@ -11,6 +11,7 @@ from .._solvers.pipeline import Settings, fit_converged
 from .._tensors import IncompleteTensor
 from .._tensors.hole_pattern import Holes
 from .._tensors.ranks import Ranks
+from .._tensors.targets import RanksOrTarget
 from .._warnings import warn
 from .fitting import center_if, prepared
 from .orthogonal import OrthogonalTucker
@@ -26,7 +27,7 @@ def incomplete_or_none(data: Opened) -> IncompleteTensor | None:
 
 
 def fit_observed(
-    model: OrthogonalTucker, data: Opened, ranks: Ranks | float, settings: Settings
+    model: OrthogonalTucker, data: Opened, ranks: RanksOrTarget, settings: Settings
 ) -> Decomposition:
     """Fit by HOOI to the entries that are observed, and set the model's attributes."""
     if (holed := incomplete_or_none(data)) is None:

@@ -16,11 +16,12 @@ from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition, model_shape, scaled_values, variance_ratios
 from .._model.prior import Prior
 from .._model.subspace import sample_basis
-from .._solvers.truncation import truncate, truncate_within
-from .._tensors.ranks import Budget, Ranks
+from .._solvers.truncation import truncate, truncate_to_target
+from .._tensors.ranks import Ranks
+from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
 from .._types import RankLike
 from .._warnings import warn
-from .fitting import misses_share, ranks_used, refuse_overflow
+from .fitting import misses, ranks_used, refuse_overflow
 from .parameters import check_lower_rank
 from .with_core import TuckerWithCore
 
@@ -57,10 +58,11 @@ class OrthogonalTucker(TuckerWithCore):
 
         Parameters
         ----------
-        rank : int, float or sequence of int or None
+        rank : int, float, MaxSize or sequence of int or None
             An int limits every axis that has a rank. A float in (0, 1) picks, for those axes,
-            the smallest model that keeps that share of the squared norm. A sequence has one entry
-            per axis, and may give a rank to an axis that was left alone.
+            the smallest model that keeps that share of the squared norm, and a `MaxSize` the best
+            of its size. A sequence has one entry per axis, and may give a rank to an axis that
+            was left alone.
 
         Returns
         -------
@@ -76,14 +78,14 @@ class OrthogonalTucker(TuckerWithCore):
         ranks = check_lower_rank(rank, model_shape(self.core_, self.factors_), self.rank_)
         model, norm, unit = self._in_units_of_its_core()
         with own_threads():
-            if isinstance(ranks, float):
-                if misses_share(self.relative_error_, ranks, self.core_):
+            if isinstance(ranks, Target):
+                if misses(ranks, self.relative_error_, self.core_):
                     raise ValueError(
                         f"The model keeps {1 - self.relative_error_**2:.15g} of the squared norm, "
-                        f"less than {ranks}. Ask for less, or fit at that rank."
+                        f"less than {rank}. Ask for less, or fit at that rank."
                     )
-                model = truncate_within(model, Budget.of_share(ranks, norm**2))
-                ranks = tuple(r and n for r, n in zip(self.rank_, model.core.shape, strict=True))
+                model = truncate_to_target(model, ranks, norm**2)
+                ranks = ranks.ranks_from(model.shape, model.core.shape)
             else:
                 model = truncate(model, ranks)
             new = self._twin(self._unfitted_at(ranks))
@@ -115,17 +117,18 @@ class OrthogonalTucker(TuckerWithCore):
         # Given factors may lack an axis that now has a rank.
         return new if isinstance(getattr(new, "init", ""), str) else new.set_params(init="auto")
 
-    def _set_model(self, result: Decomposition, ranks: Ranks | float, tensor: Prepared) -> None:
+    def _set_model(self, result: Decomposition, ranks: RanksOrTarget, tensor: Prepared) -> None:
         """Store what a solver made of `tensor`, at the ranks or the share that it was given."""
         norm = math.sqrt(tensor.squared_norm)
         self._set_attributes(result, ranks_used(ranks, result), norm, tensor.scale)
         self._warn_if_mean_fills(ranks, result, norm)
 
-    def _warn_if_mean_fills(self, share: Ranks | float, result: Decomposition, norm: float) -> None:
+    def _warn_if_mean_fills(self, asked: RanksOrTarget, result: Decomposition, norm: float) -> None:
         """Say so if the mean sample alone has the share, so that the model keeps little else."""
         n_samples, first = result.shape[0], result.factors[0]
-        if self.center or not isinstance(share, float) or n_samples == 1 or not result.error:
+        if self.center or not isinstance(asked, ErrorTarget) or n_samples == 1 or not result.error:
             return
+        share = asked.kept
         summed = (
             result.core.sum(0)
             if first is None

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,9 +13,11 @@ import numpy as np
 
 from .._kernels.backend import backend_name, to_numpy
 from .._kernels.products import without
+from .._max_size import MaxSize
+from .._model.decomposition import n_parameters
 from .._solvers.hooi import Init
-from .._tensors.ranks import Ranks, lower_ranks
-from .._tensors.shares import PartialShare
+from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
+from .._tensors.targets import ErrorTarget, RanksOrTarget, SizeTarget, Target
 from .._warnings import warn
 from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
 
@@ -98,17 +102,24 @@ def _is_share(value: Any) -> bool:
 
 
 def check_rank(
-    rank: Any, shape: tuple[int, ...], *, lower: bool = True, clip_samples: bool = True
-) -> Ranks | float:
-    """Return one rank per axis, or the share of the squared norm to keep."""
+    rank: Any,
+    shape: tuple[int, ...],
+    *,
+    lower: bool = True,
+    clip_samples: bool = True,
+    default_axes: Sequence[int] = (),
+) -> RanksOrTarget:
+    """Return one rank per axis, or the target by which the fit is to choose some."""
     rank = _plain(rank)
+    if isinstance(rank, MaxSize):
+        return _size_target(rank, shape, (None,) * len(shape), default_axes or range(len(shape)))
     if _is_share(rank):
-        return float(rank)
+        rank = [rank] * len(shape)
     if _is_integer(rank) and rank > 0:
         rank = [min(rank, length) for length in shape]
     if not _is_sequence(rank):
         raise ValueError(
-            "rank must be a positive integer, a share strictly between 0 and 1, or one "
+            "rank must be a positive integer, a share strictly between 0 and 1, a MaxSize, or one "
             f"integer, share or None per axis; got {rank!r}."
         )
     if len(rank) != len(shape):
@@ -137,21 +148,45 @@ def check_rank(
             )
     ranks = tuple(None if entry is None else int(entry) for entry in rank)
     if free:
-        share = shares.pop()
-        return share if len(free) == len(shape) else PartialShare.of(share, free, ranks)
+        return ErrorTarget(tuple(free), ranks, shares.pop())
     return lower_ranks(shape, ranks) if lower else ranks
 
 
-def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> Ranks | float:
-    """Return what `check_rank` does, for ranks that a model of the `fitted` ranks holds."""
-    ranks = check_rank(rank, shape, lower=False, clip_samples=False)
-    if isinstance(ranks, PartialShare):
+def _size_target(
+    limit: MaxSize, shape: tuple[int, ...], ranks: Ranks, default_axes: Sequence[int]
+) -> SizeTarget:
+    """Resolve a size for this shape. The axes that it does not choose keep their `ranks`."""
+    if limit.axes is not None and not all(-len(shape) <= axis < len(shape) for axis in limit.axes):
+        hint = " If X is flat, set sample_shape." if len(shape) == 2 else ""
+        raise ValueError(f"{limit} names an axis that shape {shape} does not have.{hint}")
+    free = tuple(sorted({axis % len(shape) for axis in limit.axes or default_axes}))
+    size, entries = limit.size, math.prod(shape)
+    # As a decimal, 0.29 of 100 is 29. As a float it is just below.
+    size = size if isinstance(size, int) else math.floor(Fraction(repr(size)) * entries)
+    fixed = tuple(without(ranks, *free))
+    least = n_parameters(shape, tuple(1 if a in free else rank for a, rank in enumerate(fixed)))
+    if size < least:
+        more = "" if len(free) == len(shape) else ", or name more axes in it"
         raise ValueError(
-            f"truncate takes ranks or one share, but not both as in {rank!r}. Truncate to the "
-            "fixed ranks first, and then to the share, which keeps the axes left alone."
+            f"{limit} allows {size} entries, but for shape {shape} even rank 1 on axes {free} "
+            f"takes {least}, which is {least / entries:.3g} of the data. Raise the size{more}."
         )
-    if isinstance(ranks, float):
-        return ranks
+    in_fixed = sum(shape[axis] * (fixed[axis] or 0) for axis in compressed_axes(fixed))
+    return SizeTarget(free, fixed, size - in_fixed)
+
+
+def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> RanksOrTarget:
+    """Return what `check_rank` does, for ranks that a model of the `fitted` ranks holds."""
+    if isinstance(rank, MaxSize):
+        return _size_target(rank, shape, fitted, compressed_axes(fitted))
+    ranks = check_rank(rank, shape, lower=False, clip_samples=False)
+    if isinstance(ranks, Target):
+        if not ranks.chooses_all:
+            raise ValueError(
+                f"truncate takes ranks or one share, but not both as in {rank!r}. Truncate to the "
+                "fixed ranks first, and then to the share, which keeps the axes left alone."
+            )
+        return replace(ranks, free=tuple(compressed_axes(fitted)))
     if _is_integer(_plain(rank)) and any(
         r and old and r <= old for r, old in zip(ranks, fitted, strict=True)
     ):
@@ -213,15 +248,15 @@ def check_embedding(embedding: Any) -> Embedding:
 def check_init(
     init: Any,
     shape: tuple[int, ...],
-    ranks: Ranks | float,
+    ranks: RanksOrTarget,
     names: Sequence[str] = ("auto", "hosvd", "random"),
 ) -> Init:
     """Return the name of a start, or factors with at least the columns needed."""
     if not _is_sequence(init):
         return check_choice("init", init, names, ", or a list of factors")
-    if isinstance(ranks, float):
+    if isinstance(ranks, Target):
         raise ValueError(
-            "A list of factors as init needs integer ranks that match it, not a share."
+            "A list of factors as init needs integer ranks that match it, not a share or size."
         )
     if len(init) != len(shape):
         raise ValueError(

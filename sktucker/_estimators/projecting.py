@@ -9,7 +9,7 @@ from .._kernels.backend import Array
 from .._kernels.products import flatten_samples, without
 from .._model.decomposition import Decomposition
 from .._tensors import ArrayTensor, DenseTensor, Tensor, TuckerForm
-from .._tensors.ranks import Ranks
+from .._tensors.targets import RanksOrTarget
 from .._types import TensorLike
 from .orthogonal import OrthogonalTucker
 
@@ -44,7 +44,7 @@ class ProjectingTucker(OrthogonalTucker):
             self.__dict__.pop("_found_coordinates", None)
         return found[-1].reshape((-1, *self._output_shape())) if found else self.transform(X)
 
-    def _set_model(self, result: Decomposition, ranks: Ranks | float, tensor: Prepared) -> None:
+    def _set_model(self, result: Decomposition, ranks: RanksOrTarget, tensor: Prepared) -> None:
         super()._set_model(result, ranks, tensor)
         found = vars(self).get("_found_coordinates")
         if found is None or (isinstance(tensor, DenseTensor) and tensor.is_lazy):

@@ -15,12 +15,13 @@ from .._inputs.opening import Opened, as_tensor
 from .._kernels.backend import Array, like, like_each, outside_autocast, peak, to_scalars
 from .._kernels.products import squared_norm
 from .._kernels.threads import own_threads
+from .._max_size import MaxSize
 from .._model.decomposition import compression_ratio, scaled_values, variance_ratios
 from .._model.prior import Prior
 from .._passes.memory import FLOAT64_BYTES, GIBIBYTE, MEBIBYTE, WorkingMemory
 from .._public import exported_from
 from .._tensors.ranks import Ranks, compressed_axes, ranks_of
-from .._tensors.shares import chosen_ranks
+from .._tensors.targets import RanksOrTarget, Target
 from .._types import RankLike, ShapeLike, TensorLike
 from .prior import prior_of_scatters
 from .streaming import Summary, leading_factors, merge, summarize
@@ -158,7 +159,7 @@ class IncrementalTucker(TuckerModel):
         summary = copy.deepcopy(Summary(self.n_samples_seen_, self._wide_mean, self._roots))
         shape = (summary.count, *self._sample_shape)
         ranks = check_lower_rank(rank, shape, self.rank_)
-        if isinstance(ranks, float):
+        if isinstance(ranks, Target):
             factors = leading_factors(summary, shape, ranks)[0]
             ranks = ranks_of(factors)
             check_lower_rank(ranks, shape, self.rank_)
@@ -176,20 +177,23 @@ class IncrementalTucker(TuckerModel):
     def _prior(self) -> Prior | None:
         return prior_of_scatters(self._roots, self.factors_, (0, *self._sample_shape))
 
-    def _checked_rank(self, shape: tuple[int, ...]) -> Ranks | float:
+    def _checked_rank(self, shape: tuple[int, ...]) -> RanksOrTarget:
         given = np.asarray(self.rank, dtype=object)
-        if given.shape == (len(shape),) and given[0] is not None:
+        names_samples = any(axis % len(shape) == 0 for axis in getattr(self.rank, "axes", ()) or ())
+        if names_samples or (given.shape == (len(shape),) and given[0] is not None):
             raise ValueError(
                 "IncrementalTucker cannot compress the sample axis, since it keeps no "
                 f"samples. Use rank=(None, ...) instead of {self.rank!r}."
             )
-        ranks = check_rank(self.rank, shape, lower=False)
-        return ranks if isinstance(ranks, float) else (None, *ranks[1:])
+        ranks = check_rank(self.rank, shape, lower=False, default_axes=range(1, len(shape)))
+        return ranks if isinstance(ranks, Target) else (None, *ranks[1:])
 
     def _learn(self, reader: Opened, earlier: Summary | None) -> None:
-        ranks = self._checked_rank(shape := reader.shape)
-        # A share may come to need any rank, so its axes are summarized in full.
-        highest = chosen_ranks(ranks, shape, shape) if isinstance(ranks, float) else ranks
+        shape = (reader.shape[0] + (earlier.count if earlier else 0), *reader.shape[1:])
+        # A size is of all samples so far, but the other ranks hold for each batch.
+        ranks = self._checked_rank(shape if isinstance(self.rank, MaxSize) else reader.shape)
+        # A target may come to need any rank, so its axes are summarized in full.
+        highest = ranks.ranks_from(shape, shape) if isinstance(ranks, Target) else ranks
         tracked = (None, *highest[1:])
         if earlier is not None and (
             compressed_axes(earlier.roots) != compressed_axes(tracked)
@@ -205,7 +209,7 @@ class IncrementalTucker(TuckerModel):
             summary = summary if earlier is None else merge(earlier, summary)
             self._set_from_summary(summary, ranks, reader.template)
 
-    def _set_from_summary(self, summary: Summary, ranks: Ranks | float, template: Array) -> None:
+    def _set_from_summary(self, summary: Summary, ranks: RanksOrTarget, template: Array) -> None:
         shape = (summary.count, *self._sample_shape)
         factors, values = leading_factors(summary, shape, ranks)
         self.n_samples_seen_ = summary.count

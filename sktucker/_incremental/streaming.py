@@ -9,11 +9,12 @@ import numpy as np
 
 from .._kernels.backend import Array, as_float, like, peak, rounding
 from .._kernels.products import Factors, fibres
-from .._kernels.spectral import column_signs, root_spectrum, triangular_root
+from .._kernels.spectral import Spectrum, column_signs, root_spectrum, triangular_root
 from .._tensors import DenseTensor, SparseTensor
+from .._tensors.corners import Corners
 from .._tensors.dense import merge_means
-from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
-from .._tensors.shares import axes_of, require_reach
+from .._tensors.ranks import Budget, Ranks, compressed_axes, core_shape, lower_ranks
+from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
 
 
 @dataclass(frozen=True)
@@ -54,24 +55,14 @@ def merge(old: Summary, new: Summary) -> Summary:
 
 
 def leading_factors(
-    summary: Summary, shape: tuple[int, ...], ranks: Ranks | float
+    summary: Summary, shape: tuple[int, ...], ranks: RanksOrTarget
 ) -> tuple[Factors, list[np.ndarray | None]]:
-    """Return each axis's factor and singular values, for ranks or a share to keep."""
+    """Return each axis's factor and singular values, for ranks or a target."""
     axes = compressed_axes(summary.roots)
     scale = max((peak(summary.roots[axis]) for axis in axes), default=0.0) or 1.0
     spectra = {axis: root_spectrum(summary.roots[axis] / scale) for axis in axes}
-    if isinstance(ranks, float):
-        free, fixed = axes_of(ranks, len(shape))
-        free = [axis for axis in axes if axis in free]
-        lost = sum(spectra[axis].leading(fixed[axis] or 0).tail for axis in compressed_axes(fixed))
-        require_reach(ranks, lost, spectra[axes[0]].captured, rounding(summary.roots[axes[0]]))
-        kept = {
-            axis: Budget(((1 - ranks) * spectra[axis].captured - lost) / len(free)).truncate(
-                spectra[axis]
-            )
-            for axis in free
-        }
-        ranks = tuple(len(kept[a].energies) if a in kept else fixed[a] for a in range(len(shape)))
+    if isinstance(ranks, Target):
+        ranks = _chosen_ranks(spectra, shape, ranks)
     ranks = lower_ranks(shape, ranks)
     factors: list[Array | None] = [None] * len(shape)
     values: list[np.ndarray | None] = [None] * len(shape)
@@ -81,3 +72,20 @@ def leading_factors(
         factors[axis] = spectrum.vectors * column_signs(spectrum.vectors)
         values[axis] = np.sqrt(spectrum.energies) * scale
     return factors, values
+
+
+def _chosen_ranks(spectra: dict[int, Spectrum], shape: tuple[int, ...], target: Target) -> Ranks:
+    """Choose by what each axis drops on its own, since there is no core."""
+    first, fixed = next(iter(spectra.values())), target.fixed
+    free = {axis: each for axis, each in spectra.items() if axis in target.free}
+    lost = sum(spectra[axis].leading(fixed[axis] or 0).tail for axis in compressed_axes(fixed))
+    target.require_reach(lost, first.captured, rounding(first.vectors))
+    if isinstance(target, ErrorTarget):
+        budget = Budget(target.allowed(first.captured)).split(lost, len(free))
+        kept = {axis: len(budget.truncate(each).energies) for axis, each in free.items()}
+        return target.ranks_from(shape, [kept.get(axis) for axis in range(len(shape))])
+    corners = Corners.of_spectra(
+        {axis: each.energies for axis, each in free.items()}, core_shape(shape, fixed)
+    )
+    chosen = target.best_corner(corners, lost, first.captured, rounding(first.vectors))
+    return target.ranks_from(shape, chosen or ())

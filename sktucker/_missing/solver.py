@@ -20,12 +20,13 @@ from .._kernels.maps import CountSketch, apply_maps
 from .._kernels.products import expand
 from .._model.decomposition import Decomposition
 from .._solvers.hooi import sweep
-from .._solvers.hosvd import hosvd
+from .._solvers.hosvd import hosvd, hosvd_within
 from .._solvers.pipeline import Settings, fit_converged, fit_start, start_factors
+from .._solvers.rank_choice import choose_ranks
 from .._solvers.stopping import Progress, Stopping
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
-from .._tensors.ranks import Budget, Ranks, lower_ranks, ranks_of, truncating, widened
-from .._tensors.shares import chooses_all, chosen_ranks, on_same_axes
+from .._tensors.ranks import Ranks, lower_ranks, ranks_of, truncating, widened
+from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
 from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
 
@@ -42,23 +43,22 @@ _CLEARLY_LOWER = 0.95
 
 
 def fit_with_holes(
-    X: IncompleteTensor, ranks: Ranks | float, settings: Settings, center: bool
+    X: IncompleteTensor, ranks: RanksOrTarget, settings: Settings, center: bool
 ) -> Decomposition:
     """Fit data that has holes. With `center`, X is centred on a guess, which the fit corrects."""
-    if isinstance(ranks, float):
-        model = _fit_within(X, ranks, settings, center)
-    else:
-        model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
-        if isinstance(settings.init, str) and _may_hold_first_fill(X, model):
-            quiet = replace(settings, stopping=settings.stopping.quiet)
-            grown = _fit_at(X, ranks, quiet, center, grow=True)
-            model = grown if grown.error < _CLEARLY_LOWER * model.error else model
+    if isinstance(ranks, ErrorTarget):
+        return _complete(X, _fit_within(X, ranks, settings, center), settings)
+    ranks = _chosen_ranks(X, ranks, settings, center) if isinstance(ranks, Target) else ranks
+    model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
+    if isinstance(settings.init, str) and _may_hold_first_fill(X, model):
+        grown = _fit_at(X, ranks, settings.quiet, center, grow=True)
+        model = grown if grown.error < _CLEARLY_LOWER * model.error else model
     return _complete(X, model, settings)
 
 
 def fit_array(
     array: np.ndarray,
-    ranks: Ranks | float,
+    ranks: RanksOrTarget,
     settings: Settings,
     center: bool,
     earlier: Decomposition | None = None,
@@ -75,7 +75,7 @@ def fit_array(
     X = X.centered(offset) if center else X
     if not X.n_missing:
         model = fit_converged(X, ranks, settings)
-    elif isinstance(ranks, float) or (earlier is None and not trial):
+    elif isinstance(ranks, Target) or (earlier is None and not trial):
         model = fit_with_holes(X, ranks, settings, center)
     elif earlier is None:
         model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
@@ -122,22 +122,30 @@ def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
     return False
 
 
+def _chosen_ranks(X: IncompleteTensor, target: Target, settings: Settings, center: bool) -> Ranks:
+    """Choose ranks on the first fill, and again on that of a loose fit at those ranks."""
+    first = choose_ranks(_centered(_first_fill(X), center)[0], target)
+    loose = replace(settings, stopping=_loose(settings))
+    model = _fit_at(X, first, loose, center, grow=not X.holes.are_scattered)
+    return choose_ranks(_centered(X.filled_from(parts_of(model))[0], center)[0], target)
+
+
 def _fit_within(
-    X: IncompleteTensor, share: float, settings: Settings, center: bool
+    X: IncompleteTensor, target: ErrorTarget, settings: Settings, center: bool
 ) -> Decomposition:
     """Fill from models that grow until one keeps the share, and fit at those ranks.
 
     Ranks chosen on a crude fill would be too high, and would keep that fill in place.
     """
-    budget = Budget.of_share(share, X.squared_norm)
+    budget = target.allowed(X.squared_norm)
     scattered, anchor, final = X.holes.are_scattered, None, settings.stopping
     brief = Stopping(final.tol, _BRIEF_SWEEPS) if scattered else _loose(settings)
     # Only about the observed share of a residual shows as structure; ask for half of that.
     shrink = 1 - (1 - X.n_missing / X.size) / 2
     filled, allowed = _first_fill(X), math.inf
     while True:
-        is_last = allowed <= budget.allowed
-        pilot = _pilot(_centered(filled, center)[0], share, budget, allowed, settings)
+        is_last = allowed <= budget
+        pilot = _pilot(_centered(filled, center)[0], target, budget, allowed, settings)
         ranks = truncating(X.shape, tuple(pilot.core.shape))
         from_pilot, stopping = replace(settings, init=pilot.factors), final if is_last else brief
         model = _sweep_and_refill(X, filled, ranks, from_pilot, center, anchor, stopping)
@@ -149,17 +157,17 @@ def _fit_within(
 
 
 def _pilot(
-    filled: DenseTensor, share: float, budget: Budget, allowed: float, settings: Settings
+    filled: DenseTensor, target: ErrorTarget, budget: float, allowed: float, settings: Settings
 ) -> Decomposition:
     """Choose the next ranks. Only the last ones are worth a search for the smallest."""
-    if allowed > budget.allowed:
+    if allowed > budget:
         # A crude fill says nothing of whether the share is in reach, so that is not yet asked.
-        rough = hosvd(filled, Budget(allowed), sequential=True)
-        if chooses_all(share):
+        rough = hosvd_within(filled, allowed, sequential=True)
+        if target.chooses_all:
             return rough
-        return hosvd(filled, chosen_ranks(share, filled.shape, rough.core.shape), sequential=True)
-    share = on_same_axes(share, max(1 - budget.allowed / (filled.squared_norm or 1.0), 0.0))
-    return fit_start(filled, share, settings)
+        return hosvd(filled, target.ranks_from(filled.shape, rough.core.shape), sequential=True)
+    kept = max(1 - budget / (filled.squared_norm or 1.0), 0.0)
+    return fit_start(filled, replace(target, kept=kept), settings)
 
 
 def _sweep_and_refill(

@@ -6,7 +6,7 @@ from functools import partial
 from .._estimators.docstrings import shared_entries
 from .._estimators.fitting import (
     all_or_nothing,
-    misses_share,
+    misses,
     ranks_used,
     refuse_overflow,
     require_memory_for_model,
@@ -23,7 +23,7 @@ from .._missing.bounds import with_bounded_fills
 from .._model.subspace import Subspace
 from .._public import exported_from
 from .._solvers.pipeline import Settings
-from .._tensors.ranks import Ranks
+from .._tensors.targets import ErrorTarget, RanksOrTarget
 from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
 from .model import NonNegativeSubspace, strongest_first
@@ -162,17 +162,17 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
         """
         return self._fill_holes(X)
 
-    def _warn_of_shortfall(self, ranks: Ranks | float, norm: float) -> None:
+    def _warn_of_shortfall(self, ranks: RanksOrTarget, norm: float) -> None:
         if norm and not peak(self.core_):
             warn(
                 "NonNegativeTucker ends with an empty core. Lower alpha, or shift or clip X if it "
                 "is mostly negative."
             )
-        elif isinstance(ranks, float) and misses_share(self.relative_error_, ranks, self.core_):
+        elif isinstance(ranks, ErrorTarget) and misses(ranks, self.relative_error_, self.core_):
             warn(
                 f"NonNegativeTucker ends with a relative error of {self.relative_error_:.4g}, "
-                f"short of rank={ranks}, which allows {math.sqrt(1 - ranks):.4g}. Higher ranks "
-                "gain nothing. Ask for less, lower alpha, or clip X at zero."
+                f"short of rank={ranks.kept}, which allows {math.sqrt(1 - ranks.kept):.4g}. Higher "
+                "ranks gain nothing. Ask for less, lower alpha, or clip X at zero."
             )
 
     def _subspace(self, reader: Opened) -> Subspace:

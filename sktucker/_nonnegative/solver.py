@@ -19,8 +19,8 @@ from .._solvers.plan import make_plan
 from .._solvers.stopping import Progress
 from .._solvers.wide_projection import project_widely
 from .._tensors import IncompleteTensor, Tensor, TuckerForm
-from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
-from .._tensors.shares import chosen_ranks
+from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.targets import RanksOrTarget, Target
 from ..embeddings import GaussianEmbedding
 from .model import orthonormal_form
 from .sweep import Parts, Sweeper, WholeProblem, WideProblem, unit_columns
@@ -36,27 +36,26 @@ _WINDOW = 15  # The mean gain of so many sweeps carries a fit across a plateau.
 
 
 def fit_nonnegative(
-    X: Tensor, ranks: Ranks | float, alpha: float, settings: Settings
+    X: Tensor, ranks: RanksOrTarget, alpha: float, settings: Settings
 ) -> Decomposition:
-    """Fit at given ranks, or grow them from the smallest that keep a share until this fit does."""
+    """Fit at given ranks, or grow them from those that meet a target until this fit does."""
 
     def fit_at(sizes: Ranks) -> Decomposition:
         if isinstance(X, IncompleteTensor):
             return _fit_observed(X, sizes, alpha, settings)
         return _fit_at(X, sizes, alpha, settings)
 
-    if not isinstance(ranks, float):
+    if not isinstance(ranks, Target):
         return fit_at(ranks)
     if isinstance(X, IncompleteTensor):
         pilot = fit_with_holes(X, ranks, _for_guide(settings), center=False)
     else:
         pilot = fit_start(X, ranks, _for_guide(settings))
-    budget = Budget.of_share(ranks, X.squared_norm)
-    result = fit_at(chosen_ranks(ranks, X.shape, pilot.core.shape))
-    while result.error**2 > budget.allowed:
+    result = fit_at(ranks.ranks_from(X.shape, pilot.core.shape))
+    while result.error**2 > ranks.allowed(X.squared_norm):
         pairs = zip(result.core.shape, X.shape, strict=True)
         grown = tuple(min(rank + 1 + rank // _RANKS_PER_GROWTH, n) for rank, n in pairs)
-        larger = fit_at(chosen_ranks(ranks, X.shape, grown))
+        larger = fit_at(ranks.ranks_from(X.shape, grown))
         if larger.error > (1 - _LEAST_GAIN) * result.error:
             break
         result = larger

@@ -34,6 +34,7 @@ from .._passes.memory import require_memory, working_bytes
 from .._public import exported_from
 from .._solvers.pipeline import Settings
 from .._tensors.ranks import Ranks, core_shape
+from .._tensors.targets import RanksOrTarget
 from .._types import RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
 from .noise import Noise, loudness, sample_sizes, undescribed
@@ -187,7 +188,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         )
 
     def _set_robust_attributes(
-        self, found: RobustFit, norm: float, ranks: Ranks | float, template: Array
+        self, found: RobustFit, norm: float, ranks: RanksOrTarget, template: Array
     ) -> None:
         unit = peak(found.model.core) or 1.0
         model = found.model.scaled(1 / unit)

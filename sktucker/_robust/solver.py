@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._solvers.pipeline import Settings
-from .._tensors.ranks import Ranks
+from .._tensors.targets import RanksOrTarget
 from .first_look import FirstLook
 from .misfit import without_misfit_flags
 from .outliers import DOUBTFUL_SHARE
@@ -24,7 +24,7 @@ _MOST_REDOINGS = 4  # Samples that still move after so many turns only go back a
 
 
 def fit_robust(
-    X: np.ndarray, ranks: Ranks | float, threshold: float, settings: Settings, center: bool
+    X: np.ndarray, ranks: RanksOrTarget, threshold: float, settings: Settings, center: bool
 ) -> tuple[RobustFit, float]:
     """Fit an array that may hold NaN. Also return the norm of its inliers, less the mean."""
     look = FirstLook.at(X, settings.stopping.error_tol, settings.rng)

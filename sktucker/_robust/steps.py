@@ -15,7 +15,8 @@ from .._solvers.hooi import sweep
 from .._solvers.pipeline import Settings
 from .._solvers.stopping import Stopping
 from .._tensors import IncompleteTensor
-from .._tensors.ranks import Ranks, ranks_of
+from .._tensors.ranks import ranks_of
+from .._tensors.targets import ErrorTarget, RanksOrTarget
 from .first_look import FirstLook
 from .noise import CLIP_RATIO, Noise, loudness, observed_median, robust_deviation, sample_sizes
 from .outliers import DOUBTFUL_SHARE, RobustSubspace, training_codes, usual_sample
@@ -57,7 +58,7 @@ class Problem:
     """The data and the parameters, which all steps share."""
 
     X: np.ndarray
-    ranks: Ranks | float
+    ranks: RanksOrTarget
     threshold: float
     settings: Settings
     center: bool
@@ -119,8 +120,8 @@ class Problem:
         """Start anew from a plain fit without these entries, and keep whichever has less loss."""
         self.settings.stopping.say("starting anew from a plain fit")
         model = self.fitted(hidden, None)
-        is_share = isinstance(self.ranks, float)
-        if is_share and self._cost_of_size(model) > self.loss(found.model, found.noise_levels):
+        may_grow = isinstance(self.ranks, ErrorTarget)
+        if may_grow and self._cost_of_size(model) > self.loss(found.model, found.noise_levels):
             return found
         return self._winner(self.flagged(self._clipped(model, hidden)), found)
 

@@ -20,6 +20,7 @@ from .._kernels.products import without
 from .._model.samples import encode_all
 from .._model.subspace import Subspace
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks
+from .._tensors.targets import Target
 
 _FEWEST_CUTS = 3  # The wide fit costs about two direct ones.
 _SPARE = 6  # With so many more columns, even the highest rank is chosen as a direct fit would.
@@ -54,7 +55,7 @@ def covers(models: Mapping[int, Any], X: Any) -> dict[int, tuple[Ranks, Ranks]]:
             ranks = check_rank(model.rank, data.shape)
         except ValueError:
             continue
-        if not isinstance(ranks, float):
+        if not isinstance(ranks, Target):
             groups[tuple(compressed_axes(ranks))][number] = ranks
     found: dict[int, tuple[Ranks, Ranks]] = {}
     for group in groups.values():

@@ -11,35 +11,37 @@ from .._kernels.spectral import Spectrum, column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
 from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
-from .._tensors.shares import axes_of, require_reach
+from .._tensors.targets import Target
 
 
-def hosvd(X: Tensor, ranks: Ranks | float | Budget, *, sequential: bool) -> Decomposition:
-    """Decompose at given ranks, or at small ones that keep a share of the norm or a budget."""
+def hosvd(X: Tensor, ranks: Ranks, *, sequential: bool) -> Decomposition:
+    """Decompose at given ranks."""
     # On a matrix the two kinds agree, and the sequential one is cheaper.
     sequential = sequential or len(X.shape) == 2
-    if isinstance(ranks, (float, Budget)):
-        return _within_budget(X, ranks, sequential)
     factors, truncated = truncate_axes(X, truncating(X.shape, ranks), sequential=sequential)
     return _with_core(X, factors, truncated if sequential else X.projected(factors))
 
 
-def _within_budget(X: Tensor, target: float | Budget, sequential: bool) -> Decomposition:
-    """Truncate any axes with fixed ranks first, and let the others share what is left."""
-    budget = Budget.of_share(target, X.squared_norm) if isinstance(target, float) else target
-    free, fixed_ranks = axes_of(target, len(X.shape))
-    fixed, rest = truncate_axes(X, truncating(X.shape, fixed_ranks))
-    lost = 0.0
-    if isinstance(target, float) and compressed_axes(fixed):
-        lost = X.projection_error(rest.to_array(), fixed) ** 2
-        require_reach(target, lost, X.squared_norm, rounding(X.template))
-    order = [axis for axis in _order(X.shape, budget) if axis in free]
-    chosen, truncated = truncate_axes(
-        rest, Budget(budget.allowed - lost), sequential=sequential, order=order
+def hosvd_within(
+    X: Tensor, allowed: float, *, sequential: bool, target: Target | None = None
+) -> Decomposition:
+    """Give each axis an even part of a squared error, after any that a target fixes."""
+    sequential = sequential or len(X.shape) == 2
+    fixed, rest = (
+        truncate_axes(X, truncating(X.shape, target.fixed))
+        if target
+        else ([None] * len(X.shape), X)
     )
+    free, lost = target.free if target else range(len(X.shape)), 0.0
+    if target and compressed_axes(fixed):
+        lost = X.projection_error(rest.to_array(), fixed) ** 2
+        target.require_reach(lost, X.squared_norm, rounding(X.template))
+    budget = Budget(allowed - lost)
+    order = [axis for axis in _order(X.shape, budget) if axis in free]
+    chosen, truncated = truncate_axes(rest, budget, sequential=sequential, order=order)
     factors = [fixed[axis] if factor is None else factor for axis, factor in enumerate(chosen)]
     result = _with_core(X, factors, truncated if sequential else rest.projected(chosen))
-    return result.trimmed(budget.allowed, free)
+    return result.trimmed(allowed, free)
 
 
 def _with_core(X: Tensor, factors: Factors, projection: Tensor) -> Decomposition:

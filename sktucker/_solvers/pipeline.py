@@ -17,7 +17,6 @@ from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Tensor, TuckerForm
 from .._tensors.ranks import (
-    Budget,
     Ranks,
     compressed_axes,
     core_shape,
@@ -25,11 +24,11 @@ from .._tensors.ranks import (
     truncating,
     widened,
 )
-from .._tensors.shares import chooses_all
+from .._tensors.targets import RanksOrTarget, Target
 from ..embeddings import Embedding, GaussianEmbedding
-from .budget import fit_budget
 from .hooi import Init, hooi, plain_start
 from .plan import Plan, is_big, is_small, make_plan, stays_sparse
+from .rank_choice import fit_to_target, is_solved_by_svd
 from .refinement import (
     converge,
     estimated_excess,
@@ -66,10 +65,10 @@ class Settings:
         return replace(self, stopping=self.stopping.quiet)
 
 
-def fit_converged(X: Tensor, ranks: Ranks | float, settings: Settings) -> Decomposition:
+def fit_converged(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomposition:
     """Fit until `tol` is met, as `TuckerHOOI` does."""
-    if isinstance(ranks, float):
-        return _converge_within_share(X, ranks, settings)
+    if isinstance(ranks, Target):
+        return _converge_to_target(X, ranks, settings)
     ranks, stopping = truncating(X.shape, ranks), settings.stopping
     if settings.init != "auto" and not is_matrix(ranks):
         stopping.say("plan: sweep from init until the error settles")
@@ -161,12 +160,12 @@ def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, flo
 
 
 def fit_close(
-    X: Tensor, ranks: Ranks | float, settings: Settings, embedding: Embedding | None = None
+    X: Tensor, ranks: RanksOrTarget, settings: Settings, embedding: Embedding | None = None
 ) -> Decomposition:
     """Aim at an error within 1% of a converged fit's, as `dr="auto"` does."""
     embedding = embedding or GaussianEmbedding()
-    if isinstance(ranks, float):
-        return fit_budget(X, ranks, embedding, settings.rng, settings.stopping)
+    if isinstance(ranks, Target):
+        return fit_to_target(X, ranks, embedding, settings.rng, settings.stopping)
     plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
     is_quick = plan.sketch_axis is None and (is_matrix(plan.ranks) or is_small(X.shape))
     if is_quick or stays_sparse(X.shape, X.layout):
@@ -174,9 +173,9 @@ def fit_close(
     return _fit_checked(X, plan, _CLOSE_EXCESS, settings, embedding)
 
 
-def fit_start(X: Tensor, ranks: Ranks | float, settings: Settings) -> Decomposition:
+def fit_start(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomposition:
     """Fit roughly and quietly, for a solver with sweeps of its own."""
-    if isinstance(ranks, float):
+    if isinstance(ranks, Target):
         return fit_close(X, ranks, settings.quiet)
     plan = make_plan(X.shape, ranks, X.layout, is_rough=True)
     return _fit_checked(X, plan, _START_EXCESS, settings.quiet, GaussianEmbedding())
@@ -208,17 +207,17 @@ def _fit_checked(
     return replace(model, sketch_size=plan.sketch_shape)
 
 
-def _converge_within_share(X: Tensor, share: float, settings: Settings) -> Decomposition:
-    """Choose the ranks that keep this share of the squared norm, and converge at those."""
+def _converge_to_target(X: Tensor, target: Target, settings: Settings) -> Decomposition:
+    """Choose the ranks, and converge at those."""
     stopping = settings.stopping
-    model = fit_budget(X, share, GaussianEmbedding(), settings.rng, stopping)
+    model = fit_to_target(X, target, GaussianEmbedding(), settings.rng, stopping)
     ranks = truncating(X.shape, tuple(model.core.shape))
-    if len(X.shape) == 2 and chooses_all(share):
+    if is_solved_by_svd(X, target):
         return model
     if settings.init != "auto":
         own = hooi(X, ranks, plain_start(X, ranks, settings.init, settings.rng), stopping)
-        if own.error**2 <= Budget.of_share(share, X.squared_norm).allowed:
+        if own.error**2 <= target.allowed(X.squared_norm):
             return own
         stopping.say("that init misses the share, so the fit goes on from its own start")
-    # HOOI never loses ground, so it keeps the share.
+    # HOOI never loses ground, so it still meets the target.
     return hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping, model.error)

@@ -35,8 +35,8 @@ from .._kernels.spectral import complete, pseudo_inverse
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Tensor, TuckerForm, tensor_of
-from .._tensors.ranks import Budget, Ranks, compressed_axes, core_shape, truncating
-from .._tensors.shares import chosen_ranks
+from .._tensors.ranks import Ranks, compressed_axes, core_shape, truncating
+from .._tensors.targets import RanksOrTarget, Target
 from .._thresholds import THIN_ROWS
 from ..embeddings import GaussianEmbedding
 from ..embeddings._axes import AxisEmbeddings, embedded_lengths, hides_a_direction
@@ -77,15 +77,15 @@ class Sketching:
 
 
 def fit_randomized(
-    X: Tensor, ranks: Ranks | float, sketching: Sketching, settings: Settings
+    X: Tensor, ranks: RanksOrTarget, sketching: Sketching, settings: Settings
 ) -> Decomposition:
-    """Fit by HOOI-RE* or HOOI-RE. For a share, start from the model that chose the ranks."""
-    if isinstance(ranks, float):
+    """Fit by HOOI-RE* or HOOI-RE. For a target, start from the model that chose the ranks."""
+    if isinstance(ranks, Target):
         pilot = fit_start(X, ranks, settings)
         start = replace(settings, init=pilot.factors) if settings.init == "auto" else settings
-        chosen = chosen_ranks(ranks, X.shape, pilot.core.shape)
+        chosen = ranks.ranks_from(X.shape, pilot.core.shape)
         result = fit_randomized(X, chosen, sketching, start)
-        return result.or_else(pilot, Budget.of_share(ranks, X.squared_norm).allowed)
+        return result.or_else(pilot, ranks.allowed(X.squared_norm))
     ranks = truncating(X.shape, ranks)
     least = widths_for(X.shape, ranks) if sketching.exact_core else None
     lengths = embedded_lengths(X.shape, ranks, sketching.dr, sketching.oversample, least)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 
-from .._kernels.products import project, squared_norm
+from .._kernels.backend import rounding
+from .._kernels.products import only, project, squared_norm
 from .._model.decomposition import Decomposition
 from .._tensors import TuckerForm, tensor_of
-from .._tensors.ranks import Budget, Ranks, compressed_axes, lower_ranks
-from .budget import smallest_corner
+from .._tensors.corners import Corners
+from .._tensors.ranks import Ranks, lower_ranks
+from .._tensors.targets import Target
 from .stopping import Stopping
 from .whole import fit_whole
 
@@ -33,16 +35,20 @@ def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
     return Decomposition(inner.core, factors, error, projection=projection)
 
 
-def truncate_within(model: Decomposition, budget: Budget) -> Decomposition:
-    """Truncate the axes that have a factor to the smallest ranks that are within budget."""
-    pairs = zip(model.shape, model.factors, strict=True)
-    lengths = tuple(None if factor is None else length for length, factor in pairs)
-    spare = max(budget.allowed - model.error**2, 0.0)
+def truncate_to_target(model: Decomposition, target: Target, squared_norm: float) -> Decomposition:
+    """Truncate the free axes to the ranks of the best corner, for data with this squared norm."""
+    if any(model.factors[axis] is None for axis in target.free):
+        # An axis that was left alone has its slices in no order.
+        model = model.canonical(target.ranks_from(model.shape, model.core.shape))[0]
+    corners = Corners.of_core(model.core, tuple(only(model.shape, *target.free)))
+    allowed, lost = target.allowed(squared_norm), model.error**2
     # Only a core from a sketch can lose more of the data than of itself, and need a second try.
-    for halvings in range(_MOST_TRIES if compressed_axes(lengths) else 0):
-        ranks = smallest_corner(model.core, lengths, spare / 2**halvings)
-        assert ranks is not None
+    for _ in range(_MOST_TRIES):
+        ranks = target.best_corner(corners, lost, squared_norm, rounding(model.core))
+        if ranks is None:
+            break
         result = truncate(model, lower_ranks(model.core.shape, ranks))
-        if result.error**2 <= budget.allowed:
+        if result.error**2 <= allowed:
             return result
+        lost = (lost + allowed) / 2
     return model

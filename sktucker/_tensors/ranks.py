@@ -23,11 +23,6 @@ class Budget:
 
     allowed: float
 
-    @staticmethod
-    def of_share(share: float, squared_norm: float) -> Budget:
-        """Return the budget that keeps this share of a squared norm."""
-        return Budget((1 - share) * squared_norm)
-
     def truncate(self, spectrum: Spectrum) -> Spectrum:
         """Keep as few vectors as the budget needs."""
         tails = np.cumsum(spectrum.energies[::-1])[::-1] + spectrum.tail
@@ -80,8 +75,8 @@ def require_dense_core(shape: tuple[int, ...]) -> None:
     """Refuse to widen a search for ranks beyond what the memory holds."""
     require_memory(
         working_bytes(math.prod(shape)),
-        f"Searching a dense core of shape {shape} for the ranks that keep this share",
-        "Ask for a smaller share, or give the ranks.",
+        f"Searching a dense core of shape {shape} for the best ranks",
+        "Ask for a smaller share or size, or give the ranks.",
     )
 
 

@@ -15,11 +15,11 @@ from .._kernels.spectral import orthonormalize, pseudo_inverse
 from .._kernels.threads import own_threads
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
-from .._solvers.hosvd import hosvd
+from .._solvers.rank_choice import hosvd_for
 from .._solvers.stopping import Progress, Stopping
 from .._tensors import Tensor, tensor_of
-from .._tensors.ranks import Budget, Ranks, core_shape, lower_ranks
-from .._tensors.shares import chosen_ranks
+from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.targets import RanksOrTarget, Target
 from .design import Design, core_operators
 from .sketch import TensorSketch
 from .sketching import take_sketches
@@ -153,14 +153,14 @@ def _correction(design: Design, residual: Array) -> Array:
 
 
 def at_hosvd_ranks(
-    solve: Callable[[Ranks], Decomposition], X: Tensor, ranks: Ranks | float
+    solve: Callable[[Ranks], Decomposition], X: Tensor, ranks: RanksOrTarget
 ) -> Decomposition:
-    """Let a solver that needs ranks take a share of the squared norm too.
+    """Let a solver that needs ranks take a target too.
 
-    An HOSVD chooses the ranks, and stands in for the solver's model if that misses the share.
+    An HOSVD chooses the ranks, and stands in for the solver's model if that misses the target.
     """
-    if not isinstance(ranks, float):
+    if not isinstance(ranks, Target):
         return solve(ranks)
-    pilot = hosvd(X, ranks, sequential=True)
-    result = solve(chosen_ranks(ranks, X.shape, pilot.core.shape))
-    return result.or_else(pilot, Budget.of_share(ranks, X.squared_norm).allowed)
+    pilot = hosvd_for(X, ranks, sequential=True)
+    result = solve(ranks.ranks_from(X.shape, pilot.core.shape))
+    return result.or_else(pilot, ranks.allowed(X.squared_norm))

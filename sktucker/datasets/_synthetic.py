@@ -12,6 +12,7 @@ from .._kernels.products import expand, squared_norm
 from .._kernels.spectral import orthonormalize
 from .._kernels.transforms import scale_axis
 from .._tensors.ranks import core_shape
+from .._tensors.targets import Target
 from .._types import RandomStateLike, RankLike, ShapeLike
 
 _NOISE_SLABS = 16  # Noise is added in this many slabs, so that it is never held whole.
@@ -59,7 +60,7 @@ def make_tucker(
     """
     lengths = check_shape("shape", shape)
     ranks = check_rank(rank, lengths, clip_samples=False)
-    if len(lengths) < 2 or isinstance(ranks, float):
+    if len(lengths) < 2 or isinstance(ranks, Target):
         raise ValueError(
             f"make_tucker needs two or more axes and integer ranks, got {shape!r} and {rank!r}."
         )

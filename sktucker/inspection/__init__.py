@@ -4,5 +4,6 @@ from ._importance import slice_importance
 from ._linear import linear_maps
 from ._rotation import varimax
 from ._stability import factor_stability
+from ._tradeoff import rank_tradeoff
 
-__all__ = ["factor_stability", "linear_maps", "slice_importance", "varimax"]
+__all__ = ["factor_stability", "linear_maps", "rank_tradeoff", "slice_importance", "varimax"]

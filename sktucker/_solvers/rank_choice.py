@@ -1,24 +1,20 @@
-"""Find the smallest model whose error is within a budget, as a float `rank` asks.
-
-A *corner* of a core keeps the first few slices along each axis. The sums of the squared entries
-give the error of every corner at once, so the ranks are chosen on a wide core, without the data.
-"""
+"""Choose the ranks for a target among the corners of a wide core, in few reads of the data."""
 
 from __future__ import annotations
 
-import itertools
+import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import Array, like, rounding, to_numpy
+from .._kernels.backend import like, rounding
 from .._kernels.products import Factors, cheapest_order, only, without
-from .._model.decomposition import Decomposition
+from .._model.decomposition import Decomposition, n_parameters
 from .._tensors import Tensor, TuckerForm, tensor_of
+from .._tensors.corners import Corners
 from .._tensors.ranks import (
-    Budget,
     Ranks,
     compressed_axes,
     core_shape,
@@ -26,11 +22,11 @@ from .._tensors.ranks import (
     require_dense_core,
     truncating,
 )
-from .._tensors.shares import axes_of, chooses_all, require_reach
+from .._tensors.targets import ErrorTarget, RanksOrTarget, SizeTarget, Target
 from .._thresholds import THIN_ROWS
 from ..embeddings import Embedding
 from .hooi import hooi
-from .hosvd import hosvd
+from .hosvd import hosvd, hosvd_within
 from .plan import Plan, first_to_project, is_small, longest_axis, sketch_rows
 from .stopping import Stopping
 from .whole import fit_whole
@@ -48,93 +44,75 @@ Sizes = tuple[int, ...]
 """One rank or width for every axis."""
 
 
-def smallest_corner(core: Array, lengths: Ranks, allowed: float) -> Ranks | None:
-    """Return the ranks with the fewest parameters that drop at most this much squared norm.
-
-    `lengths` has the rows of each factor, or `None` for an axis that must stay whole.
-    """
-    if allowed < 0:
-        return None
-    # Sums run fastest along a long last axis.
-    axes = sorted(compressed_axes(lengths), key=core.shape.__getitem__)
-    whole = [axis for axis in range(len(lengths)) if axis not in axes]
-    energies = np.square(to_numpy(core).transpose(*whole, *axes), dtype=np.float64, order="C")
-    dropped = _dropped_by_corners(energies.sum(tuple(range(len(whole)))) if whole else energies)
-    # The last axis takes the lowest rank that the others allow.
-    is_within = dropped <= allowed
-    ranks = list(np.ix_(*(np.arange(1, width + 1) for width in dropped.shape[:-1])))
-    ranks.append(is_within.argmax(axis=-1) + 1)
-    sizes = math.prod(ranks, start=math.prod(core.shape[axis] for axis in whole))
-    sizes = sizes + sum((lengths[axis] or 0) * rank for axis, rank in zip(axes, ranks, strict=True))
-    best = np.unravel_index(np.where(is_within[..., -1], sizes, np.inf).argmin(), np.shape(sizes))
-    chosen = dict(
-        zip(axes, [*(int(index) + 1 for index in best), int(ranks[-1][best])], strict=True)
-    )
-    return tuple(chosen.get(axis) for axis in range(len(lengths)))
-
-
-def _dropped_by_corners(energies: np.ndarray) -> np.ndarray:
-    """Return the energy outside the corner that ends at each entry.
-
-    That is what the other axes drop, plus what the last axis drops of the rest. Subtracting what
-    is inside from the total would lose a small budget in the rounding of a large offset.
-    """
-    if energies.ndim == 0:
-        return np.zeros(())
-    dropped = _dropped_by_corners(energies.sum(-1))[..., None]
-    beyond = np.zeros(energies.shape)
-    np.cumsum(energies[..., :0:-1], axis=-1, out=beyond[..., -2::-1])
-    for axis in range(energies.ndim - 1):
-        # Adding whole slices is several times faster than `cumsum` across them.
-        for before, after in itertools.pairwise(np.moveaxis(beyond, axis, 0)):
-            after += before
-    beyond += dropped
-    return beyond
-
-
-def fit_budget(
-    X: Tensor, share: float, embedding: Embedding, rng: np.random.Generator, stopping: Stopping
+def fit_to_target(
+    X: Tensor, target: Target, embedding: Embedding, rng: np.random.Generator, stopping: Stopping
 ) -> Decomposition:
-    """Choose the ranks for a share, and return the best model within their wide core."""
-    plan = _plan(X, share)
+    """Choose the ranks, and return the best model within their wide core."""
+    plan = _plan(X, target)
     sketching = f"sketch shape {X.shape} to {plan.sketch_shape}; " if plan.sketch_rows else ""
-    stopping.say(f"plan: {sketching}find the smallest core that keeps {share}")
-    if len(X.shape) == 2 and chooses_all(share):
-        model = hosvd(X, share, sequential=True)
+    stopping.say(f"plan: {sketching}find the best ranks for {target}")
+    if is_solved_by_svd(X, target):
+        model = hosvd_for(X, target, sequential=True)
+    elif plan.sketch_rows:
+        model = _fit_corner(X, target, _choose_in_passes(X, target, plan, embedding, rng))
     else:
-        model = _fit_smallest(X, share, plan, embedding, rng)
+        model = _fit_corner(X, target, _choose_at_once(X, target))
     stopping.say(f"chose ranks {tuple(model.core.shape)}")
     return replace(model, history=(model.error,), sketch_size=plan.sketch_shape)
 
 
-def _plan(X: Tensor, share: float) -> Plan:
+def is_solved_by_svd(X: Tensor, target: Target) -> bool:
+    """Tell whether there is one rank to choose, that of a matrix."""
+    return len(X.shape) == 2 and target.chooses_all
+
+
+def hosvd_for(X: Tensor, ranks: RanksOrTarget, *, sequential: bool) -> Decomposition:
+    """Make an HOSVD at given ranks, within an error by the classic rule, or of a size."""
+    if isinstance(ranks, ErrorTarget):
+        return hosvd_within(X, ranks.allowed(X.squared_norm), sequential=sequential, target=ranks)
+    ranks = choose_ranks(X, ranks) if isinstance(ranks, Target) else ranks
+    return hosvd(X, ranks, sequential=sequential)
+
+
+def choose_ranks(X: Tensor, target: Target) -> Ranks:
+    """Return the ranks of the best corner, without a sketch."""
+    choice = _choose_at_once(X, target)
+    return target.ranks_from(X.shape, choice.ranks or choice.form.core.shape)
+
+
+def _plan(X: Tensor, target: Target) -> Plan:
     """Give the first widths, and a sketch of large dense data if that shortens an axis."""
-    widths = tuple(min(_FIRST_WIDTH, length) for length in X.shape)
+    widths = _first_widths(X.shape, target)
     plan = Plan(X.shape, (None,) * len(X.shape), widths, ())
     axis = longest_axis(X.shape, X.layout, range(len(X.shape)))
     rows = min(sketch_rows(X.shape[axis], 0), max(X.shape[axis] // 2 // THIN_ROWS, 1) * THIN_ROWS)
     # A sketch cannot tell how much of the budget any fixed axes use.
-    suits = (
-        chooses_all(share) and len(X.shape) > 2 and not (is_small(X.shape) or X.layout.is_sparse)
-    )
-    return (
-        replace(plan, sketch_axis=axis, sketch_rows=rows)
-        if suits and rows < X.shape[axis]
-        else plan
-    )
+    suits = target.chooses_all and len(X.shape) > 2 and max(widths) <= _FIRST_WIDTH
+    if suits and rows < X.shape[axis] and not (is_small(X.shape) or X.layout.is_sparse):
+        return replace(plan, sketch_axis=axis, sketch_rows=rows)
+    return plan
 
 
-def _fit_smallest(
-    X: Tensor, share: float, plan: Plan, embedding: Embedding, rng: np.random.Generator
-) -> Decomposition:
-    if plan.sketch_rows:
-        choice = _choose_in_passes(X, share, plan, embedding, rng)
-    else:
-        allowed = Budget.of_share(share, X.squared_norm).allowed
-        choice = _choose(_view_to_search(X, share), allowed, core_shape(X.shape, plan.widths))
+def _first_widths(shape: Sizes, target: Target) -> Sizes:
+    """For a size, leave room around the equal ranks that would fill it."""
+    width = _FIRST_WIDTH
+    if isinstance(target, SizeTarget):
+
+        def size_at(rank: int) -> int:
+            return n_parameters(shape, target.ranks_from(shape, [min(rank, n) for n in shape]))
+
+        width = _grown(bisect.bisect(range(1, max(shape) + 1), target.size, key=size_at))
+    return tuple(min(width, length) for length in shape)
+
+
+def _grown(rank: int) -> int:
+    return rank + rank // 2 + _GROWTH_SPARE
+
+
+def _fit_corner(X: Tensor, target: Target, choice: _Choice) -> Decomposition:
     core = choice.form.core
     # Without a corner, the budget is below rounding, and the whole core comes closest.
-    sizes = only(choice.ranks or core.shape, *axes_of(share, len(X.shape))[0])
+    sizes = only(choice.ranks or core.shape, *target.free)
     ranks = truncating(core.shape, lower_ranks(core.shape, tuple(sizes)))
     corner = [r and like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)]
     # HOOI never loses ground, so from the corner it stays within the budget.
@@ -175,15 +153,23 @@ class _View:
         order = cheapest_order(shape, sizes, self.tensor.layout.contiguous_axis)
         return by_hosvd(self.tensor, within, tuple(order))
 
+    def narrowed(self, bases: Factors) -> _View:
+        """Project it further, on factors of its own axes."""
+        inner = _View.of_projection(self.tensor, bases)
+        error = math.hypot(self.error, inner.error)
+        return replace(self, tensor=inner.tensor, bases=self._lifted(bases), error=error)
+
     def lifted(self, form: TuckerForm) -> TuckerForm:
         """Turn a form of this tensor into one of the data."""
-        bases = self.bases or [None] * len(self.shape)
-        return TuckerForm(form.core, TuckerForm(self.tensor, bases).lifted(form.factors))
+        return TuckerForm(form.core, self._lifted(form.factors))
+
+    def _lifted(self, factors: Factors) -> Factors:
+        return TuckerForm(self.tensor, self.bases or [None] * len(self.shape)).lifted(factors)
 
 
 @dataclass(frozen=True)
 class _Choice:
-    """A wide projection of the data, and its smallest corner within the budget, if it has one."""
+    """A wide projection of the data, and its best corner, if one meets the target."""
 
     form: TuckerForm
     error: float
@@ -196,16 +182,15 @@ class _Choice:
 
 
 def _choose_in_passes(
-    X: Tensor, share: float, plan: Plan, embedding: Embedding, rng: np.random.Generator
+    X: Tensor, target: Target, plan: Plan, embedding: Embedding, rng: np.random.Generator
 ) -> _Choice:
     """Guess the widths from a sketch, and project the data on a few factors of those widths.
 
     If the budget needs more columns of these factors, the next pass projects on other ones.
     """
     view = _View(make_sketch(X, plan, embedding, rng), X.shape)
-    allowed = Budget.of_share(share, X.squared_norm).allowed
     reduced: tuple[int, ...] = (plan.sketch_axis or 0,)
-    choice = _choose(view, allowed, core_shape(X.shape, plan.widths))
+    choice = _choose(view, target, X.squared_norm, core_shape(X.shape, plan.widths))
     while True:
         widths = truncating(X.shape, tuple(without(choice.widths, *reduced)))
         order, count = first_to_project(X.shape, widths, X.layout)
@@ -216,43 +201,40 @@ def _choose_in_passes(
         bases = [None if factor is None else factor[:, :width] for factor, width in pairs]
         del view, form
         view = _View.of_projection(X, bases)
-        new = _choose(view, allowed, choice.widths)
+        new = _choose(view, target, X.squared_norm, choice.widths)
         if new.is_final:
             return new
         # From here on no width shrinks, so the passes must end.
         choice = replace(new, widths=tuple(map(max, choice.widths, new.widths)))
 
 
-def _view_to_search(X: Tensor, share: float) -> _View:
-    """Return the data, projected on the best factors of any axes whose ranks are fixed."""
-    free, fixed = axes_of(share, len(X.shape))
-    others = [axis for axis in range(len(X.shape)) if axis not in free]
-    if compressed_axes(fixed := truncating(X.shape, fixed)):
+def _choose_at_once(X: Tensor, target: Target) -> _Choice:
+    """Search the data itself, or its projection on the best factors of any fixed ranks."""
+    others = [axis for axis in range(len(X.shape)) if axis not in target.free]
+    view = _View(X, X.shape, fixed_axes=others)
+    if compressed_axes(fixed := truncating(X.shape, target.fixed)):
         first = fit_whole(X, lower_ranks(X.shape, fixed), _FIXED_STOPPING)
-        require_reach(share, first.error**2, X.squared_norm, rounding(X.template))
-        return _View(tensor_of(first.core), X.shape, first.factors, first.error, others)
-    if chooses_all(share) and not X.layout.is_sparse:
-        # Such data is too small to sketch, so a file is read once and not in each step.
-        require_dense_core(X.shape)
-        X = tensor_of(X.to_array())
-    return _View(X, X.shape, fixed_axes=others)
+        target.require_reach(first.error**2, X.squared_norm, rounding(X.template))
+        view = _View(tensor_of(first.core), X.shape, first.factors, first.error, others)
+    elif is_small(X.shape) and not X.layout.is_sparse:  # A file is then read only once.
+        view = replace(view, tensor=tensor_of(X.to_array()))
+    return _choose(view, target, X.squared_norm, _first_widths(X.shape, target))
 
 
-def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:
-    """Widen the core of a view until its smallest corner leaves spare columns on every axis."""
-    shape, reduced = view.tensor.shape, compressed_axes(view.bases)
+def _choose(view: _View, target: Target, squared_norm: float, widths: Sizes) -> _Choice:
+    """Widen the core of a view until its best corner leaves spare columns on every axis."""
     while True:
+        shape, reduced = view.tensor.shape, compressed_axes(view.bases)
         form = view.widely(widths)
         core = form.core.to_array()
         error = math.hypot(view.error, view.tensor.projection_error(core, form.factors))
-        corner = smallest_corner(
-            core, tuple(without(view.shape, *view.fixed_axes)), allowed - error**2
-        )
+        corners = Corners.of_core(core, tuple(without(view.shape, *view.fixed_axes)))
+        corner = target.best_corner(corners, error**2, squared_norm, rounding(core))
         ranks = None if corner is None else core_shape(core.shape, corner)
         # Without a corner, any axis may be the one that lacks columns.
         needs = ranks or widths
         wanted = tuple(
-            min(rank + rank // 2 + _GROWTH_SPARE if ranks else 2 * rank, length)
+            min(_grown(rank) if ranks else 2 * rank, length)
             for rank, length in zip(needs, view.shape, strict=True)
         )
         lacking = [
@@ -266,3 +248,7 @@ def _choose(view: _View, allowed: float, widths: Sizes) -> _Choice:
         if is_too_narrow or all(widths[axis] >= shape[axis] for axis in lacking):
             return _Choice(view.lifted(form), error, ranks, wanted, is_final=not lacking)
         widths = tuple(map(max, widths, wanted))
+        if ranks and not view.tensor.layout.is_sparse:
+            # As some ranks grow, the others only fall, so their factors need not be found again.
+            pairs = zip(without(form.factors, *lacking), ranks, strict=True)
+            view = view.narrowed([f if f is None else f[:, : r + _GROWTH_SPARE] for f, r in pairs])
