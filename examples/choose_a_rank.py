@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from tensorly.datasets import load_kinetic
 
-from sktucker import TuckerCV, plot
+from sktucker import TuckerCV, TuckerHOOI, plot
 
 data = load_kinetic()
 values = np.where(data.missing_values_position, np.nan, data.tensor)
@@ -25,4 +25,8 @@ X = xr.DataArray(values, dims=("mixture", "emission", "excitation", "time"))
 search = TuckerCV(8, tolerance=0.02, missing="impute").fit(X)
 print("ranks", search.rank_, f"relative error {search.relative_error_:.4f}")
 plot.plot_rank_search(search)
+
+# %%
+# One wide fit gives the fit against the size for all smaller models, and the elbow of that curve.
+plot.plot_rank_tradeoff(TuckerHOOI(8, missing="impute", center=True).fit(X))
 plt.show()

@@ -15,6 +15,7 @@ from ._estimators.hooi import TuckerHOOI
 from ._estimators.hosvd import TuckerHOSVD
 from ._estimators.randomized import RandomizedTuckerHOOI
 from ._incremental.estimator import IncrementalTucker
+from ._max_size import MaxSize
 from ._monitor.estimator import TuckerMonitor
 from ._nonnegative.estimator import NonNegativeTucker
 from ._robust.estimator import RobustTucker
@@ -25,6 +26,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "IncrementalTucker",
+    "MaxSize",
     "NonNegativeTucker",
     "RandomizedTuckerHOOI",
     "RobustTucker",

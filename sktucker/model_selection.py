@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from ._estimators.parameters import check_number, values_of
 from ._kernels.backend import rounding
+from ._max_size import MaxSize
 from ._search.estimator import TuckerSearchCV
 
 _TIE = 100  # The scores of exact fits differ by up to this many roundings.
@@ -96,10 +97,10 @@ class _Smallest(_Within):
             share = sum(map(_mean_share, values_of("dr", params[index])))
             return entries, share, -scores[index]
 
-        kinds: dict[bool, list[int]] = {}
+        kinds: dict[Hashable, list[int]] = {}
         for index in self._good_enough(results):
-            kinds.setdefault(any(map(_shares, ranks[index])), []).append(index)
-        # A share does not tell its size; of two models, the worse fit is the smaller.
+            kinds.setdefault(frozenset(map(_kind, ranks[index])), []).append(index)
+        # Ranks of different kinds do not compare; of two models, the worse fit is the smaller.
         return min((min(kind, key=size) for kind in kinds.values()), key=scores.__getitem__)
 
 
@@ -108,8 +109,15 @@ def _mean_share(dr: Any) -> float:
     return 0.0 if isinstance(dr, str) else float(np.prod(dr)) ** (1 / np.size(dr))
 
 
+def _kind(rank: Any) -> Hashable:
+    """Tell ranks, shares, fractional sizes and counted sizes apart."""
+    return type(rank.size).__name__ if isinstance(rank, MaxSize) else bool(_shares(rank))
+
+
 def _core_entries(rank: Any, n_axes: int) -> float:
-    """Order ranks of one kind by size; a share stands for itself."""
+    """Order ranks of one kind by size; a share or a size stands for itself."""
+    if isinstance(rank, MaxSize):
+        return rank.size
     if shares := _shares(rank):
         return max(shares)
     entries = list(rank) if np.ndim(rank) else [rank] * n_axes
@@ -132,8 +140,8 @@ def smallest_within(
 
     A search reports parameters, not sizes. So by default models are ordered by the
     entries of their core, then by `dr`, and an axis left alone counts as very long.
-    Between a float rank and a fixed one, the model that scores worse counts as the
-    smaller.
+    A `MaxSize` counts as its size. Between different kinds of rank, such as a float and a fixed
+    one, the model that scores worse counts as the smaller.
 
     Parameters
     ----------

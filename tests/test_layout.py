@@ -23,6 +23,7 @@ FEATURES = [
 ]
 # From the bottom up. The places in one layer do not import each other.
 LAYERS = [
+    ["_max_size"],
     ["_thresholds", "_types", "_public", "_warnings"],
     ["_kernels"],
     ["_passes"],

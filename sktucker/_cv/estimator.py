@@ -264,5 +264,6 @@ def _warn_if_at_limits(
         )
     if causes:
         warn(
-            f"TuckerCV chose ranks {ranks}, but higher ones may predict better. {' '.join(causes)}"
+            f"TuckerCV chose ranks {ranks}, but higher ones may predict better. {' '.join(causes)} "
+            "Most real data has no true rank: inspection.rank_tradeoff shows what each size buys."
         )

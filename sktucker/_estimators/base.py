@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._inputs.containers import aligned, as_data, as_dense_data
@@ -401,6 +401,12 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         )
         codes = like(np.eye(count, width), template)
         return self._subspace(open_reader(codes[:1])).decode(codes)
+
+    def _unfitted_at(self, ranks: Ranks) -> Any:
+        """Return an unfitted estimator like this one, whose `rank` is `ranks`."""
+        new = clone(self).set_params(rank=ranks)
+        # Given factors may lack an axis that now has a rank.
+        return new if isinstance(getattr(new, "init", ""), str) else new.set_params(init="auto")
 
     def _twin(self, unfitted: Self) -> Self:
         """Give an estimator all that `fit` learned of the data, apart from the model itself."""

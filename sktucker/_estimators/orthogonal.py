@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.opening import Prepared
@@ -110,12 +109,6 @@ class OrthogonalTucker(TuckerWithCore):
                 "stored. Fit again at the lower rank."
             )
         return Decomposition(core, self.factors_, error, projection=projection), norm, unit
-
-    def _unfitted_at(self, ranks: Ranks) -> Any:
-        """Return an unfitted estimator like this one, whose `rank` is `ranks`."""
-        new = clone(self).set_params(rank=ranks)
-        # Given factors may lack an axis that now has a rank.
-        return new if isinstance(getattr(new, "init", ""), str) else new.set_params(init="auto")
 
     def _set_model(self, result: Decomposition, ranks: RanksOrTarget, tensor: Prepared) -> None:
         """Store what a solver made of `tensor`, at the ranks or the share that it was given."""

@@ -98,22 +98,13 @@ def fit_folds(fitted: Any, X: np.ndarray, splits: list[Split], n_jobs: int | Non
             f"A fold trains on {smallest} sample(s), but the spread of {rank} component(s) takes "
             f"at least {rank + 1}. Lower the rank of the sample axis, raise cv, or add samples."
         )
-    model = _chained(before, _at_fitted_ranks(tucker))
+    model = _chained(before, tucker._unfitted_at(tucker.rank_))
     tasks = [delayed(_fit_fold)(model, X, *split) for split in splits]
     return run_tasks("TuckerMonitor", tasks, n_jobs)
 
 
 def _chained(before: list[Any], tucker: Any) -> Any:
     return clone(make_pipeline(*before, tucker) if before else tucker)
-
-
-def _at_fitted_ranks(tucker: Any) -> Any:
-    params = tucker.get_params()
-    if "rank" in params:
-        return clone(tucker).set_params(rank=tucker.rank_)
-    # A search for ranks ends in a fit by HOOI.
-    shared = params.keys() & TuckerHOOI().get_params().keys()
-    return TuckerHOOI(tucker.rank_, **{name: params[name] for name in shared})
 
 
 def _fit_fold(model: Any, X: np.ndarray, train: np.ndarray, test: np.ndarray) -> Fold:

@@ -146,9 +146,7 @@ class _Resamples:
 
     def __init__(self, model: Any, data: Opened) -> None:
         self._data, self._ranks = data, model.rank_
-        self._unfitted = (
-            model._unfitted_at(model.rank_) if hasattr(model, "_unfitted_at") else model
-        )
+        self._unfitted = model._unfitted_at(model.rank_)
         self._everyone = self._take(np.arange(data.shape[0])) if model.rank_[0] else None
         self._takes_weights = (
             type(self._unfitted) in (TuckerHOOI, TuckerHOSVD, RandomizedTuckerHOOI)

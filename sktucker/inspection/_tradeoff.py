@@ -73,21 +73,27 @@ def rank_tradeoff(model: BaseEstimator) -> Bunch:
     # A rank above the product of the others can gain only by rounding.
     best = best[[lower_ranks(shape, r) == r for r in map(corners.ranks_at, best)]]
     ranks, sizes, losses = [corners.ranks_at(at) for at in best], sizes[best], losses[best]
-    hull, elbow = _lower_hull(sizes, losses), len(ranks) - 1
-    if len(hull) > 2 and losses[-1] + tucker.relative_error_**2 > noise:
-        slopes = -np.diff(losses[hull]) / np.diff(sizes[hull])
-        # Once a rank can grow no further, the slope falls for that reason alone.
-        limits = [
-            r if r != most else None
-            for r, most in zip(tucker.rank_, lower_ranks(shape, shape), strict=True)
-        ]
-        is_free = [
-            not any(r and r == n for r, n in zip(ranks[at], limits, strict=True))
-            for at in hull[1:-1]
-        ]
-        elbow = hull[1 + np.lexsort((slopes[:-1] / slopes[1:], is_free))[-1]]
+    hull = _lower_hull(sizes, losses)
+    # Once a rank can grow no further within the model, the slope falls for that reason alone.
+    limits = [
+        r if r != most else 0
+        for r, most in zip(tucker.rank_, lower_ranks(shape, shape), strict=True)
+    ]
+    has_room = [
+        not any(r and r == n for r, n in zip(ranks[at], limits, strict=True)) for at in hull
+    ]
+    is_exact = losses[-1] + tucker.relative_error_**2 <= noise
+    elbow = hull[-1 if is_exact else _elbow(sizes[hull], losses[hull], has_room)]
     on_hull = np.isin(np.arange(len(ranks)), hull)
     return Bunch(ranks=ranks, size=sizes, explained=kept - losses, on_hull=on_hull, elbow=elbow)
+
+
+def _elbow(x: np.ndarray, y: np.ndarray, is_eligible: list[bool]) -> int:
+    """Return the point of a hull where the slope falls most. At the first it does not fall."""
+    slopes = np.diff(y) / np.diff(x)
+    ratios = np.r_[1, slopes[:-1] / slopes[1:]]
+    eligible = np.flatnonzero(is_eligible[:-1])
+    return int(eligible[ratios[eligible].argmax()]) if len(eligible) else len(x) - 1
 
 
 def _lower_hull(x: np.ndarray, y: np.ndarray) -> list[int]:

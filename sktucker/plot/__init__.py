@@ -11,7 +11,7 @@ from ._models import plot_convergence, plot_spectra
 from ._monitor import plot_monitor
 from ._samples import plot_components, plot_reconstruction
 from ._scores import plot_scores
-from ._searches import plot_rank_search
+from ._searches import plot_rank_search, plot_rank_tradeoff
 
 __all__ = [
     "plot_components",
@@ -20,6 +20,7 @@ __all__ = [
     "plot_grid_search",
     "plot_monitor",
     "plot_rank_search",
+    "plot_rank_tradeoff",
     "plot_reconstruction",
     "plot_scores",
     "plot_spectra",

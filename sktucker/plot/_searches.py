@@ -1,17 +1,21 @@
-"""The plot of `TuckerCV`'s search for ranks."""
+"""Plots that help to choose the ranks."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils import Bunch
 
 from .._estimators.pipelines import fitted_tucker
+from ..inspection import rank_tradeoff
 from ._panels import axes_with_factors, axis_name, make_panels, whole_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_LABEL_SPACING = 0.08  # Ranks written closer than this fraction of the axis would crowd the plot.
 
 
 def plot_rank_search(estimator: BaseEstimator, *, ax: Axes | None = None) -> Axes:
@@ -44,4 +48,53 @@ def plot_rank_search(estimator: BaseEstimator, *, ax: Axes | None = None) -> Axe
     ax.set(xlabel="rank", ylabel="relative error of held-out prediction")
     whole_numbers(ax.xaxis)
     ax.legend(title="chosen rank")
+    return ax
+
+
+def plot_rank_tradeoff(model: BaseEstimator | Bunch, *, ax: Axes | None = None) -> Axes:
+    """Plot the fit against the size of the smaller models within one, with the elbow marked.
+
+    Parameters
+    ----------
+    model : fitted sktucker estimator, Pipeline or search, or the result of `rank_tradeoff`
+        The largest model.
+    ax : matplotlib Axes, default=None
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib Axes
+        With a dot for the best ranks of each size, and a line along their convex hull.
+    """
+    found = model if isinstance(model, Bunch) else rank_tradeoff(model)
+    (ax,) = make_panels(ax, 1, (6, 4))
+    size, explained, hull = found.size, found.explained, np.flatnonzero(found.on_hull)
+    ax.plot(size, explained, ".", color="0.7", ms=4, label="best for its size")
+    (line,) = ax.plot(size[hull], explained[hull], "o-", ms=4, label="convex hull")
+    elbow, label = (size[found.elbow], explained[found.elbow]), f"elbow: {found.ranks[found.elbow]}"
+    ax.scatter(*elbow, 160, facecolor="none", edgecolor="red", zorder=3, label=label)
+    ax.set(xscale="log", xlabel="entries in the core and the factors", ylabel="fraction explained")
+    ax.xaxis.get_major_locator().set_params(subs=(1, 3))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    place = np.log(size / size[0]) / (np.log(size[-1] / size[0]) or 1.0)  # from 0 to 1 along x
+    named = -np.inf
+    for at in hull:
+        if place[at] - named >= _LABEL_SPACING:
+            point, named = (size[at], explained[at]), place[at]
+            style: dict[str, Any] = {
+                "rotation": 90,
+                "va": "top" if at else "bottom",
+                "ha": "center",
+            }
+            offset = (0, -9 if at else 9)
+            ax.annotate(
+                str(found.ranks[at]),
+                point,
+                offset,
+                textcoords="offset points",
+                color=line.get_color(),
+                **style,
+            )
+    ax.legend(loc="lower right")
     return ax

@@ -86,7 +86,7 @@ def test_other_data_and_estimators(kind, tmp_path):
     expected = stability(model, X, n_resamples=4)
     np.save(tmp_path / "X.npy", X)
     X, model = {
-        "holes": (np.where(X == X[0, 0, 0], np.nan, X), model),
+        "holes": (np.where(X[0, 0, 0] == X, np.nan, X), model),
         "sparse": (sparse.COO(X), model),
         "file": (np.load(tmp_path / "X.npy", mmap_mode="r"), model),
         "flat": (X.reshape(60, -1), TuckerHOOI(model.rank, center=True, sample_shape=(12, 9))),

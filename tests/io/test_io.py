@@ -270,3 +270,11 @@ def test_a_draft_is_no_more_readable_than_the_file_it_replaces(path, mode, monke
     monkeypatch.setattr(np, "savez", watched)
     sktucker.save(model, path)
     assert seen == [0o600] and path.stat().st_mode & 0o777 == mode
+
+
+def test_a_model_that_was_fitted_to_a_size_still_opens():
+    """Never regenerate this fixture either."""
+    model = sktucker.load(FIXTURES / "added-in-0.5" / "size.npz")
+    assert model.rank == sktucker.MaxSize(0.3, (1, 2))
+    with np.load(FIXTURES / "added-in-0.5" / "expected.npz") as expected:
+        assert_allclose(model.transform(expected["X"]), expected["size"], atol=1e-10)

@@ -12,7 +12,7 @@ from support import Spy, model_error, multiply, noisy, transposed, unfold
 from tensorly.datasets import load_indian_pines
 
 from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
-from sktucker._solvers.budget import smallest_corner
+from sktucker._tensors.corners import Corners
 from sktucker.datasets import make_tucker
 
 FITS = {
@@ -64,12 +64,12 @@ def test_the_smallest_corner_is_that_of_a_loop_over_all(seed):
 
     choices = [range(1, r + 1) if n else [None] for n, r in zip(lengths, core.shape, strict=True)]
     fewest = min(map(cost, itertools.product(*choices)))
-    assert cost(smallest_corner(core, lengths, allowed)) == fewest
+    assert cost(Corners.of_core(core, lengths).smallest(allowed)) == fewest
 
 
 def test_an_offset_does_not_swamp_the_choice_of_a_corner():
     core = np.diag([1e12, 3.0, 2.0, 1.0])
-    assert smallest_corner(core, (9, 9), 1.5) == (3, 3)
+    assert Corners.of_core(core, (9, 9)).smallest(1.5) == (3, 3)
 
 
 @pytest.mark.matrix("(60, 20, 18)", "(30, 9, 8, 7)", "(300, 40)")
