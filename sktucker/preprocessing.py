@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ._estimators.fitting import all_or_nothing
 from ._estimators.parameters import check_feature_axes, check_flag
 from ._inputs.containers import aligned, as_data
-from ._inputs.labels.record import labels_of
-from ._inputs.labels.relabelling import with_labels_of
+from ._inputs.labels.alignment import Alignment
+from ._inputs.labels.record import dims_of, is_labelled, labels_of
+from ._inputs.labels.relabelling import as_stack_of, with_labels_of
 from ._inputs.shapes import check_same_samples, is_column_of_samples, tensor_shape
 from ._inputs.units import with_units
 from ._kernels.backend import Array, is_observed, like, rounding, to_float64, zero_missing
@@ -36,9 +37,10 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    axis : int or tuple of int, default=1
-        The axis of the variables, where 0 is that of the samples. With several, each combination
-        of their indices has its own spread.
+    axis : int, str or tuple of them, default=1
+        The axis of the variables, where 0 is that of the samples, or its name in a ``DataArray``.
+        With several, each combination of their indices has its own spread. Flat rows have only
+        axis 1, so each of their columns gets one.
     with_mean : bool, default=True
         Whether to subtract the mean sample. The spreads are measured about it either way.
 
@@ -61,7 +63,9 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     [1.0, 1.0]
     """
 
-    def __init__(self, axis: Integer | Sequence[Integer] = 1, *, with_mean: bool = True) -> None:
+    def __init__(
+        self, axis: Integer | str | Sequence[Integer | str] = 1, *, with_mean: bool = True
+    ) -> None:
         self.axis = axis
         self.with_mean = with_mean
 
@@ -83,13 +87,15 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         with all_or_nothing(self):
             data = self._dense(X, X, reset=True)
             shape = tensor_shape(data, None)
-            axes = check_feature_axes("axis", self.axis, shape)
+            axes = check_feature_axes("axis", self.axis, shape, dims_of(X))
             others = tuple(axis - 1 for axis in range(1, len(shape)) if axis not in axes)
             check_flag("with_mean", self.with_mean)
             mean, self.scale_ = _moments(open_reader(data, allow_missing=True, bits=64), others)
             self.mean_ = mean if self.with_mean else None
             self.n_features_in_, self._sample_shape = math.prod(shape[1:]), shape[1:]
             self._labels = with_units(labels_of(X), X, len(shape))
+            # No table can hold samples with several axes, so `set_output` leaves those as they are.
+            self._sklearn_auto_wrap_output_keys = {"transform"} if len(shape) == 2 else set()
         return self
 
     def transform(self, X: TensorLike) -> Array:
@@ -121,6 +127,23 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             In the units that `fit` saw.
         """
         return self._map(X, lambda samples, mean, scale: samples * scale + mean, False)
+
+    def set_output(self, *, transform: str | None = None) -> AxisScaler:
+        """Choose the container that `transform` puts flat rows in.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"}, default=None
+            None changes nothing.
+
+        Returns
+        -------
+        AxisScaler
+            This scaler.
+        """
+        if transform is not None:
+            self._sklearn_output_config = {"transform": transform}
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -156,6 +179,9 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         result = reader.emit(
             lambda piece: piece[:, :0], self._sample_shape, lambda x, _: function(x, mean, scale)
         )
+        if isinstance(X, (list, tuple)) and hasattr(X[0], "expand_dims") and is_labelled(X[0]):
+            X = as_stack_of(X[0], len(X))
+            alignment = Alignment.quietly(X, self._labels, 1, "")[0]
         return with_labels_of(X, result, alignment)
 
 

@@ -90,3 +90,18 @@ def test_bad_input_is_refused_and_leaves_no_half_fitted_scaler():
         AxisScaler().fit(scipy.sparse.eye(3))
     with pytest.raises(ValueError, match="fitted on samples of shape"):
         AxisScaler().fit(X).transform(X[:, :2])
+
+
+def test_a_list_of_labelled_samples_and_an_axis_by_name():
+    samples = [xr.DataArray(x, {"variable": list("pth")}, ("variable", "time", "place")) for x in X]
+    pipeline = make_pipeline(AxisScaler("variable"), TuckerHOOI(3)).fit(samples)
+    assert pipeline[-1].to_xarray()["variable"].values.tolist() == ["p", "t", "h"]
+    mixed = [samples[0][::-1].T, *samples[1:]]
+    assert_allclose(pipeline.transform(mixed), pipeline.transform(X), atol=1e-10)
+
+
+def test_tables_are_made_only_of_flat_rows():
+    pipeline = make_pipeline(AxisScaler(), TuckerHOOI(3)).fit(X).set_output(transform="pandas")
+    for codes in (pipeline.transform(X), pipeline.fit_transform(X)):
+        assert codes.columns.tolist() == pipeline.get_feature_names_out().tolist()
+    assert pipeline[0].fit_transform(X[:, 0, 0]).columns.tolist() == ["x0", "x1", "x2", "x3", "x4"]

@@ -85,14 +85,18 @@ def check_shape(name: str, value: Any) -> tuple[int, ...]:
     return tuple(int(length) for length in lengths)
 
 
-def check_feature_axes(name: str, value: Any, shape: tuple[int, ...]) -> list[int]:
-    """Require one or more axes other than that of the samples, and count them from the front."""
-    given = _plain(value)
-    given, count = list(given) if _is_sequence(given) else [given], len(shape)
+def check_feature_axes(
+    name: str, value: Any, shape: tuple[int, ...], dims: Sequence[str] | None = None
+) -> list[int]:
+    """Require axes other than that of the samples, by number or by name. Return their numbers."""
+    given, count, names = _plain(value), len(shape), list(dims or ())
+    given = list(given) if _is_sequence(given) else [given]
+    given = [names.index(axis) if axis in names else axis for axis in given]
     if not all(_is_integer(axis) and 0 < abs(axis) < count for axis in given):
+        named = f", named {tuple(names[1:])}" if any(names) else ""
         raise ValueError(
-            f"{name} must be among the axes 1 to {count - 1} of X, which has shape {shape} and "
-            f"its samples on axis 0; got {value!r}."
+            f"{name} must be among the axes 1 to {count - 1} of X{named}; got {value!r}. X has "
+            f"shape {shape}, and must have its samples on axis 0."
         )
     return sorted({int(axis) % count for axis in given})
 

@@ -19,6 +19,7 @@ from sklearn.utils.validation import _check_method_params
 
 from .._estimators.base import TuckerModel
 from .._estimators.verbose import reporter, streaming_parallel
+from .._passes.tiling import equal_spans
 from .._public import exported_from
 from .._types import TensorLike
 from .fold import Outcome, evaluate
@@ -197,7 +198,7 @@ class TuckerSearchCV(GridSearchCV):
         }
         # A job shares its fits, so there are only as many as keep all workers busy.
         count = min(math.ceil(effective_n_jobs(self.n_jobs) / len(splits)), len(candidates))
-        batches = np.array_split(np.array(candidates, dtype=object), count)
+        batches = [candidates[span] for span in equal_spans(len(candidates), count)]
         jobs = [(fold, batch) for fold in range(len(splits)) for batch in batches]
         if say := reporter(type(self).__name__, self.verbose):
             say(f"{len(candidates)} candidates on {len(splits)} folds, in {len(jobs)} jobs")

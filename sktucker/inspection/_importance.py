@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimators.parameters import check_feature_axes, check_integer, make_rng
 from .._estimators.pipelines import flat_steps, in_training_order
 from .._estimators.verbose import run_tasks
-from .._inputs.labels.record import is_labelled
+from .._inputs.labels.record import dims_of, is_labelled
 from .._inputs.labels.relabelling import with_labels_of, with_names_of
 from .._types import Integer, RandomStateLike, TensorLike
 from ._samples import loaded, unflattened
@@ -87,8 +87,7 @@ def slice_importance(
     layout, shape = samples.shape, (len(samples), *unflattened(steps, samples.shape[1:]))
     if len(samples) == 1:
         raise ValueError("X has one sample, and so nothing to shuffle. Pass more.")
-    dims = list(getattr(X, "dims", ())) if is_labelled(X) else []
-    axes = check_feature_axes("axis", dims.index(axis) if axis in dims else axis, shape)
+    axes = check_feature_axes("axis", axis, shape, dims_of(X) if is_labelled(X) else None)
     if len(axes) != 1:
         raise ValueError(f"axis must be one axis, got {axis!r}. Call once for each.")
 

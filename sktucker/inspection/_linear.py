@@ -33,8 +33,8 @@ def linear_maps(pipeline: BaseEstimator, X: TensorLike | None = None) -> Bunch:
     """Express a linear Pipeline as weights on its input, and find its activation patterns.
 
     The weights say how the output is computed. They can be large where there is only noise to
-    cancel. A pattern says how the samples change with one output, and so where the signal lies
-    (Haufe et al., 2014). Read the patterns.
+    cancel. A pattern says how the samples change with one output while any others stay fixed, and
+    so where the signal lies (Haufe et al., 2014). Read the patterns.
 
     Parameters
     ----------

@@ -22,6 +22,7 @@ from .._estimators.parameters import check_integer, check_number, make_rng
 from .._estimators.pipelines import split_at_tucker
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.verbose import run_tasks
+from .._inputs.labels.record import axis_labels, labels_of
 from .._inputs.opening import Opened
 from .._kernels.backend import to_float64
 from .._nonnegative.estimator import NonNegativeTucker
@@ -110,10 +111,10 @@ def factor_stability(
         reach = np.quantile(abs(matched - own), level, axis=0, method="higher")
         least = 0.0 if isinstance(model, NonNegativeTucker) else -1.0
         result.lower[axis], result.upper[axis] = np.clip([own - reach, own + reach], least, 1.0)
-    labels = model._axis_labels()
-    # X need not hold the samples that `fit` saw.
-    has_same_samples = labels[0][1] is not None and len(labels[0][1]) == data.shape[0]
-    result.axis_labels = labels if has_same_samples else [(labels[0][0], None), *labels[1:]]
+    # X need not hold the samples that `fit` saw, nor in that order.
+    (name, _), *features = model._axis_labels()
+    given = axis_labels(labels) if (labels := labels_of(X)) else []
+    result.axis_labels = [(name, dict(given).get(name) if name else None), *features]
     return result
 
 

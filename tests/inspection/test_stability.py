@@ -28,13 +28,13 @@ def stability(model, X, **options):
 
 def test_intervals_cover_the_planted_entries():
     covered = []
-    for seed in range(12):
+    for seed in range(40):  # The entries of one data set miss together, so it takes many.
         X, factors = planted(seed)
-        result = stability(TuckerHOOI((None, 3, 3), center=True), X, level=0.9)
+        result = stability(TuckerHOOI((None, 3, 3), center=True), X, n_resamples=40)
         for axis in (1, 2):
             truth = factors[axis] * np.sign((factors[axis] * result.factors[axis]).sum(0))
             covered.append(((result.lower[axis] <= truth) & (truth <= result.upper[axis])).mean())
-    assert 0.87 < np.mean(covered) < 0.96
+    assert 0.92 < np.mean(covered) < 0.98
 
 
 @pytest.mark.parametrize("center", [False, True])
@@ -132,3 +132,9 @@ def test_long_work_shows_its_progress(monkeypatch, capsys):
 def test_bad_input_is_refused(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         stability(TuckerHOOI(2), planted(0)[0], **bad)
+
+
+def test_the_sample_axis_has_the_labels_of_the_samples_that_are_given():
+    X = xr.DataArray(planted(0)[0], {"trial": np.arange(60)}, ("trial", "band", "time"))
+    result = stability(TuckerHOOI(2).fit(X[:30]), X[30:], n_resamples=2)
+    assert result.axis_labels[0][1].tolist() == list(range(30, 60))

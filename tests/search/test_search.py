@@ -339,3 +339,9 @@ def test_times_count_the_shared_steps_in_full():
     estimator = pipeline(None, ("slow", FunctionTransformer(slow)))
     results = TuckerSearchCV(estimator, GRID, cv=2, refit=False).fit(X, y).cv_results_
     assert min(*results["mean_fit_time"], *results["mean_score_time"]) >= 0.02
+
+
+@pytest.mark.exhaustive
+def test_a_lambda_as_a_step_reaches_other_processes():
+    front = ("cube", FunctionTransformer(lambda samples: samples**3))
+    assert_same_search(pipeline(None, front), GRID, n_jobs=2)

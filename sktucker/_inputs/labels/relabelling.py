@@ -31,3 +31,12 @@ def with_names_of(table: Any, rows: Any) -> Any:
     # A large sparse table comes in blocks, which its index does not fit.
     index = table.index if len(rows) == len(table) else None
     return type(table)(rows, index=index, columns=table.columns)
+
+
+def as_stack_of(sample: Any, count: int) -> Any:
+    """Repeat a DataArray along a new first axis, as a view, without what labels it alone."""
+    name = "sample"
+    while name in sample.dims or name in sample.coords:
+        name += "_"
+    scalars = [key for key, each in sample.coords.items() if not each.ndim]
+    return sample.drop_vars(scalars).expand_dims({name: count})
