@@ -2,6 +2,7 @@
 
 from . import (
     datasets,
+    decomposition,
     embeddings,
     inspection,
     metrics,
@@ -37,6 +38,7 @@ __all__ = [
     "TuckerMonitor",
     "compress",
     "datasets",
+    "decomposition",
     "decompress",
     "embeddings",
     "inspection",

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -15,6 +16,7 @@ _GO_BETWEENS = ("sklearn", "joblib", "contextlib", "functools")
 """The packages whose wrappers, pipelines and loops stand between a caller and this one."""
 
 _local = threading.local()
+_is_silenced = ContextVar("is_silenced", default=False)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -22,6 +24,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
     Python shows a warning once for each line, so all calls through a wrapper would share one.
     """
+    if _is_silenced.get():
+        return
     frame = getattr(_local, "caller", None) or sys._getframe()
     while frame.f_back is not None and _is_passed_over(frame):
         frame = frame.f_back
@@ -43,6 +47,16 @@ def on_behalf_of(caller: FrameType | None) -> Iterator[None]:
         yield
     finally:
         _local.caller = None
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this package's warnings in this thread. `catch_warnings` would affect every thread."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def _is_passed_over(frame: FrameType) -> bool:
