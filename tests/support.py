@@ -20,7 +20,7 @@ from sktucker import (
 )
 from sktucker.datasets import make_tucker
 
-ESTIMATORS = [kind for kind in vars(sktucker).values() if isinstance(kind, type)]
+ESTIMATORS = [k for k in vars(sktucker).values() if isinstance(k, type) and hasattr(k, "transform")]
 EXACT = {"hosvd": TuckerHOSVD(), "st-hosvd": TuckerHOSVD(sequential=True), "hooi": TuckerHOOI()}
 RANDOMIZED = {
     f"{variant}-{embedding}-{'redrawn' if resample else 'once'}": RandomizedTuckerHOOI(

@@ -86,15 +86,19 @@ def hooi(
 
 
 def _forecast(X: Tensor, progress: Progress, new: Iterate) -> None:
-    """Skip a sweep that would only confirm convergence."""
-    errors = [X.identity_error(spectrum.captured) for spectrum in new.spectra.values()]
-    if len(errors) < 2 or errors[0] is None or errors[-2] is None:
+    """Skip a sweep that would only confirm convergence.
+
+    The first factor gains again only as far as all the others have moved since its update. So the
+    two halves of a sweep are that factor, and the rest.
+    """
+    spectra = list(new.spectra.values())
+    if len(spectra) < 2 or (halfway := X.identity_error(spectra[0].captured)) is None:
         return
     error = progress.errors[-1]
-    progress.note_half_sweep(errors[-2])
+    progress.note_half_sweep(halfway)
     progress.converged |= progress.note_half_sweep(error)
-    if len(progress.errors) == 1:  # The first factor gains again only as far as the others moved.
-        progress.converged |= progress.is_settled(2 * (errors[0] - error), error)
+    if len(progress.errors) == 1:
+        progress.converged |= progress.is_settled(2 * (halfway - error), error)
 
 
 def _beyond(old: Factors, new: Iterate, weight: float) -> Factors:

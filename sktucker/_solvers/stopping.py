@@ -111,8 +111,12 @@ class Progress:
             return False
         *earlier, before, last = gains[-4:]
         if len(earlier) == 2:
-            ratio = (before + last) / (sum(earlier) or math.inf)
-            return self.is_settled((before + last) * min(max(2 * ratio, _LEAST_RATIO), 1), error)
+            # Each half is assumed to shrink again as it just did, but only half as fast.
+            pairs = zip((before, last), earlier, strict=True)
+            ahead = (
+                new * min(max(2 * new / (old or math.inf), _LEAST_RATIO), 1) for new, old in pairs
+            )
+            return self.is_settled(sum(ahead), error)
         left = self._weighted(_EARLY_RATIOS[len(earlier)] * before, error)
         is_little = left <= self.stopping.error_tol * self._total(error)
         return is_little and self.is_settled(last, error)

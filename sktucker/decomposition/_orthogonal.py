@@ -225,11 +225,6 @@ def _fit(
         model.init, errors = _first_sweep(X, ranks, init, random_state)
         model.max_iter -= 1
     errors += fit_quietly(model, X)
-    # With over two factors the forecast can be far too low, so a sweep must confirm it.
-    may_stop_early = len(ranks) > 2 and model.missing == "error"
-    while may_stop_early and len(errors) < n_iter_max and not _has_settled(errors, tol):
-        model.init, model.max_iter = model.factors_, n_iter_max - len(errors)
-        errors += fit_quietly(model, X)
     factors = [_completed(model.factors_[axis], shape[axis]) for axis in ranks]
     # TensorLy's errors pass through a Python float, which before NumPy 2 makes them float64.
     scalars = [1.0 * error for error in listed_errors(errors, X, n_iter_max, tol)]
@@ -245,11 +240,6 @@ def _tol_ratio(size: int, n_modes: int) -> float:
     if n_modes <= 2:
         return 0.1 if size < 10_000 else 1.0
     return 0.1 if size < 100_000 else 0.5
-
-
-def _has_settled(errors: Sequence[float], tol: float) -> bool:
-    """Apply TensorLy's stopping rule."""
-    return len(errors) > 1 and errors[-2] - errors[-1] <= tol
 
 
 def _first_sweep(

@@ -221,7 +221,7 @@ def test_the_advice_at_a_cap_fits_its_cause(shape, max_rank, advice):
 
 
 def test_a_choice_at_max_rank_warns():
-    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\]: raise it\.$"):
+    with pytest.warns(UserWarning, match=r"max_rank on axes \[0\]: raise it\. Most real data"):
         TuckerCV((3, 6, 6)).fit(X)
     with warnings.catch_warnings():
         warnings.simplefilter("error")

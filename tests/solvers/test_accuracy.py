@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import tensorly as tl
 from numpy.testing import assert_allclose
+from sklearn.datasets import load_sample_image
 from sklearn.decomposition import PCA, TruncatedSVD
 from support import (
     EXACT,
@@ -15,6 +17,7 @@ from support import (
     noisy,
 )
 
+from sktucker import TuckerHOOI
 from sktucker.datasets import make_tucker
 
 
@@ -91,3 +94,17 @@ def test_matrices_match_truncated_svd_and_pca(make, shape, center):
 def test_share_picks_the_rank_that_pca_picks(make, share, shape):
     X = noisy(shape, 15)
     assert make(share, center=True).fit(X).rank_ == (PCA(share).fit(X).n_components_,) * 2
+
+
+@pytest.mark.parametrize("name", ["pines", "china"])
+def test_sweeps_go_on_while_any_factor_still_gains(name):
+    X, model = {
+        "pines": (
+            tl.datasets.load_indian_pines().tensor,
+            TuckerHOOI(10, init="hosvd", center=True),
+        ),
+        "china": (load_sample_image("china.jpg"), TuckerHOOI(80)),
+    }[name]
+    error = model.fit(X).reconstruction_error_
+    converged = model.set_params(init=model.factors_, tol=1e-7).fit(X).reconstruction_error_
+    assert error < 1.0005 * converged
