@@ -94,9 +94,3 @@ def test_docstrings(member, tmp_path, monkeypatch):
     for parameter in inspect.signature(member).parameters:
         assert re.search(rf"^\s*{parameter} : ", member.__doc__, re.MULTILINE)
     assert member.__name__ in (ROOT / "docs/api.md").read_text()
-
-
-@pytest.mark.exhaustive
-def test_speed_benchmark_runs(tmp_path):
-    options = ["--tensors", "pines", "--ranks", "5", "--dtypes", "float32", "--repeats", "1"]
-    assert "| pines | 5 |" in run(ROOT / "examples/benchmarks/speed.py", *options, cwd=tmp_path)

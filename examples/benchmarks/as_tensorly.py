@@ -1,8 +1,7 @@
-"""Race `sktucker.decomposition` against TensorLy at its defaults. Run it alone on the machine."""
+"""Race `sktucker.decomposition` against TensorLy at its defaults."""
 
 from __future__ import annotations
 
-import argparse
 import functools
 import itertools
 import statistics
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorly as tl
-from harness import machine, publish, race, table
+from harness import race, table
 from peak_memory import peak_bytes
 from real_suite import centred_cases, thin_cases
 from tensorly import decomposition as theirs
@@ -49,7 +48,6 @@ class Row(NamedTuple):
     """Our figures beside TensorLy's. The peaks are ours and theirs, over the size of the data."""
 
     label: str
-    seconds: float
     speed_up: float
     error_ratio: float
     peaks: tuple[float, ...]
@@ -73,13 +71,9 @@ def non_negative_calls(folder: Path, function: str) -> Iterator[Call]:
 
 def kernel_calls(path: Path) -> Iterator[Call]:
     """Halve both channel axes of each 3x3 kernel."""
-    if path.suffix == ".npz":
-        weights = dict(np.load(path))
-    else:
-        from safetensors.numpy import load_file
+    from safetensors.numpy import load_file
 
-        weights = load_file(path)
-    for name, kernel in sorted(weights.items()):
+    for name, kernel in sorted(load_file(path).items()):
         if kernel.shape[2:] == (3, 3):
             ranks = [max(length // 2, 1) for length in kernel.shape[:2]]
             X = tl.tensor(kernel, dtype=tl.float32)
@@ -109,22 +103,7 @@ def measure(calls: Iterable[Call], peak: Callable[..., int] = peak_bytes) -> Ite
         peaks = () if shape in shapes else tuple(peak(f) / call.X.nbytes for f in fits.values())
         shapes.add(shape)
         speed_up = peer.seconds / own.seconds
-        yield Row(call.label, own.seconds, speed_up, own.summary / peer.summary, peaks)
-
-
-def detail(rows: list[Row]) -> str:
-    header = ["call", "ms", "speed-up", "error / TensorLy's", "peak memory / data: ours, theirs"]
-    lines = [
-        [
-            row.label,
-            f"{1000 * row.seconds:.0f}",
-            f"{row.speed_up:.1f}x",
-            f"{row.error_ratio:.5f}",
-            ", ".join(f"{peak:.2f}" for peak in row.peaks),
-        ]
-        for row in rows
-    ]
-    return table(header, lines)
+        yield Row(call.label, speed_up, own.summary / peer.summary, peaks)
 
 
 def summary(groups: dict[str, list[Row]]) -> str:
@@ -144,26 +123,13 @@ def summary(groups: dict[str, list[Row]]) -> str:
     return table(["mean, worst", "speed-up", "error / TensorLy's", "memory / TensorLy's"], lines)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that real_suite.py names")
-    parser.add_argument("kernels", type=Path, nargs="?", help="a .safetensors or .npz of weights")
-    names = ["real", "non_negative_tucker", "non_negative_tucker_hals", "kernels"]
-    parser.add_argument("--tables", nargs="+", choices=names, default=names)
-    options = parser.parse_args()
+def summary_table(data: Path) -> str:
+    """The kernels need PyTorch, safetensors, and timm's resnet18.a1_in1k in the folder."""
     warnings.filterwarnings("ignore", module="tensorly")
-    groups = {}
-    for name in options.tables:
-        if name == "real":
-            groups["real suite"] = list(measure(real_calls(options.folder)))
-        elif name != "kernels":
-            groups[f"`{name}`"] = list(measure(non_negative_calls(options.folder, name)))
-        elif options.kernels:
-            with tl.backend_context("pytorch"):
-                groups[name] = list(measure(kernel_calls(options.kernels), torch_peak_bytes))
-    details = "".join(f"{name}\n\n{detail(rows)}\n" for name, rows in groups.items())
-    publish("as_tensorly", f"{details}{summary(groups)}\n{machine()}")
-
-
-if __name__ == "__main__":
-    main()
+    groups = {"`tucker`, `partial_tucker`": list(measure(real_calls(data)))}
+    for name in ("non_negative_tucker", "non_negative_tucker_hals"):
+        groups[f"`{name}`"] = list(measure(non_negative_calls(data, name)))
+    if (weights := data / "resnet18.safetensors").exists():
+        with tl.backend_context("pytorch"):
+            groups["ResNet-18's kernels"] = list(measure(kernel_calls(weights), torch_peak_bytes))
+    return summary(groups)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
 import statistics
 import warnings
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import load_tensor, machine, publish, race, table
+from harness import load_tensor, race, table
 from speed import BIG_RANKS
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
@@ -49,17 +49,8 @@ def column(X: np.ndarray, rank: int) -> list[str]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
+def settings_table(data: Path) -> str:
     warnings.filterwarnings("ignore", "The sketch of shape")  # The table shows what RE loses.
-    faces = parser.parse_args().faces
-    columns = {"faces, rank 30": column(load_tensor("faces", faces), 30)} if faces else {}
-    for name, rank in BIG_RANKS.items():
-        columns[f"{name}, rank {rank}"] = column(load_tensor(name), rank)
-    rows = zip(map(label, SETTINGS), *columns.values(), strict=True)
-    publish("embeddings", table(["setting", *columns], rows) + machine())
-
-
-if __name__ == "__main__":
-    main()
+    ranks = {"faces": 30, **BIG_RANKS}
+    columns = {f"{name}, rank {r}": column(load_tensor(name, data), r) for name, r in ranks.items()}
+    return table(["setting", *columns], zip(map(label, SETTINGS), *columns.values(), strict=True))

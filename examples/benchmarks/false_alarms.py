@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import argparse
 import itertools
-import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from harness import publish, table
+from harness import table
 from sklearn.datasets import load_digits
 from sklearn.pipeline import make_pipeline
 
@@ -19,6 +17,7 @@ from sktucker.datasets import load_orl_faces
 from sktucker.preprocessing import AxisScaler
 
 ALPHAS = (0.05, 0.01)
+N_SPLITS = 80
 SIZES = (30, 50, 100)
 MOST_TESTED = 200  # The training samples cause most of the spread, so more would add little.
 
@@ -54,23 +53,14 @@ def alarm_rates(X: np.ndarray, n_train: int, seed: int) -> list[float]:
     return rates
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds real/*.npz and orl_faces.zip")
-    parser.add_argument("--splits", type=int, default=80)
-    options = parser.parse_args()
+def alarms_table(data: Path) -> str:
+    """Give the range, over data sets and training sizes, of the mean rate."""
     warnings.filterwarnings("ignore", ".*too few")  # Those are the cases to be measured.
-    rows = []
-    for (name, X), n_train in itertools.product(data_sets(options.folder), SIZES):
-        if n_train < len(X):
-            rates = np.array([alarm_rates(X, n_train, seed) for seed in range(options.splits)])
-            errors = rates.std(axis=0, ddof=1) / np.sqrt(len(rates))
-            rows.append([name, n_train, *map("{:.1%} ± {:.1%}".format, rates.mean(axis=0), errors)])
-            print(*rows[-1], file=sys.stderr)
-    cases = [f"{alpha:.0%}, {kind}" for alpha in ALPHAS for kind in ("complete", "first third")]
-    text = table(["data", "training samples", *cases], rows)
-    publish("false_alarms", text + "\nEach rate has its standard error over the splits.\n")
-
-
-if __name__ == "__main__":
-    main()
+    rates = [
+        np.mean([alarm_rates(X, n_train, seed) for seed in range(N_SPLITS)], axis=0)
+        for (_, X), n_train in itertools.product(data_sets(data), SIZES)
+        if n_train < len(X)
+    ]
+    cells = [f"{100 * column.min():.1f} to {column.max():.1%}" for column in np.transpose(rates)]
+    rows = [[f"{alpha:.0%}", *cells[2 * at : 2 * at + 2]] for at, alpha in enumerate(ALPHAS)]
+    return table(["`alpha`", "complete samples", "first third observed"], rows)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import argparse
+from pathlib import Path
 
 import numpy as np
-from harness import publish, table
+from harness import table
 from sklearn.decomposition import PCA
 from sklearn.model_selection import StratifiedShuffleSplit
 from sklearn.neighbors import KNeighborsClassifier
@@ -37,10 +37,8 @@ def accuracies(images: np.ndarray, people: np.ndarray, classifier: object) -> li
     return cells
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faces", required=True, help="the ORL zip file or folder")
-    faces = load_orl_faces(parser.parse_args().faces)
+def accuracy_table(data: Path) -> str:
+    faces = load_orl_faces(data / "orl_faces.zip")
     noise = np.random.default_rng(0).standard_normal(faces.images.shape)
     rows = [
         [level, name, *accuracies(faces.images + level * noise, faces.target, classifier)]
@@ -48,8 +46,4 @@ def main() -> None:
         for name, classifier in CLASSIFIERS.items()
     ]
     header = ["noise", "classifier", "Tucker", "PCA", "PCA of the means of 8 x 8 blocks"]
-    publish("few_labels", table(header, rows))
-
-
-if __name__ == "__main__":
-    main()
+    return table(header, rows)

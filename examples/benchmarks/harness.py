@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import functools
-import importlib.metadata
 import math
-import os
-import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -18,22 +15,21 @@ import iris_sample_data
 import netCDF4
 import numpy as np
 import tensorly as tl
-from threadpoolctl import threadpool_info
 
 from sktucker.datasets import load_orl_faces, make_tucker
 
-OUTPUT = Path("build/benchmarks")
+ROOT = Path(__file__).resolve().parents[2]
+FIGURES, SCRATCH = ROOT / "docs/figures", ROOT / "build/benchmarks"
 LONG_RUN = 4  # seconds; so long a run needs no warm-up, and is timed once
 SHORTEST_TIMING = 0.05  # seconds; a shorter fit is repeated, or its cold start would be timed
 PAUSE = 0.1  # seconds for the previous contender's BLAS threads to stop spinning
 
 
 @functools.lru_cache(maxsize=1)
-def load_tensor(name: str, faces: str | None = None) -> np.ndarray:
+def load_tensor(name: str, data: Path) -> np.ndarray:
     """Return a test tensor. "large" stands in for the paper's restricted hippocampus data."""
     if name == "faces":
-        assert faces is not None
-        return load_orl_faces(faces).images
+        return load_orl_faces(data / "orl_faces.zip").images
     if name == "pines":
         return tl.datasets.load_indian_pines().tensor
     if name == "temperatures":
@@ -101,23 +97,3 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Format a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
-
-
-def publish(name: str, text: str) -> None:
-    """Print a result and keep it under the output folder."""
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    (OUTPUT / f"{name}.md").write_text(text)
-    print(text, flush=True)
-
-
-def machine(*packages: str) -> str:
-    """Describe the hardware and the versions."""
-    cpu, info = platform.processor(), Path("/proc/cpuinfo")
-    if info.exists():
-        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
-        cpu = names[0].split(": ")[1] if names else cpu
-    names = ["numpy", "scipy", "tensorly", *packages]
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in names)
-    if kernels := {each["architecture"] for each in threadpool_info() if "architecture" in each}:
-        cpu += f" with {' and '.join(sorted(kernels))} BLAS kernels"
-    return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, {versions}\n"

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from contenders import Model, true_error
-from harness import load_tensor, machine, publish, race, table
+from harness import load_tensor, race, table
 from tensorly.decomposition import non_negative_tucker_hals
 
 from sktucker import NonNegativeTucker
@@ -38,15 +38,8 @@ def compare(name: str, X: np.ndarray, ranks: tuple[int, ...]) -> list[list[str]]
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faces", help="the ORL zip file or folder; left out without it")
-    path = parser.parse_args().faces
-    cases = ({"faces": (10, 10, 10)} if path else {}) | {"pines": (20, 20, 6)}
-    rows = [row for name, r in cases.items() for row in compare(name, load_tensor(name, path), r)]
+def nonnegative_table(data: Path) -> str:
+    cases = {"faces": (10, 10, 10), "pines": (20, 20, 6)}
+    rows = [row for name, r in cases.items() for row in compare(name, load_tensor(name, data), r)]
     header = ["tensor", "rank", "method", "time / ours", "relative error"]
-    publish("nonnegative", table(header, rows) + machine())
-
-
-if __name__ == "__main__":
-    main()
+    return table(header, rows)

@@ -1,8 +1,7 @@
-"""Fit a file of 8.6 GB under a 1 GB cap, in memory, and with Dask. Linux only."""
+"""Fit a file of 8.6 GB under a 1 GB cap, and in memory. Linux only."""
 
 from __future__ import annotations
 
-import argparse
 import contextlib
 import functools
 import io
@@ -14,13 +13,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import sklearn
 from contenders import multiply_all
-from distributed import Client, LocalCluster
-from harness import OUTPUT, publish, table, timed
+from harness import SCRATCH, table, timed
 from peak_memory import peak_bytes
 
 import sktucker
@@ -31,14 +27,13 @@ WORKING_MEMORY = 512  # MiB
 SIDE, CHUNK, RANK = 128, 1024, 15
 ESTIMATORS = {
     "TuckerHOOI": sktucker.TuckerHOOI(RANK),
-    "TuckerHOSVD": sktucker.TuckerHOSVD(RANK),
     "TuckerHOSVD sequential": sktucker.TuckerHOSVD(RANK, sequential=True),
-    "Randomized, SRHT once": sktucker.RandomizedTuckerHOOI(RANK, resample=False, random_state=0),
+    "Randomized, dr=0.5": sktucker.RandomizedTuckerHOOI(RANK, random_state=0),
     "Randomized auto": sktucker.RandomizedTuckerHOOI(RANK, dr="auto", random_state=0),
     "TensorSketchTucker, rank 5": sktucker.TensorSketchTucker(5, random_state=0),
     "IncrementalTucker": sktucker.IncrementalTucker(RANK),
 }
-ON_DASK = ("TuckerHOOI", "TuckerHOSVD sequential", "Randomized auto")
+N_CHUNKS = 64  # of 134 MB each
 
 
 def write_file(path: Path, n_samples: int) -> None:
@@ -122,39 +117,8 @@ def file_against_memory(path: Path, repeats: int) -> str:
     return table(header, rows)
 
 
-def read_chunk(path: Path, start: int) -> np.ndarray:
-    return np.asarray(np.load(path, mmap_mode="r")[start : start + CHUNK])
-
-
-def on_dask(path: Path, n_samples: int) -> str:
-    chunks = [dask.delayed(read_chunk)(path, start) for start in range(0, n_samples, CHUNK)]
-    X = da.concatenate([da.from_delayed(chunk, (CHUNK, SIDE, SIDE), float) for chunk in chunks])
-    cells: dict[str, list[str]] = {name: [] for name in ON_DASK}
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    for n_workers in (1, 2):
-        with LocalCluster(n_workers=n_workers, **options) as cluster, Client(cluster):
-            ESTIMATORS["TuckerHOOI"].fit(X[: 2 * CHUNK])  # the workers import the package
-            for name in ON_DASK:
-                model, seconds = timed(functools.partial(ESTIMATORS[name].fit, X))
-                cells[name] += [f"{seconds:.1f}", f"{model.relative_error_:.5f}"]
-    return table(
-        ["estimator", "one worker, s", "its error", "two workers, s", "their error"],
-        ([name, *row] for name, row in cells.items()),
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--chunks", type=int, default=64, help="file size, in chunks of 134 MB")
-    parser.add_argument("--repeats", type=int, default=2)
-    arguments = parser.parse_args()
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=OUTPUT) as folder:
-        path, n_samples = Path(folder).resolve() / "X.npy", arguments.chunks * CHUNK
-        write_file(path, n_samples)
-        publish("out_of_core", file_against_memory(path, arguments.repeats))
-        publish("dask", on_dask(path, n_samples))
-
-
-if __name__ == "__main__":
-    main()
+def files_table(_: Path) -> str:
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as folder:
+        write_file(path := Path(folder) / "X.npy", N_CHUNKS * CHUNK)
+        return file_against_memory(path, repeats=2)

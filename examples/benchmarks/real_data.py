@@ -1,8 +1,7 @@
-"""Measure errors and times on the real suite. Run it with nothing else running."""
+"""Measure errors and times on the real suite."""
 
 from __future__ import annotations
 
-import argparse
 import functools
 import itertools
 import statistics
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from contenders import TOL, Model, true_error
-from harness import machine, publish, race, repeated, table
+from harness import race, repeated, table
 from plain_hooi import plain_hooi
 from real_suite import Case, centred_cases, thin_cases
 from tensorly.decomposition import partial_tucker
@@ -20,6 +19,7 @@ from tensorly.decomposition import partial_tucker
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
 
 EMBEDDINGS = ("srht", "gaussian", "countsketch")
+N_SEEDS = 12
 DRS = (0.2, 0.5, 0.8, "auto")
 
 
@@ -41,8 +41,8 @@ def tensorly_fit(case: Case) -> Model:
     return Model(core, [factors.get(axis) for axis in range(case.X.ndim)])
 
 
-def exact_row(case: Case) -> tuple[float, float, float, float]:
-    """Return our milliseconds, TensorLy's over ours, ours over plain's, and our extra error."""
+def exact_row(case: Case) -> tuple[float, float, float]:
+    """Return TensorLy's time over ours, ours over plain's, and our extra error."""
     model = TuckerHOOI(case.ranks, center=True)
     times, results = milliseconds(
         {
@@ -53,24 +53,25 @@ def exact_row(case: Case) -> tuple[float, float, float, float]:
     )
     least = min(results["plain"], true_error(case.as_fitted(), results["tensorly"]))
     ours, excess = times["ours"], model.reconstruction_error_ / least - 1
-    return ours, times["tensorly"] / ours, ours / times["plain"], excess
+    return times["tensorly"] / ours, ours / times["plain"], excess
 
 
-def exact_table(cases: list[Case]) -> str:
+def exact_table(data: Path) -> str:
+    cases = list(centred_cases(data))
     figures = np.array([exact_row(case) for case in cases])
-    rows = [
-        [case.label, f"{ms:.1f}", f"{speed_up:.1f}x", f"{ratio:.2f}", f"{excess:+.3%}"]
-        for case, (ms, speed_up, ratio, excess) in zip(cases, figures, strict=True)
-    ]
-    _, speed_ups, ratios, excesses = figures.T
-    speed_up, ratio = map(statistics.geometric_mean, (speed_ups, ratios))
-    rows.append(["mean", "", f"{speed_up:.1f}x", f"{ratio:.2f}", ""])
-    worst = f"{speed_ups.min():.1f}x", f"{ratios.max():.2f}", f"{excesses.max():+.3%}"
-    header = ["tensor and rank", "ms", "speed-up over TensorLy", "time / plain", "extra error"]
-    return table(header, [*rows, ["worst", "", *worst]])
+    cells: dict[str, list[str]] = {}
+    for case, (speed_up, ratio, _) in zip(cases, figures, strict=True):
+        cells.setdefault(case.name, []).append(f"{speed_up:.1f}x, {ratio:.2f}")
+    speed_up, ratio = map(statistics.geometric_mean, figures.T[:2])
+    rows = [[name, *row] for name, row in cells.items()]
+    overall = f"mean {speed_up:.1f}x, {ratio:.2f}", f"extra error at most {figures[:, 2].max():.3%}"
+    ranks = [case.label.partition(" ")[2] for case in cases[: len(rows[0]) - 1]]
+    return table(
+        ["tensor", *(f"rank {each}" for each in ranks)], [*rows, ["all", *overall, "", ""]]
+    )
 
 
-def randomized_row(case: Case, n_seeds: int) -> list[tuple[float, float, float]]:
+def randomized_row(case: Case) -> list[tuple[float, float, float]]:
     """For each model, return the mean and the worst extra error, and the time over plain's."""
     X = case.as_fitted()
     least = TuckerHOOI(case.ranks).fit(X).reconstruction_error_
@@ -80,7 +81,7 @@ def randomized_row(case: Case, n_seeds: int) -> list[tuple[float, float, float]]
     times, _ = milliseconds(fits | {"plain": lambda: plain_hooi(X, case.ranks)})
     # Each seed takes the next embedding, and the next memory order and precision.
     forms = [X, np.asfortranarray(X), X.astype(np.float32), np.asfortranarray(X, np.float32)]
-    trials = list(zip(range(n_seeds), itertools.cycle(EMBEDDINGS), itertools.cycle(forms)))
+    trials = list(zip(range(N_SEEDS), itertools.cycle(EMBEDDINGS), itertools.cycle(forms)))
     errors = [
         [
             model.set_params(random_state=seed, embedding=name).fit(form).reconstruction_error_
@@ -95,8 +96,9 @@ def randomized_row(case: Case, n_seeds: int) -> list[tuple[float, float, float]]
     ]
 
 
-def randomized_table(cases: list[Case], n_seeds: int) -> str:
-    figures = np.array([randomized_row(case, n_seeds) for case in cases]).transpose(1, 2, 0)
+def randomized_table(data: Path) -> str:
+    cases = [*centred_cases(data), *thin_cases(data)]
+    figures = np.array([randomized_row(case) for case in cases]).transpose(1, 2, 0)
     names = [f"`dr={dr!r}`".replace("'", '"') for dr in DRS]
     rows = [
         [
@@ -109,21 +111,3 @@ def randomized_table(cases: list[Case], n_seeds: int) -> str:
         for name, (means, worst, times) in zip([*names, "sequential HOSVD"], figures, strict=True)
     ]
     return table(["fit", "mean extra error", "worst", "mean time / plain", "worst"], rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that real_suite.py names")
-    parser.add_argument("--tables", nargs="+", default=["exact", "randomized"])
-    parser.add_argument("--seeds", type=int, default=12)
-    options = parser.parse_args()
-    centred = list(centred_cases(options.folder))
-    if "exact" in options.tables:
-        publish("real_exact", exact_table(centred) + machine())
-    if "randomized" in options.tables:
-        cases = [*centred, *thin_cases(options.folder)]
-        publish("real_randomized", randomized_table(cases, options.seeds) + machine())
-
-
-if __name__ == "__main__":
-    main()

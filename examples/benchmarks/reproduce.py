@@ -1,22 +1,23 @@
-"""Rerun the study of Pietrosanu, Jiang and Kong (2024): tables here, figures beside."""
+"""Rerun the study of Pietrosanu, Jiang and Kong (2024) on the faces."""
 
 from __future__ import annotations
 
-import argparse
 import functools
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import study_figures
-from harness import load_tensor, machine, publish, table, timed
+from harness import load_tensor, table, timed
 from published import FACE_ERRORS, RANKS
 from stages import timing_stages
 from study_figures import DRS, STAGES, Results
 
 from sktucker import RandomizedTuckerHOOI, TensorSketchTucker, TuckerHOOI, TuckerHOSVD
 
+REPEATS = 10
 SECONDS_PER_CELL = 10  # a slow cell stops repeating after this, and three runs
 
 
@@ -52,63 +53,32 @@ def run_cell(model: Any, X: np.ndarray, repeats: int) -> list[dict[str, float]]:
     return runs
 
 
-def over_runs(statistic: Any, runs: list[dict[str, float]], key: str, digits: int) -> str:
-    return f"{statistic([run[key] for run in runs]):.{digits}f}" if runs else "too large"
-
-
-def published(which: int, method: str, dr: float | None, rank: int) -> str:
-    """Give the paper's mean error (0) or its standard deviation (1)."""
+def published(method: str, dr: float | None, rank: int) -> str:
+    """Give the paper's mean error."""
     figures = FACE_ERRORS[method.split(",")[0], dr][RANKS.index(rank)]
-    return str(figures[which]) if figures else "out of memory"
+    return str(figures[0]) if figures else "out of memory"
 
 
-def tables(name: str, results: Results) -> None:
-    rows = list(dict.fromkeys(key[:2] for key in results))
+def errors_table(results: Results) -> str:
+    def cells(*key: Any) -> list[str]:
+        errors = [run["error"] for run in results[key]]
+        return [f"{np.mean(errors):.1f}" if errors else "too large", published(*key)]
 
-    def write(title: str, columns: dict[str, Any]) -> None:
-        header = ["method", "DR", *(label.format(rank) for rank in RANKS for label in columns)]
-        lines = [
-            [method, dr or "", *(cell(method, dr, r) for r in RANKS for cell in columns.values())]
-            for method, dr in rows
-        ]
-        publish(f"{name}_{title}", table(header, lines))
-
-    for which, (title, statistic) in enumerate({"errors": np.mean, "spreads": np.std}.items()):
-        ours = {"R={}": lambda *key, of=statistic: over_runs(of, results[key], "error", 1)}
-        paper = {"paper": functools.partial(published, which)}
-        write(title, ours | (paper if name == "faces" else {}))
-    write("times", {"R={}": lambda *key: over_runs(np.mean, results[key], "seconds", 2)})
-
-    def stages(*key: Any) -> str:
-        runs = results[key]
-        means = (1000 * np.mean([run[stage] for run in runs]) for stage in STAGES)
-        return " / ".join(f"{mean:.0f}" for mean in means) if runs else "too large"
-
-    write("stages", {"R={}, ms: " + " / ".join(STAGES): stages})
+    rows = [
+        [method, dr or "", *(cell for rank in RANKS for cell in cells(method, dr, rank))]
+        for method, dr in dict.fromkeys(key[:2] for key in results)
+    ]
+    return table(["method", "DR", *(each for r in RANKS for each in (f"R={r}", "paper"))], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faces", required=True, help="the ORL zip file or folder")
-    parser.add_argument("--repeats", type=int, default=10, help="runs per cell on the faces")
-    parser.add_argument("--large-repeats", type=int, default=2, help="0 skips the five-way tensor")
-    arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", ".*oversample=0")
-    publish("machine", machine("pyttb"))
-    for name, repeats in {"faces": arguments.repeats, "large": arguments.large_repeats}.items():
-        if not repeats:
-            continue
-        X = load_tensor(name, arguments.faces)
-        results = {
-            (method, dr, rank): run_cell(model, X, repeats)
-            for rank in RANKS
-            for method, dr, model in methods(rank)
-        }
-        tables(name, results)
-        study_figures.box_plots(name, results)
-        study_figures.stage_bars(name, results)
-        study_figures.reconstructions(name, X)
-
-
-if __name__ == "__main__":
-    main()
+def study_table(data: Path) -> str:
+    warnings.filterwarnings("ignore", ".*oversample=0|The sketch of shape")
+    X = load_tensor("faces", data)
+    results = {
+        (method, dr, rank): run_cell(model, X, REPEATS)
+        for rank in RANKS
+        for method, dr, model in methods(rank)
+    }
+    study_figures.box_plots("faces", results)
+    study_figures.stage_bars("faces", results)
+    return errors_table(results)

@@ -1,15 +1,15 @@
-"""Time searches on noisy faces: TuckerSearchCV against GridSearchCV. Run it alone."""
+"""Time searches on noisy faces: TuckerSearchCV against GridSearchCV."""
 
 from __future__ import annotations
 
-import argparse
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from harness import machine, publish, table
+from harness import table
 from sklearn.base import clone
 from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV
@@ -75,10 +75,8 @@ def both(estimator: Any, grid: dict[str, Any]) -> dict[str, Any]:
     return {f"`{kind.__name__}`": kind(estimator, grid) for kind in (GridSearchCV, TuckerSearchCV)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faces", required=True, help="the ORL zip file or folder")
-    faces = load_orl_faces(parser.parse_args().faces)
+def searches_table(data: Path) -> str:
+    faces = load_orl_faces(data / "orl_faces.zip")
     X, y = faces.images + np.random.default_rng(0).normal(0, 0.3, faces.images.shape), faces.target
     pipeline = Pipeline([("tucker", TuckerHOOI()), ("svc", TimedSVC())])
     grid = {"tucker__rank": [(None, r, r) for r in RANKS], **PENALTIES}
@@ -94,8 +92,4 @@ def main() -> None:
     rows += compare("3 ranks, 2 `dr`, 3 `C`", both(pipeline, grid), X, y)
     rows += compare("9 ranks, by error", both(TuckerHOOI(), {"rank": RANKS}), X, y)
     header = ["grid", "search", "seconds", "time outside the classifier", "best score"]
-    publish("searches", table([*header, "mean and largest gap in score"], rows) + machine())
-
-
-if __name__ == "__main__":
-    main()
+    return table([*header, "mean and largest gap in score"], rows)

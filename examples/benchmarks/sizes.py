@@ -1,8 +1,7 @@
-"""Measure `MaxSize` on real tensors against other ways to fill a size. Run it alone."""
+"""Measure `MaxSize` on real tensors against other ways to fill a size."""
 
 from __future__ import annotations
 
-import argparse
 import functools
 import itertools
 import statistics
@@ -11,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import tensorly as tl
-from harness import load_tensor, machine, publish, table
+from harness import load_tensor, table
 from real_data import milliseconds
 from real_suite import centred_cases
 from sklearn.datasets import load_sample_image
@@ -27,7 +26,7 @@ def tensors(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
     for name in ("nylon", "brain", "vorticity"):
         yield name, np.load(folder / "real" / f"{name}.npz")["X"].astype(float)
     yield "kinetic", tl.datasets.load_kinetic().tensor
-    yield "temperatures", load_tensor("temperatures").astype(float)
+    yield "temperatures", load_tensor("temperatures", folder).astype(float)
     yield "china", load_sample_image("china.jpg").astype(float)
 
 
@@ -43,32 +42,21 @@ def best_corner_error(X: np.ndarray, size: float) -> float:
     return float(np.sqrt(kept.max() - kept[sizes <= size].max()))
 
 
-def row(X: np.ndarray, fraction: float) -> tuple[tuple[int, ...], float, float, float]:
-    """Return the ranks, the error over two others, and the time over a fit at those ranks."""
+def row(X: np.ndarray, fraction: float) -> tuple[float, ...]:
+    """Return the error over two others, and the time over a fit at those ranks."""
     model = TuckerHOOI(MaxSize(fraction)).fit(X)
     proportional = TuckerHOOI(validate_tucker_rank(X.shape, fraction)).fit(X)
     told = TuckerHOOI(model.rank_)
     times, _ = milliseconds({"size": lambda: model.fit(X), "told": lambda: told.fit(X)})
     others = proportional.reconstruction_error_, best_corner_error(X, fraction * X.size)
     ratios = (model.reconstruction_error_ / other for other in others)
-    return model.rank_, *ratios, times["size"] / times["told"]
+    return *ratios, times["size"] / times["told"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that real_suite.py names")
-    cases = list(itertools.product(tensors(parser.parse_args().folder), FRACTIONS))
-    found = [row(X, fraction) for (_, X), fraction in cases]
-    rows = [
-        [name, fraction, ranks, *(f"{ratio:.3f}" for ratio in ratios)]
-        for ((name, _), fraction), (ranks, *ratios) in zip(cases, found, strict=True)
-    ]
-    for name, summary in {"best": min, "median": statistics.median, "worst": max}.items():
-        columns = list(zip(*found, strict=True))[1:]
-        rows.append([name, "", "", *(f"{summary(column):.3f}" for column in columns)])
-    header = ["error / TensorLy's ranks", "error / best HOSVD", "time / told the ranks"]
-    publish("sizes", table(["tensor", "size", "ranks", *header], rows) + machine())
-
-
-if __name__ == "__main__":
-    main()
+def sizes_table(data: Path) -> str:
+    found = [row(X, fraction) for (_, X), fraction in itertools.product(tensors(data), FRACTIONS)]
+    summaries = {"best": min, "median": statistics.median, "worst": max}
+    columns = list(zip(*found, strict=True))
+    rows = [[name, *(f"{of(column):.2f}" for column in columns)] for name, of in summaries.items()]
+    header = ["error / that at TensorLy's ranks", "error / best HOSVD's", "time / told the ranks"]
+    return table(["", *header], rows)

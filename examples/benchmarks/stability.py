@@ -1,13 +1,12 @@
-"""Measure the coverage and the time of `factor_stability`. Run it with nothing else running."""
+"""Measure the coverage and the time of `factor_stability`."""
 
 from __future__ import annotations
 
-import argparse
 import functools
 from pathlib import Path
 
 import numpy as np
-from harness import machine, publish, race, table
+from harness import race, table
 from real_suite import centred_cases
 
 from sktucker import TuckerHOOI
@@ -15,6 +14,7 @@ from sktucker.inspection import factor_stability
 
 STRENGTHS = {"apart": (4, 2, 1), "two nearly tie": (4, 2, 1.9)}
 RESAMPLES = 100
+N_SEEDS = 40
 
 
 def coverage(strengths: tuple[float, ...], n_samples: int, seed: int) -> list[float]:
@@ -29,11 +29,11 @@ def coverage(strengths: tuple[float, ...], n_samples: int, seed: int) -> list[fl
     return [is_covered.mean(), result.congruence[1][2], result.congruence[1][3]]
 
 
-def coverage_table(n_seeds: int) -> str:
+def coverage_table(_: Path) -> str:
     rows = []
     for name, strengths in STRENGTHS.items():
         for n_samples in (30, 200):
-            means = np.mean([coverage(strengths, n_samples, seed) for seed in range(n_seeds)], 0)
+            means = np.mean([coverage(strengths, n_samples, seed) for seed in range(N_SEEDS)], 0)
             rows.append([name, n_samples, f"{means[0]:.1%}", f"{means[1]:.2f}", f"{means[2]:.2f}"])
     return table(["strengths", "samples", "coverage", "third column", "column of noise"], rows)
 
@@ -52,19 +52,3 @@ def time_table(folder: Path) -> str:
             ours, plain = (m.seconds for m in race({"ours": resamples, "fits": fits}, 1).values())
             rows.append([case.label, f"{ours:.1f}", f"{ours / plain:.2f}"])
     return table(["tensor and rank", "seconds", f"time / {RESAMPLES} fits"], rows)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that real_suite.py names")
-    parser.add_argument("--tables", nargs="+", default=["coverage", "time"])
-    parser.add_argument("--seeds", type=int, default=40)
-    options = parser.parse_args()
-    if "coverage" in options.tables:
-        publish("stability_coverage", coverage_table(options.seeds))
-    if "time" in options.tables:
-        publish("stability_time", time_table(options.folder) + machine())
-
-
-if __name__ == "__main__":
-    main()
