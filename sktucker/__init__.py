@@ -23,7 +23,7 @@ from ._robust.estimator import RobustTucker
 from ._tensorsketch.estimator import TensorSketchTucker
 from .io import compress, decompress, load, save
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "IncrementalTucker",

@@ -19,7 +19,7 @@ from ._inputs.labels.record import dims_of, labels_of
 from ._inputs.labels.relabelling import with_names_of
 from ._inputs.shapes import tensor_shape
 from ._inputs.units import units_of, warn_of_other_units
-from ._kernels.backend import backend_name, is_observed, like, to_float64, to_numpy, where
+from ._kernels.backend import backend_name, cast_like, is_observed, to_float64, to_numpy, where
 from ._model.decomposition import relative as _relative
 from ._passes import Reader, open_reader
 from ._passes.opening import is_dask_array, is_stored, map_blocks
@@ -186,7 +186,9 @@ class _HoldoutScorer:
 
         def predict(block: Any) -> tuple[float, float] | None:
             data = _open(block).to_callers_array()
-            hidden = (like(rng.random(data.shape) < self.fraction, data) > 0) & is_observed(data)
+            hidden = (cast_like(rng.random(data.shape) < self.fraction, data) > 0) & is_observed(
+                data
+            )
             if not bool(hidden.any()):
                 return None
             holed = with_names_of(frame, where(~hidden, data, math.nan))

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ._estimators.parameters import check_number, values_of
-from ._kernels.backend import rounding
+from ._kernels.backend import roundoff
 from ._max_size import MaxSize
 from ._search.estimator import TuckerSearchCV
 
@@ -50,7 +50,7 @@ class _Within:
         if not usable.any():
             raise ValueError("No candidate has a finite score. Set error_score='raise' to see why.")
         best = int(np.argmax(np.where(usable, scores, -np.inf)))
-        tie = _TIE * rounding(scores)
+        tie = _TIE * roundoff(scores)
         close = scores >= scores[best] - self._shortfall(results, best) - tie
         return [int(index) for index in np.flatnonzero(usable & close)]
 

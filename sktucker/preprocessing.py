@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ._estimators.fitting import all_or_nothing
+from ._estimators.fitting import rollback_on_error
 from ._estimators.parameters import check_feature_axes, check_flag
 from ._inputs.containers import aligned, as_data
 from ._inputs.labels.alignment import Alignment
@@ -19,7 +19,7 @@ from ._inputs.labels.record import dims_of, is_labelled, labels_of
 from ._inputs.labels.relabelling import as_stack_of, with_labels_of
 from ._inputs.shapes import check_same_samples, is_column_of_samples, tensor_shape
 from ._inputs.units import with_units
-from ._kernels.backend import Array, is_observed, like, rounding, to_float64, zero_missing
+from ._kernels.backend import Array, cast_like, is_observed, roundoff, to_float64, zero_missing
 from ._passes import Reader, Reduction, open_reader
 from ._passes.stores import exclusive
 from ._tensors.sparse import Entries
@@ -84,7 +84,7 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         AxisScaler
             The fitted scaler.
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._dense(X, X, reset=True)
             shape = tensor_shape(data, None)
             axes = check_feature_axes("axis", self.axis, shape, dims_of(X))
@@ -174,8 +174,8 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         data = self._dense(ordered, ordered if checks_names else None)
         check_same_samples(data, self._sample_shape, False, type(self).__name__)
         reader = open_reader(data, allow_missing=True)
-        mean = 0 if self.mean_ is None else like(self.mean_, reader.template)
-        scale = like(self.scale_, reader.template)
+        mean = 0 if self.mean_ is None else cast_like(self.mean_, reader.template)
+        scale = cast_like(self.scale_, reader.template)
         result = reader.emit(
             lambda piece: piece[:, :0], self._sample_shape, lambda x, _: function(x, mean, scale)
         )
@@ -200,9 +200,9 @@ def _moments(reader: Reader, within: tuple[int, ...]) -> tuple[np.ndarray, np.nd
     sums, counts = totals(zero_missing, is_observed)
     # A feature that is never observed takes the mean of its slice.
     mean = np.where(counts > 0, sums / np.maximum(counts, 1), per_entry(sums))
-    (squares,) = totals(lambda piece: zero_missing(piece - like(mean, piece)) ** 2)
+    (squares,) = totals(lambda piece: zero_missing(piece - cast_like(mean, piece)) ** 2)
     spread = np.sqrt(per_entry(squares))
     # The rounding of the mean leaves a constant slice a spread of up to this.
-    noise = reader.shape[0] * rounding(reader.template) * abs(mean)
+    noise = reader.shape[0] * roundoff(reader.template) * abs(mean)
     is_constant = spread <= noise.max(within, keepdims=True)
     return mean * reader.scale, np.where(is_constant, 1.0, spread * reader.scale)

@@ -23,7 +23,7 @@ from ._estimators.parameters import (
 from ._inputs.containers import as_data
 from ._inputs.opening import as_tensor, open_data
 from ._inputs.shapes import tensor_shape
-from ._kernels.backend import outside_autocast, peak, to_numpy
+from ._kernels.backend import full_precision, max_abs, to_numpy
 from ._nonnegative.model import orthonormal_form
 from ._tensors import Tensor, TuckerForm, tensor_of
 from ._types import DrLike, FactorsLike, RandomStateLike, ShapeLike, TensorLike
@@ -232,7 +232,7 @@ def coherence(factors: FactorsLike) -> float:
     return float(modewise_coherence(factors).max())
 
 
-@outside_autocast()
+@full_precision()
 def distortion(
     X: TensorLike | BaseEstimator,
     dr: DrLike = 0.5,
@@ -275,7 +275,7 @@ def distortion(
         check_is_fitted(X)
         if not hasattr(X, "core_"):
             raise TypeError(f"{type(X).__name__} keeps no core. Pass a batch of the data instead.")
-        core, factors = orthonormal_form(X.core_ / (peak(X.core_) or 1.0), X.factors_)
+        core, factors = orthonormal_form(X.core_ / (max_abs(X.core_) or 1.0), X.factors_)
         tensor: Tensor = TuckerForm(tensor_of(core), factors)
         embeddable = [factor is not None for factor in X.factors_]
     else:

@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
-from sktucker._kernels.threads import free_threads, own_threads, share_out
+from sktucker._kernels.threads import available_threads, parallel_reduce, single_threaded_blas
 from sktucker._warnings import warn
 
 X = np.random.default_rng(0).normal(size=(20, 5, 4))
@@ -52,8 +52,8 @@ def test_each_line_is_warned_once(model):
 
 
 def test_a_helper_thread_points_at_the_call_too():
-    with threadpoolctl.threadpool_limits(2), own_threads():
-        barrier = threading.Barrier(free_threads(), timeout=20)
+    with threadpoolctl.threadpool_limits(2), single_threaded_blas():
+        barrier = threading.Barrier(available_threads(), timeout=20)
 
         def work(_):
             barrier.wait()
@@ -61,5 +61,5 @@ def test_a_helper_thread_points_at_the_call_too():
             return 0
 
         with pytest.warns(UserWarning, match="careful") as caught:
-            share_out(work, range(barrier.parties), operator.add)
+            parallel_reduce(work, range(barrier.parties), operator.add)
     assert [each.filename for each in caught] == [__file__] * barrier.parties

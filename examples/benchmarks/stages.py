@@ -14,8 +14,8 @@ from unittest import mock
 
 FUNCTIONS = {
     "start": [
-        "_solvers.hooi:plain_start",
-        "_solvers.wide_projection:project_widely",
+        "_solvers.hooi:factors_from_init",
+        "_solvers.oversampling:project_oversampled",
         "_solvers.randomized:_start_on_sketch",
     ],
     "factors": [

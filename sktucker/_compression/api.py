@@ -14,7 +14,7 @@ from .._estimators.parameters import check_number
 from .._estimators.verbose import report_passes, reporter
 from .._inputs.labels.dataset import labelled_part
 from .._inputs.labels.record import is_labelled
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._types import IndexLike, Real, TensorLike
 from .compressed import Compressed
 from .error_search import smallest_file
@@ -81,16 +81,16 @@ def compress(
     True
     """
     request = _requested(error, rmse)
-    say = reporter("compress", verbose) or (lambda message: None)
+    log = reporter("compress", verbose) or (lambda message: None)
     target = check_target(file)
     source = Source.of(X)
     report_passes(source.reader, "compress", verbose)
-    with own_threads():
-        content = smallest_file(source, request, is_relative=rmse is None, say=say)
+    with single_threaded_blas():
+        content = smallest_file(source, request, is_relative=rmse is None, log=log)
         model = content.model()
     arrays: dict[str, Any] = {}
     write_archive(target, content.version, content.to_header(arrays), arrays)
-    say(f"wrote {target.stat().st_size} bytes")
+    log(f"wrote {target.stat().st_size} bytes")
     return model
 
 

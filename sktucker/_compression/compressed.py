@@ -15,11 +15,11 @@ from .._archive.labels import restored, storable
 from .._estimators.hosvd import TuckerHOSVD, hosvd_from
 from .._inputs.labels.record import Labels
 from .._kernels.products import Factors
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._model.decomposition import Decomposition, n_parameters
 from .._model.slicing import reconstruct_slices
 from .._passes.memory import require_memory, working_bytes
-from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.ranks import Ranks, core_shape, feasible_ranks
 from .exact import exact_array, is_long_double
 from .expansion import Conversion, expand_part
 from .hole_masks import check_holes, check_other_markers, unpack_holes, unpack_other_markers
@@ -160,7 +160,7 @@ class Compressed:
         if self.marker is not None and self.other_markers is not None:
             check_other_markers(self.other_markers, self.tensor_shape, self.marker.itemsize)
         # SciPy's BLAS and NumPy's would each keep idle threads spinning against the other.
-        with own_threads():
+        with single_threaded_blas():
             return replace(self, parts=self._decode())
 
     def _decode(self) -> tuple[np.ndarray, Factors]:
@@ -228,7 +228,7 @@ class Compressed:
             offset = offset if _survive_offset(core, offset) else 0.0
             core -= offset
         # An axis that the file leaves alone gets a factor here, as if it had its full rank.
-        ranks = (None,) * len(shape) if self.ranks is None else lower_ranks(shape, core.shape)
+        ranks = (None,) * len(shape) if self.ranks is None else feasible_ranks(shape, core.shape)
         return hosvd_from(
             Decomposition(core, factors, self.error),
             ranks,

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.backend import rounding, zero_missing
+from .._kernels.backend import roundoff, zero_missing
 from .._kernels.products import Factors, sample_cores, squared_norm, without
 from .._missing.refill import parts_of
 from .._missing.solver import fit_with_holes
@@ -19,9 +19,9 @@ from .._passes.memory import require_memory, working_bytes
 from .._passes.preparation import Index
 from .._passes.tiling import equal_spans
 from .._solvers.pipeline import Settings
-from .._solvers.stopping import Stopping
+from .._solvers.stopping import StoppingRule
 from .._tensors import IncompleteTensor, Tensor
-from .._tensors.ranks import Budget, lower_ranks, ranks_of
+from .._tensors.ranks import ErrorBudget, feasible_ranks, ranks_of
 from .compressed import Compressed, dtype_name
 from .exact import exact_bytes
 from .header import avoided_values, header_of
@@ -40,11 +40,11 @@ _SHORTEST_STRETCH = 3276
 _STRETCHES_PER_ARRAY = 200
 _FILL_RANK = 8  # A model of this rank fills holes smoothly enough, and fits quickly.
 # The fill only saves bytes, so it need not converge.
-_FILL_STOPPING = Stopping(tol=1e-3, max_iter=15)
+_FILL_STOPPING = StoppingRule(tol=1e-3, max_iter=15)
 
 
 def smallest_file(
-    source: Source, request: float, is_relative: bool, say: Callable[[str], None]
+    source: Source, request: float, is_relative: bool, log: Callable[[str], None]
 ) -> Compressed:
     """Compress within a root mean square error, or within that share of the standard deviation."""
     given = IncompleteTensor(source.reader)
@@ -61,13 +61,13 @@ def smallest_file(
         # The error is measured in float64, so it must leave room for what that cast changed.
         allowed -= np.finfo(float).eps * size
         low, high = math.nextafter(low, math.inf), math.nextafter(high, -math.inf)
-    reach = _REACH * rounding(X.template) * size
+    reach = _REACH * roundoff(X.template) * size
     if low <= high and (allowed > reach or not (norm or is_rounded)):
         grain = 0.0 if source.dtype.kind == "f" else 1 / X.scale
         allowance = Allowance(min(allowed, 2 * norm), grain, X.n_observed)
         avoided = avoided_values(source, header, low, high)
         clipped = replace(header, bounds=(low, high), avoided=avoided or None)
-        found = _lossy(source, _filled(X), clipped, allowance, say)
+        found = _lossy(source, _filled(X), clipped, allowance, log)
     if found is None:
         what = "Storing X exactly, as so small an error needs,"
         require_memory(working_bytes(X.size), what, "Allow a larger error.")
@@ -116,7 +116,7 @@ def _filled(X: IncompleteTensor) -> Tensor:
         return X
     if not X.squared_norm:
         return X.filled_from((None, [], np.zeros(X.shape[1:])))[0]
-    ranks = lower_ranks(X.shape, tuple(min(n, _FILL_RANK) for n in X.shape))
+    ranks = feasible_ranks(X.shape, tuple(min(n, _FILL_RANK) for n in X.shape))
     model = fit_with_holes(
         X, ranks, Settings("auto", _FILL_STOPPING, np.random.default_rng(0)), False
     )
@@ -124,14 +124,14 @@ def _filled(X: IncompleteTensor) -> Tensor:
 
 
 def _lossy(
-    source: Source, X: Tensor, header: Compressed, allowance: Allowance, say: Callable[[str], None]
+    source: Source, X: Tensor, header: Compressed, allowance: Allowance, log: Callable[[str], None]
 ) -> Compressed | None:
     """Return a rounded model whose error lies just below the allowed one, if there is any."""
 
     def error_of(model: Quantized, factors: Factors) -> float:
         error = _measured(source, header, model.core(), factors)
         share = error / (allowance.allowed or 1.0)
-        say(f"ranks {ranks_of(factors)}: {share:.1%} of the allowed error")
+        log(f"ranks {ranks_of(factors)}: {share:.1%} of the allowed error")
         return error
 
     def packed(found: Try) -> Compressed:
@@ -152,7 +152,7 @@ def _lossy(
     budget = NoiseBudget.of(allowed)
     best, lost = None, math.inf
     # Rounding to integers may add more than there is room for beside the noise.
-    for each in [budget, Budget(budget.allowed)] if allowance.grain else [budget]:
+    for each in [budget, ErrorBudget(budget.allowed)] if allowance.grain else [budget]:
         quantizer = Quantizer(X, allowed, each)
         if quantizer.lost != lost:  # The same truncation would fail in the same way.
             lost = quantizer.lost

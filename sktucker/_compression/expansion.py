@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _thresholds as thresholds
 from .._kernels.products import Factors, sample_cores, without
-from .._kernels.threads import free_threads, own_threads, share_out
+from .._kernels.threads import available_threads, parallel_reduce, single_threaded_blas
 from .._model.decomposition import model_shape
 from .._model.slicing import (
     expand_cheaply,
@@ -93,7 +93,7 @@ def expand_part(core: np.ndarray, factors: Factors, index: Any, convert: Convers
     core, factors = narrowed(core, factors, touched)
     part = np.empty(needed, convert.dtype)
 
-    with own_threads():
+    with single_threaded_blas():
         _fill(part, core, factors, convert)
     return np.asarray(part[remapped])
 
@@ -112,5 +112,5 @@ def _fill(part: np.ndarray, core: np.ndarray, factors: Factors, convert: Convers
             target[piece] = convert(expand_cheaply(cores[piece], without(factors, 0)))
 
     rows = max(min(_SAMPLES_AT_ONCE, len(core)), thresholds.PIECE_SIZE // sample_size)
-    n_threads = free_threads() if part.size > thresholds.PIECE_SIZE else 1
-    share_out(fill, even_spans(len(part), rows, n_threads), lambda *_: None)
+    n_threads = available_threads() if part.size > thresholds.PIECE_SIZE else 1
+    parallel_reduce(fill, even_spans(len(part), rows, n_threads), lambda *_: None)

@@ -15,7 +15,7 @@ from .._kernels.products import Factors, along, only
 from .._kernels.spectral import Spectrum, orthonormalize
 from .._passes.memory import require_memory, working_bytes
 from .._tensors import Tensor, tensor_of
-from .._tensors.ranks import Budget
+from .._tensors.ranks import ErrorBudget
 
 LONGEST_WHOLE = 512  # Up to this length, a whole decomposition costs less than coding the core.
 _FIRST_WIDTH = 16  # With so few vectors, a product costs little more than reading the data.
@@ -27,7 +27,7 @@ _POWER_STEPS = 2  # After two steps, most of the vectors capture nearly what the
 _SETTLED_SHARE = 0.75  # The vectors beyond this share of a search are still far from converged.
 
 
-def truncate_for_compression(X: Tensor, budget: Budget) -> tuple[Factors, Factors, Tensor]:
+def truncate_for_compression(X: Tensor, budget: ErrorBudget) -> tuple[Factors, Factors, Tensor]:
     """Run a sequential HOSVD. Return its factors, the vectors to rotate by, and the core.
 
     Each axis has either a factor or such vectors.
@@ -62,7 +62,7 @@ def _n_components(X: Tensor, axis: int) -> int:
     return min(X.shape[axis], X.size // X.shape[axis])
 
 
-def _search(X: Tensor, axis: int, budget: Budget) -> tuple[Spectrum, bool]:
+def _search(X: Tensor, axis: int, budget: ErrorBudget) -> tuple[Spectrum, bool]:
     """Find ever more leading vectors. Also tell whether the budget lets the axis end with them."""
     count, rng = _n_components(X, axis), np.random.default_rng(0)
     vectors, width = np.empty((X.shape[axis], 0)), _FIRST_WIDTH
@@ -80,7 +80,7 @@ def _search(X: Tensor, axis: int, budget: Budget) -> tuple[Spectrum, bool]:
     # What was not found counts as spread evenly, which is the worst case. It then looks like noise,
     # so a budget that would drop noise must not see it unless it is.
     rest = np.full(count - width, found.tail / (count - width))
-    budget = budget if is_noise else Budget(budget.allowed)
+    budget = budget if is_noise else ErrorBudget(budget.allowed)
     kept = budget.truncate(Spectrum(found.vectors, np.append(found.energies, rest)))
     return (kept, True) if len(kept.energies) <= width else (found, False)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.spectral import Spectrum
-from .._tensors.ranks import Budget
+from .._tensors.ranks import ErrorBudget
 
 # Truncation gets this share of the squared error; rounding spends it better.
 _TRUNCATED_SHARE = 0.2
@@ -15,7 +15,7 @@ _NOISE_SHARE = 0.9  # Noise may take up to this share, which leaves the rounding
 
 
 @dataclass(frozen=True)
-class NoiseBudget(Budget):
+class NoiseBudget(ErrorBudget):
     """A share of an error, and beyond it all the noise, if the whole error has room for that.
 
     Such noise would round to zero anyway, and keeping it would make the core as large as the data.

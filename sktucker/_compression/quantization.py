@@ -19,7 +19,7 @@ from .._passes import Gather, Reduction, computed_reader
 from .._passes.memory import require_memory, working_bytes
 from .._passes.reduction import Combine
 from .._tensors import Tensor
-from .._tensors.ranks import Budget, compressed_axes
+from .._tensors.ranks import ErrorBudget, compressed_axes
 from .bases import LONGEST_COSINE_MATRIX, Basis, cheapest_bases, cheapest_rotation, cost_of
 from .entropy import integer_dtype
 from .long_axes import truncate_for_compression
@@ -37,7 +37,7 @@ _STEP_TOL = 1e-3  # A step within this share of the best wastes next to no bytes
 class Quantizer:
     """Holds a sequential HOSVD of the data, and rounds it for any squared error near a budget."""
 
-    def __init__(self, X: Tensor, allowed: float, budget: Budget) -> None:
+    def __init__(self, X: Tensor, allowed: float, budget: ErrorBudget) -> None:
         factors, long_vectors, truncated = truncate_for_compression(X, budget)
         require_memory(
             working_bytes(truncated.size + sum(f.size for f in factors if f is not None)),

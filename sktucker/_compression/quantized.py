@@ -13,7 +13,7 @@ import scipy.fft
 import scipy.linalg
 
 from .._kernels.products import Factors
-from .._kernels.threads import share_out
+from .._kernels.threads import parallel_reduce
 from .._passes.tiling import equal_spans
 from .._tensors.ranks import Ranks, core_shape
 from .entropy import Outline, Stream, bytes_for, pack_integers, unpack_integers
@@ -108,7 +108,9 @@ class Quantized:
             arrays = [self.multiples[rows], *(factor.multiples for factor in factors)]
             return [pack_integers(arrays, _outlines(*(array.shape for array in arrays)), preamble)]
 
-        streams = share_out(pack, equal_spans(len(self.multiples), self.n_slabs), operator.iadd)
+        streams = parallel_reduce(
+            pack, equal_spans(len(self.multiples), self.n_slabs), operator.iadd
+        )
         lengths = np.array([len(stream) for stream in streams[:-1]], _LENGTH)
         return b"".join([lengths.tobytes(), *streams])
 
@@ -144,7 +146,7 @@ def unpack_model(
         factors = map(QuantizedFactor, reflections, exponents, map(bool, are_cosine), are_rotations)
         return [(factor.matrix(factor_step), factor.rotation(factor_step)) for factor in factors]
 
-    found = dict(zip(widths, share_out(unpack, jobs, operator.iadd), strict=True))
+    found = dict(zip(widths, parallel_reduce(unpack, jobs, operator.iadd), strict=True))
     factors, rotations = zip(*(found.get(a, (None, None)) for a in range(len(shape))), strict=True)
     return unrotated(core, rotations), list(factors)
 

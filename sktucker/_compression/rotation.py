@@ -10,7 +10,7 @@ import scipy.fft
 import scipy.linalg
 
 from .._kernels.products import along
-from .._kernels.threads import free_threads
+from .._kernels.threads import available_threads
 from .._tensors import tensor_of
 
 
@@ -28,14 +28,14 @@ class Rotation:
     def apply(self, core: np.ndarray, axis: int) -> np.ndarray:
         """Return the coordinates in the new basis."""
         if self.is_cosine:
-            core = scipy.fft.dct(core, axis=axis, norm="ortho", workers=free_threads())
+            core = scipy.fft.dct(core, axis=axis, norm="ortho", workers=available_threads())
         return self._reflect(core, axis, transposed=True)
 
     def undo(self, core: np.ndarray, axis: int) -> np.ndarray:
         """Return the values with these coordinates."""
         core = self._reflect(core, axis, transposed=False)
         if self.is_cosine:
-            how = {"norm": "ortho", "overwrite_x": True, "workers": free_threads()}
+            how = {"norm": "ortho", "overwrite_x": True, "workers": available_threads()}
             return scipy.fft.idct(core, axis=axis, **how)
         return core
 

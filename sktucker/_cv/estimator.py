@@ -10,21 +10,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from .._estimators.docstrings import shared_entries
-from .._estimators.fitting import all_or_nothing, require_memory_for_model, threads_for
+from .._estimators.docstrings import with_common_docs
+from .._estimators.fitting import require_memory_for_model, rollback_on_error, threads_for
+from .._estimators.float64_refit import refitting_in_float64
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.observed import fit_observed, incomplete_or_none
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_choice, check_max_rank, check_number, make_rng
 from .._estimators.verbose import reporter
-from .._estimators.widening import refitting_in_float64
 from .._inputs.containers import is_table
 from .._kernels.backend import Array
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings
-from .._solvers.stopping import Stopping
-from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
+from .._solvers.stopping import StoppingRule
+from .._tensors.ranks import Ranks, compressed_axes, feasible_ranks
 from .._types import CvLike, MaxRankLike, RandomStateLike, ShapeLike, TensorLike
 from .._warnings import warn
 from .folds import Split, deal
@@ -33,7 +33,7 @@ from .search import RankSearch, within_folds
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class TuckerCV(OrthogonalTucker):
     """`TuckerHOOI` at the ranks that best predict held-out samples.
 
@@ -145,13 +145,13 @@ class TuckerCV(OrthogonalTucker):
         self
             The fitted estimator. If fitting fails, it is left as it was.
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             limits = check_max_rank(self.max_rank, data.shape)
             check_choice("missing", self.missing, ["error", "impute"])
             tolerance = check_number("tolerance", self.tolerance, 0)
             rng, defaults = make_rng(self.random_state), TuckerHOOI()
-            stopping = Stopping(
+            stopping = StoppingRule(
                 defaults.tol, defaults.max_iter, reporter(type(self).__name__, self.verbose)
             )
             splits = self._splits(X, data.shape[0], y, self._split_params(groups, params), rng)
@@ -159,14 +159,14 @@ class TuckerCV(OrthogonalTucker):
                 data.inspect()  # In a fold, an error could not name the caller's sample.
 
             search = RankSearch(
-                data, limits, self.center, self.n_jobs, self.verbose, rng, stopping.say
+                data, limits, self.center, self.n_jobs, self.verbose, rng, stopping.log
             )
             if (holed := incomplete_or_none(data)) is None:
                 self.cv_errors_ = search.curves(splits, check_splits=not self._deals_folds)
             else:
                 self.cv_errors_ = search.curves_with_holes(holed, splits, not self._deals_folds)
-            ranks = lower_ranks(data.shape, smallest_ranks(self.cv_errors_, tolerance))
-            stopping.say(f"chose ranks {ranks}")
+            ranks = feasible_ranks(data.shape, smallest_ranks(self.cv_errors_, tolerance))
+            stopping.log(f"chose ranks {ranks}")
 
             require_memory_for_model(data, ranks)
             with threads_for(data):
@@ -185,7 +185,7 @@ class TuckerCV(OrthogonalTucker):
             _warn_if_at_limits(ranks, limits, splits, data.shape)
         return self
 
-    @shared_entries
+    @with_common_docs
     def impute(self, X: TensorLike) -> Array:
         """Fill the NaN and masked entries of each sample from its observed ones.
 
@@ -251,7 +251,7 @@ def _warn_if_at_limits(
 ) -> None:
     """Name the ranks that the search could not go beyond, each with the cure for its cause."""
     fold = (min(len(training) for training, _ in splits), *shape[1:])
-    in_fold, in_data = lower_ranks(fold, fold), lower_ranks(shape, shape)
+    in_fold, in_data = feasible_ranks(fold, fold), feasible_ranks(shape, shape)
     tried = within_folds(limits, splits)
     axes = [a for a in compressed_axes(ranks) if ranks[a] == tried[a] != in_data[a]]
     causes = []

@@ -13,11 +13,11 @@ from sklearn.base import clone
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._estimators.verbose import report_passes
 from .._inputs.opening import Opened, as_tensor, open_data
-from .._kernels.backend import like, peak, precision, to_float64
+from .._kernels.backend import cast_like, max_abs, precision, to_float64
 from .._kernels.maps import transpose_of
 from .._kernels.products import Factors, along, without
 from .._kernels.spectral import orthonormalize
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._passes import Reader
 from .._passes.selection import samples_at
 from .._tensors.ranks import core_shape
@@ -57,7 +57,7 @@ class Damping:
             return Damping(weights, None)
         if isinstance(data, Reader):
             # The loud samples must not get into the others by way of the mean.
-            shares = like(weights[0][:, None] ** 2 / (weights[0] @ weights[0]), data.template)
+            shares = cast_like(weights[0][:, None] ** 2 / (weights[0] @ weights[0]), data.template)
             # Weighting only the deviations keeps the mean of a constant feature exact.
             plain = (tensor := as_tensor(data)).mean()
             centered = tensor.centered(plain)
@@ -97,7 +97,9 @@ def fit_wide(
     factors = [
         None if f is None else orthonormalize(to_float64(f)) for f in without(model.factors_, 0)
     ]
-    core = None if model.rank_[0] is None else to_float64(model.core_) / (peak(model.core_) or 1.0)
+    core = (
+        None if model.rank_[0] is None else to_float64(model.core_) / (max_abs(model.core_) or 1.0)
+    )
     return WideModel(factors, core, None if model.mean_ is None else to_float64(model.mean_))
 
 
@@ -132,7 +134,7 @@ def hold_out(
     samples = open_data(taken, (len(validation), *shape))
     report_passes(samples, RandomizedTuckerHOOI.__name__, verbose)
     samples = samples if wide.mean is None else samples.centered(wide.mean)
-    with own_threads():
+    with single_threaded_blas():
         products = as_tensor(samples).times_each(choices)
         unit = samples.norm / samples.scale or 1.0
         partials = {axis: each.to_array() / unit for axis, each in zip(axes, products, strict=True)}

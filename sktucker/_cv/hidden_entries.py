@@ -14,7 +14,7 @@ import numpy as np
 
 from .._kernels.backend import is_observed, precision, to_float64
 from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold, without
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._missing.solver import fit_array
 from .._model.decomposition import Decomposition
 from .._solvers.hooi import sweep
@@ -75,8 +75,8 @@ class EntryFold:
     @property
     def rounding_error(self) -> float:
         """The relative error that rounding leaves, in the data or in a long fit."""
-        rounding = max(self.eps, _FIT_ROUNDING)
-        return rounding * math.sqrt(squared_norm(self.hidden)) / (self.norm or 1.0)
+        roundoff = max(self.eps, _FIT_ROUNDING)
+        return roundoff * math.sqrt(squared_norm(self.hidden)) / (self.norm or 1.0)
 
     @functools.cached_property
     def fill_error(self) -> float:
@@ -106,7 +106,7 @@ class EntryFold:
         chance = _CHANCE_ENTRIES / (self.n_folds * len(self.values))
         return errors * (1 + chance * np.arange(len(errors)))
 
-    @own_threads()
+    @single_threaded_blas()
     def fit_at(self, ranks: Ranks) -> Decomposition:
         """Fit from a corner of the wide model, for as long as sweeps gain a share of the error."""
         settings = replace(self.settings, stopping=replace(self.settings.stopping, tol=_FILL_TOL))
@@ -114,7 +114,7 @@ class EntryFold:
         start = replace(_corner(self.model, ranks), error=math.inf)
         return fit_array(self.seen, ranks, settings, start.mean is not None, start, trial=True)
 
-    @own_threads()
+    @single_threaded_blas()
     def refilled(self, ranks: Ranks) -> EntryFold:
         """Fill the holes from a fit at `ranks`, and make one sweep on that at the full width."""
         small, widest = self.fit_at(ranks), ranks_of(self.factors)
@@ -130,7 +130,7 @@ class EntryFold:
         return float(self.errors(ranks, axis)[: ranks[axis]][-1])
 
 
-@own_threads()
+@single_threaded_blas()
 def fit_entry_fold(
     X: np.ndarray,
     split: tuple[np.ndarray, np.ndarray],

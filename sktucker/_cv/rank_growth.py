@@ -12,8 +12,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._kernels.threads import own_threads
-from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
+from .._kernels.threads import single_threaded_blas
+from .._tensors.ranks import Ranks, compressed_axes, feasible_ranks
 from .hidden_entries import EntryFold
 from .scoring import Curves, error_curves, smallest_ranks
 
@@ -38,13 +38,13 @@ def settle(
     """Refill the folds until their ranks repeat; return them with their error curves."""
     doubt = _DOUBT_IF_SCATTERED if scattered else _DOUBT_IN_BLOCKS
     shape, curves, tried = folds[0].seen.shape, _curves(folds, widest), set()
-    ranks = lower_ranks(shape, _needed(curves, None, doubt))
+    ranks = feasible_ranks(shape, _needed(curves, None, doubt))
     while ranks not in tried:
         tried.add(filled_at := ranks)
         folds = refill(folds, ranks)
         curves = _curves(sound := _sound(folds), widest)
         left = float(np.mean([fold.fill_error for fold in sound]))
-        ranks = lower_ranks(shape, _needed(curves, left, doubt))
+        ranks = feasible_ranks(shape, _needed(curves, left, doubt))
         if ranks in tried:
             ranks = _raised(sound[0], filled_at, widest)
     if (ranks := _pruned(sound[0], filled_at)) == filled_at:
@@ -59,7 +59,7 @@ def _sound(folds: Sequence[EntryFold]) -> list[EntryFold]:
     return [f for f, error in zip(folds, errors, strict=True) if error <= _STUCK * min(errors)]
 
 
-@own_threads()
+@single_threaded_blas()
 def _curves(folds: Sequence[EntryFold], widest: Ranks) -> Curves:
     return error_curves(folds, widest)
 
@@ -85,7 +85,7 @@ def _raised(fold: EntryFold, ranks: Ranks, widest: Ranks) -> Ranks:
     more = tuple(
         rank and min(rank + 1, most or 0) for rank, most in zip(ranks, widest, strict=True)
     )
-    more = lower_ranks(fold.seen.shape, more)
+    more = feasible_ranks(fold.seen.shape, more)
     if more == ranks or fold.fill_error <= fold.rounding_error**2:
         return ranks
     error = fold.error_of(fold.fit_at(more)) + fold.rounding_error**2
@@ -97,7 +97,7 @@ def _pruned(fold: EntryFold, ranks: Ranks) -> Ranks:
     allowed = (1 + _LEAST_GAIN) * fold.fill_error + fold.rounding_error**2
     for axis in compressed_axes(ranks):
         while (rank := ranks[axis] or 0) > 1:
-            fewer = lower_ranks(fold.seen.shape, (*ranks[:axis], rank - 1, *ranks[axis + 1 :]))
+            fewer = feasible_ranks(fold.seen.shape, (*ranks[:axis], rank - 1, *ranks[axis + 1 :]))
             if fold.error_of(fold.fit_at(fewer)) > allowed:
                 break
             ranks = fewer

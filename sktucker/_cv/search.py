@@ -14,12 +14,12 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._inputs.opening import Opened, open_data
 from .._kernels.backend import to_numpy
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._passes.memory import require_memory, working_bytes
 from .._solvers.pipeline import Settings
-from .._solvers.stopping import Stopping
+from .._solvers.stopping import StoppingRule
 from .._tensors import IncompleteTensor
-from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
+from .._tensors.ranks import Ranks, compressed_axes, feasible_ranks
 from .._warnings import warn
 from .folds import Damping, Split, deal, fit_wide, hold_out
 from .hidden_entries import EntryFold, fit_entry_fold
@@ -61,7 +61,7 @@ class RankSearch:
     n_jobs: int | None
     verbose: int
     rng: np.random.Generator
-    say: Callable[[str], None]
+    log: Callable[[str], None]
 
     def curves(self, splits: list[Split], check_splits: bool) -> Curves:
         """Score the ranks, and score them again if loud noise has to be scaled down."""
@@ -73,14 +73,14 @@ class RankSearch:
         # Better ranks measure the noise better, and can show that some of it is still loud.
         while best not in tried:
             tried.add(best)
-            with own_threads():
+            with single_threaded_blas():
                 further = quieting_weights(folds, best, shape)
                 if further is None:
                     break
                 weights = [each * more for each, more in zip(weights, further, strict=True)]
                 damping = Damping.of(self.data, weights, self.center)
             axes = [axis for axis, each in enumerate(damping.weights) if each.min() < 1]
-            self.say(f"scaling down the slices with loud noise on axes {axes}")
+            self.log(f"scaling down the slices with loud noise on axes {axes}")
             del folds  # Their memory is needed for the next ones.
             folds, curves = self._score(splits, damping)
             best = smallest_ranks(curves, 0)
@@ -108,7 +108,7 @@ class RankSearch:
         self, array: np.ndarray, splits: list[Split], widest: Ranks, scattered: bool
     ) -> tuple[Sequence[EntryFold], Curves]:
         """Hide some entries of each fold's samples; return the folds and their error curves."""
-        stopping = Stopping(_WIDE_TOL, _MOST_SWEEPS)
+        stopping = StoppingRule(_WIDE_TOL, _MOST_SWEEPS)
         seeds = self.rng.integers(np.iinfo(np.int64).max, size=len(splits))
         settings = [Settings("auto", stopping, np.random.default_rng(seed)) for seed in seeds]
 
@@ -127,7 +127,7 @@ class RankSearch:
 
     def _widest(self, splits: list[Split]) -> Ranks:
         fewest = min(len(training) for training, _ in splits)
-        return lower_ranks((fewest, *self.data.shape[1:]), within_folds(self.limits, splits))
+        return feasible_ranks((fewest, *self.data.shape[1:]), within_folds(self.limits, splits))
 
     def _score(
         self, splits: list[Split], damping: Damping | None = None
@@ -147,7 +147,7 @@ class RankSearch:
                 delayed(project)(self.data, validation, wide, damping)
                 for (_, validation), wide in zip(splits, wides, strict=True)
             )
-            with own_threads():
+            with single_threaded_blas():
                 return folds, best_curves(folds, widest)
 
         folds, curves = scored(by_entry=False)
@@ -156,7 +156,7 @@ class RankSearch:
             return folds, curves
         # To hide entries, a fold needs whole samples, which would cost all other data a copy.
         entry_folds, entry_curves = scored(by_entry=True)
-        with own_threads():
+        with single_threaded_blas():
             if predicts_clearly_better(entry_folds, smallest_ranks(entry_curves, 0), ranks):
                 return entry_folds, entry_curves
         return folds, curves
@@ -168,7 +168,7 @@ class RankSearch:
             return
         mixed, curves = self._score(deal(n_samples, _CONTROL_FOLDS, self.rng)[:1])
         best, ones = smallest_ranks(curves, 0), tuple(rank and 1 for rank in ranks)
-        with own_threads():
+        with single_threaded_blas():
             given, least = squared_error(folds, ranks), squared_error(mixed, best)
             # Gains are counted from rank 1, which a baseline alone would fill.
             gain = 1 - given / squared_error(folds, ones)

@@ -27,7 +27,7 @@ from .._inputs.lists import samples_in
 from .._inputs.opening import Opened, allows_holes, open_data
 from .._inputs.shapes import check_same_samples, is_column_of_samples, tensor_shape
 from .._inputs.units import with_units
-from .._kernels.backend import Array, is_observed, like, like_each, outside_autocast, where
+from .._kernels.backend import Array, cast_each_like, cast_like, full_precision, is_observed, where
 from .._kernels.products import flatten_samples, without
 from .._model.decomposition import relative
 from .._model.prior import Prior
@@ -132,7 +132,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             f"Rebuilding {at_once} dense sample(s) of shape {self._sample_shape}",
             "Pass fewer rows, or take a part of the training data with reconstruct(index).",
         )
-        mean = None if self.mean_ is None else like(self.mean_, reader.template).reshape(shape)
+        mean = None if self.mean_ is None else cast_like(self.mean_, reader.template).reshape(shape)
         return reader.emit(
             lambda codes: subspace.decode(flatten_samples(codes)).reshape((-1, *shape)),
             shape,
@@ -175,7 +175,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         given = self._open_like_training(X)
         reader = self._centered(self._precise_enough(given))
         lost = self._squared_residuals(reader)
-        return like(-(lost**0.5) * reader.scale, given.template)
+        return cast_like(-(lost**0.5) * reader.scale, given.template)
 
     def get_feature_names_out(self, input_features: TensorLike | None = None) -> np.ndarray:
         """Return a name for each column of `transform`, such as ``tuckerhooi0``.
@@ -310,7 +310,11 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return False
 
     def _centered(self, reader: Opened) -> Opened:
-        return reader if self.mean_ is None else reader.centered(like(self.mean_, reader.template))
+        return (
+            reader
+            if self.mean_ is None
+            else reader.centered(cast_like(self.mean_, reader.template))
+        )
 
     def _checked_sample_shape(self) -> tuple[int, ...] | None:
         return None if self.sample_shape is None else check_shape("sample_shape", self.sample_shape)
@@ -321,10 +325,10 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     # Using the fitted model
 
-    @outside_autocast()
+    @full_precision()
     def _subspace(self, reader: Opened) -> Subspace:
         """Move the model to the type, dtype and device of a reader."""
-        basis, *factors = like_each(
+        basis, *factors = cast_each_like(
             [self._sample_basis, *without(self.factors_, 0)], reader.template
         )
         allow_missing = allows_holes(reader)
@@ -354,7 +358,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         assert isinstance(reader, Reader)
         subspace = self._subspace(reader)
         _warn_of_empty_samples(reader)
-        mean = 0 if self.mean_ is None else like(self.mean_, reader.template)
+        mean = 0 if self.mean_ is None else cast_like(self.mean_, reader.template)
         filled = reader.emit(
             lambda piece: subspace.decode(subspace.encode(piece)),
             self._sample_shape,
@@ -389,7 +393,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """Return a name and any index for each axis; the name is empty if there is none."""
         return axis_labels(self._model_labels())
 
-    @outside_autocast()
+    @full_precision()
     def _components(self, count: int) -> Array:
         """Build the first `count` of `components_`."""
         arrays = getattr(self, "core_", None), *self.factors_, self.mean_, np.empty(0)
@@ -399,7 +403,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             f"{count} dense components of shape {self._sample_shape}",
             "Read core_ and factors_ instead.",
         )
-        codes = like(np.eye(count, width), template)
+        codes = cast_like(np.eye(count, width), template)
         return self._subspace(open_reader(codes[:1])).decode(codes)
 
     def _unfitted_at(self, ranks: Ranks) -> Any:
@@ -418,7 +422,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
 
 def _widened(data: Opened) -> Opened:
-    return data.widened() if isinstance(data, Reader) else data  # Sparse data has no offset.
+    return data.in_float64() if isinstance(data, Reader) else data  # Sparse data has no offset.
 
 
 def _warn_of_empty_samples(reader: Opened) -> None:

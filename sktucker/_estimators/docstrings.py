@@ -116,7 +116,7 @@ relative_error_ : float
 }
 
 
-def shared_entries(item: Documented) -> Documented:
+def with_common_docs(item: Documented) -> Documented:
     """Replace each line "%(name)s" of a class's or a method's docstring with that entry."""
     if item.__doc__:
         item.__doc__ = re.sub(

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from .._inputs.opening import Data, Opened, Prepared, as_tensor
-from .._kernels.backend import Array, backend_name, like, outside_autocast, precision
-from .._kernels.threads import own_threads
+from .._kernels.backend import Array, backend_name, cast_like, full_precision, precision
+from .._kernels.threads import single_threaded_blas
 from .._model.decomposition import Decomposition
 from .._passes.memory import WORKING_COPIES, require_memory
 from .._tensors import DenseTensor
@@ -17,11 +17,11 @@ from .._tensors.targets import RanksOrTarget, Target
 
 
 @contextmanager
-def all_or_nothing(model: object) -> Iterator[None]:
+def rollback_on_error(model: object) -> Iterator[None]:
     """Fit in full precision, and put back the model's previous state if that fails."""
     before = dict(vars(model))
     try:
-        with outside_autocast():
+        with full_precision():
             yield
     except BaseException:
         model.__dict__ = before
@@ -43,14 +43,14 @@ def require_memory_for_model(data: Opened, ranks: RanksOrTarget) -> None:
 
 def threads_for(data: Opened) -> AbstractContextManager[None]:
     """Take over the threads of BLAS for NumPy data. PyTorch and JAX keep their own."""
-    return own_threads() if backend_name(data.template) == "numpy" else nullcontext()
+    return single_threaded_blas() if backend_name(data.template) == "numpy" else nullcontext()
 
 
 def center_if(center: bool, tensor: Data) -> tuple[Data, Array | None]:
     """Return the tensor to decompose, and the mean sample that was taken out of it, if any."""
     if not center:
         return tensor, None
-    mean = like(tensor.mean(), tensor.template)
+    mean = cast_like(tensor.mean(), tensor.template)
     return tensor.centered(mean), mean
 
 

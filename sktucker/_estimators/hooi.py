@@ -4,21 +4,21 @@ from .._kernels.backend import Array
 from .._public import exported_from
 from .._solvers.pipeline import Settings
 from .._types import InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
-from .docstrings import shared_entries
+from .docstrings import with_common_docs
 from .fitting import (
-    all_or_nothing,
     require_memory_for_model,
+    rollback_on_error,
     threads_for,
 )
+from .float64_refit import refitting_in_float64
 from .iterative import IterativeMixin
 from .observed import fit_observed
 from .parameters import check_choice, check_init, check_rank, make_rng
 from .projecting import ProjectingTucker
-from .widening import refitting_in_float64
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class TuckerHOOI(IterativeMixin, ProjectingTucker):
     """Tucker decomposition by higher-order orthogonal iteration: the most accurate.
 
@@ -89,13 +89,13 @@ class TuckerHOOI(IterativeMixin, ProjectingTucker):
         self.verbose = verbose
 
     @refitting_in_float64
-    @shared_entries
+    @with_common_docs
     def fit(self, X: TensorLike, y: object = None) -> "TuckerHOOI":
         """Decompose `X`.
 
         %(fit)s
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             ranks = check_rank(self.rank, data.shape)
             check_choice("missing", self.missing, ["error", "impute"])
@@ -107,7 +107,7 @@ class TuckerHOOI(IterativeMixin, ProjectingTucker):
             self._warn_if_unconverged(result)
         return self
 
-    @shared_entries
+    @with_common_docs
     def impute(self, X: TensorLike) -> Array:
         """Fill the NaN and masked entries of each sample from its observed ones.
 

@@ -6,24 +6,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._inputs.labels.record import Labels
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._model.decomposition import Decomposition
 from .._public import exported_from
 from .._solvers.rank_choice import hosvd_for
 from .._tensors.ranks import Ranks
 from .._types import RankLike, ShapeLike, TensorLike
-from .docstrings import shared_entries
-from .fitting import all_or_nothing, prepared, require_memory_for_model
+from .docstrings import with_common_docs
+from .fitting import prepared, require_memory_for_model, rollback_on_error
+from .float64_refit import refitting_in_float64
 from .parameters import check_flag, check_rank
 from .projecting import ProjectingTucker
-from .widening import refitting_in_float64
 
 _ROTATED = ("core_", "factors_", "singular_values_")
 """The attributes that need the canonical form."""
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class TuckerHOSVD(ProjectingTucker):
     """Tucker decomposition by the higher-order SVD: direct and deterministic.
 
@@ -74,18 +74,20 @@ class TuckerHOSVD(ProjectingTucker):
         self.verbose = verbose
 
     @refitting_in_float64
-    @shared_entries
+    @with_common_docs
     def fit(self, X: TensorLike, y: object = None) -> "TuckerHOSVD":
         """Decompose `X`.
 
         %(fit)s
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             ranks = check_rank(self.rank, data.shape)
             sequential = check_flag("sequential", self.sequential)
             require_memory_for_model(data, ranks)
-            with own_threads():  # Its products along inner axes would leave BLAS's threads idle.
+            with (
+                single_threaded_blas()
+            ):  # Its products along inner axes would leave BLAS's threads idle.
                 tensor, self.mean_ = prepared(self.center, data)
                 result = hosvd_for(tensor, ranks, sequential=sequential)
                 self._set_model(result, ranks, tensor)
@@ -111,7 +113,7 @@ class TuckerHOSVD(ProjectingTucker):
     def _finish(self) -> None:
         """Give a model from `hosvd_from` its canonical form, if that is still to be done."""
         if (unrotated := vars(self).get("_unrotated")) is not None:
-            with own_threads():
+            with single_threaded_blas():
                 self._set_canonical(*unrotated)
             self.__dict__.pop("_unrotated", None)
 

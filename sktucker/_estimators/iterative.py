@@ -5,7 +5,7 @@ from __future__ import annotations
 from sklearn.exceptions import ConvergenceWarning
 
 from .._model.decomposition import Decomposition
-from .._solvers.stopping import Stopping
+from .._solvers.stopping import StoppingRule
 from .._warnings import warn
 from .parameters import check_integer, check_number
 from .verbose import reporter
@@ -18,12 +18,12 @@ class IterativeMixin:
     max_iter: int
     verbose: int
 
-    def _checked_stopping(self) -> Stopping:
+    def _checked_stopping(self) -> StoppingRule:
         tol, max_iter = (
             check_number("tol", self.tol, 0),
             check_integer("max_iter", self.max_iter, 1),
         )
-        return Stopping(tol, max_iter, reporter(type(self).__name__, self.verbose))
+        return StoppingRule(tol, max_iter, reporter(type(self).__name__, self.verbose))
 
     def _warn_if_unconverged(self, result: Decomposition) -> None:
         if not result.converged:

@@ -9,9 +9,9 @@ from typing import TypeVar
 from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.opening import Prepared
-from .._kernels.backend import Array, outside_autocast, peak, precision, rounding
+from .._kernels.backend import Array, full_precision, max_abs, precision, roundoff
 from .._kernels.products import mode_product, squared_norm
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._model.decomposition import Decomposition, model_shape, scaled_values, variance_ratios
 from .._model.prior import Prior
 from .._model.subspace import sample_basis
@@ -48,7 +48,7 @@ class OrthogonalTucker(TuckerWithCore):
         kept = max(1 - self.relative_error_**2, 0.0)
         return variance_ratios(self.singular_values_, [kept] * len(self.rank_))
 
-    @outside_autocast()
+    @full_precision()
     def truncate(self: Self, rank: RankLike) -> Self:
         """Return a new fitted model of lower rank, without the data.
 
@@ -76,7 +76,7 @@ class OrthogonalTucker(TuckerWithCore):
         check_is_fitted(self)
         ranks = check_lower_rank(rank, model_shape(self.core_, self.factors_), self.rank_)
         model, norm, unit = self._in_units_of_its_core()
-        with own_threads():
+        with single_threaded_blas():
             if isinstance(ranks, Target):
                 if misses(ranks, self.relative_error_, self.core_):
                     raise ValueError(
@@ -95,13 +95,13 @@ class OrthogonalTucker(TuckerWithCore):
 
     def _in_units_of_its_core(self) -> tuple[Decomposition, float, float]:
         """Return the model, the norm of the data, and the unit of both."""
-        unit = peak(self.core_) or self.reconstruction_error_ or 1.0
+        unit = max_abs(self.core_) or self.reconstruction_error_ or 1.0
         core, error = self.core_ / unit, self.reconstruction_error_ / unit
         projection = None if self._projection is None else self._projection / unit
         implied = math.sqrt(squared_norm(core) + error**2)
         norm = error / self.relative_error_ if 0 < self.relative_error_ < math.inf else implied
         # Only a core that is the data's projection splits its squared norm in two.
-        if projection is None and abs(norm - implied) > _PROJECTION_SLACK * rounding(core) * norm:
+        if projection is None and abs(norm - implied) > _PROJECTION_SLACK * roundoff(core) * norm:
             raise ValueError(
                 "This model's core is not the projection of its data, so the error of a lower "
                 "rank cannot be known without the data. That is so after a fit with holes or "
@@ -130,7 +130,7 @@ class OrthogonalTucker(TuckerWithCore):
         in_mean = squared_norm(summed[None] / norm) / n_samples
         # The model holds the mean only in part, and may leave a little of the share to the rest.
         is_filled = in_mean >= share - _BESIDE_MEAN * min(share, 1 - share)
-        if is_filled and self.relative_error_**2 > rounding(result.core):
+        if is_filled and self.relative_error_**2 > roundoff(result.core):
             warn(
                 f"The mean sample alone holds the share of {share:.15g} that rank asks for, so "
                 f"ranks {self.rank_} keep little of what tells samples apart. Set center=True, "

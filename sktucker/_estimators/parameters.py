@@ -16,7 +16,7 @@ from .._kernels.products import without
 from .._max_size import MaxSize
 from .._model.decomposition import n_parameters
 from .._solvers.hooi import Init
-from .._tensors.ranks import Ranks, compressed_axes, lower_ranks
+from .._tensors.ranks import Ranks, compressed_axes, feasible_ranks
 from .._tensors.targets import ErrorTarget, RanksOrTarget, SizeTarget, Target
 from .._warnings import warn
 from ..embeddings import CountSketchEmbedding, Embedding, GaussianEmbedding, SRHTEmbedding
@@ -153,7 +153,7 @@ def check_rank(
     ranks = tuple(None if entry is None else int(entry) for entry in rank)
     if free:
         return ErrorTarget(tuple(free), ranks, shares.pop())
-    return lower_ranks(shape, ranks) if lower else ranks
+    return feasible_ranks(shape, ranks) if lower else ranks
 
 
 def _size_target(
@@ -201,7 +201,7 @@ def check_lower_rank(rank: Any, shape: tuple[int, ...], fitted: Ranks) -> RanksO
                 f"The model has ranks {fitted}, so it cannot give rank {new} on axis {axis}. Ask "
                 f"for at most {old} there, or fit again."
             )
-    return lower_ranks(shape, ranks)
+    return feasible_ranks(shape, ranks)
 
 
 def check_max_rank(max_rank: Any, shape: tuple[int, ...]) -> Ranks:

@@ -12,20 +12,21 @@ from .._kernels.products import squared_norm
 from .._model.decomposition import Decomposition
 from .._passes import Reader
 from .._public import exported_from
-from .._solvers.pipeline import Settings, fit_close
+from .._solvers.pipeline import Settings, fit_approximately
 from .._solvers.randomized import Sketching, fit_randomized, with_exact_sweeps
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
 from ..embeddings import Embedding
 from ..embeddings._countsketch import is_countsketch
 from ..embeddings._srht import is_mixable
-from .docstrings import shared_entries
+from .docstrings import with_common_docs
 from .fitting import (
-    all_or_nothing,
     prepared,
     require_memory_for_model,
+    rollback_on_error,
     threads_for,
 )
+from .float64_refit import refitting_in_float64
 from .iterative import IterativeMixin
 from .parameters import (
     check_choice,
@@ -38,7 +39,6 @@ from .parameters import (
     make_rng,
 )
 from .projecting import ProjectingTucker
-from .widening import refitting_in_float64
 
 _WARNING_EXCESS = 0.05  # RE's factors may lose this fraction of the squared error without a word.
 _WARNING_NOISE = (
@@ -48,7 +48,7 @@ _LARGE_SPARSE = 2**20  # Above this many entries, sparse data is swept without a
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
     """Tucker decomposition by HOOI with random embeddings (HOOI-RE and HOOI-RE*).
 
@@ -173,13 +173,13 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         self.verbose = verbose
 
     @refitting_in_float64
-    @shared_entries
+    @with_common_docs
     def fit(self, X: TensorLike, y: object = None) -> "RandomizedTuckerHOOI":
         """Decompose `X`.
 
         %(fit)s
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             ranks = check_rank(self.rank, data.shape)
             dr = check_dr(self.dr, len(data.shape), allow_auto=True)  # empty for "auto"
@@ -202,7 +202,7 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
                     sketching = Sketching(embedding, dr, oversample, exact_core, resample)
                     result = fit_randomized(tensor, ranks, sketching, settings)
                 else:
-                    result = fit_close(tensor, ranks, settings, embedding)
+                    result = fit_approximately(tensor, ranks, settings, embedding)
                 if n_refine:
                     limits = replace(settings.stopping, max_iter=n_refine)
                     result = with_exact_sweeps(tensor, result, limits)

@@ -13,7 +13,7 @@ from .._model.export import tucker_tensor
 from .._model.slicing import reconstruct_slices
 from .._tensors.ranks import Ranks
 from .base import TuckerModel
-from .docstrings import shared_entries
+from .docstrings import with_common_docs
 
 # Products in float32 err by tens of roundings, which is a visible part of an error under this many.
 _SWAMPED_ERROR = 300
@@ -26,7 +26,7 @@ class TuckerWithCore(TuckerModel):
     reconstruction_error_: float
     relative_error_: float
 
-    @shared_entries
+    @with_common_docs
     def reconstruct(self, index: Any = ...) -> Array:
         """Rebuild part of the training tensor, without forming the rest.
 
@@ -35,7 +35,7 @@ class TuckerWithCore(TuckerModel):
         check_is_fitted(self)
         return reconstruct_slices(self.core_, self.factors_, self.mean_, index)
 
-    @shared_entries
+    @with_common_docs
     def to_tensorly(self, backend: str | None = None) -> TuckerTensor:
         """Return the model of the training data, without `mean_`.
 

@@ -7,14 +7,14 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import TuckerModel
-from .._estimators.docstrings import shared_entries
-from .._estimators.fitting import all_or_nothing
+from .._estimators.docstrings import with_common_docs
+from .._estimators.fitting import rollback_on_error
 from .._estimators.parameters import check_lower_rank, check_rank
 from .._inputs.labels.record import of_features
 from .._inputs.opening import Opened, as_tensor
-from .._kernels.backend import Array, like, like_each, outside_autocast, peak, to_scalars
+from .._kernels.backend import Array, cast_each_like, cast_like, full_precision, max_abs, to_scalars
 from .._kernels.products import squared_norm
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._max_size import MaxSize
 from .._model.decomposition import compression_ratio, scaled_values, variance_ratios
 from .._model.prior import Prior
@@ -28,7 +28,7 @@ from .streaming import Summary, leading_factors, merge, summarize
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class IncrementalTucker(TuckerModel):
     """The classic HOSVD of the feature axes, from batches that are seen once.
 
@@ -101,7 +101,7 @@ class IncrementalTucker(TuckerModel):
         self
             The fitted estimator.
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             self._learn(self._open_training(X), None)
             self._labels = of_features(self._labels, X)
         return self
@@ -123,25 +123,25 @@ class IncrementalTucker(TuckerModel):
         """
         if not hasattr(self, "n_samples_seen_"):
             return self.fit(X)
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             reader = self._reporting(self._open_like_training(X))
             self._learn(reader, Summary(self.n_samples_seen_, self._wide_mean, self._roots))
             self._labels = of_features(self._labels, X)
         return self
 
     @property
-    @outside_autocast()
+    @full_precision()
     def explained_variance_ratio_(self) -> list[Array | None]:
         """Each component's share of the data's squared norm, after centring; one array per axis."""
         check_is_fitted(self)
         kept = [0.0] * len(self.rank_)
         for axis in compressed_axes(self.rank_):
-            root, unit = self._roots[axis], peak(self._roots[axis]) or 1.0
+            root, unit = self._roots[axis], max_abs(self._roots[axis]) or 1.0
             energies = (to_scalars(self.singular_values_[axis]) / unit) ** 2
             kept[axis] = energies.sum() / (squared_norm(root / unit) or 1.0)
         return variance_ratios(self.singular_values_, kept)
 
-    @outside_autocast()
+    @full_precision()
     def truncate(self, rank: RankLike) -> "IncrementalTucker":
         """Return a new fitted model of lower rank, which can go on learning.
 
@@ -204,7 +204,7 @@ class IncrementalTucker(TuckerModel):
                 "to partial_fit. Set them back, or call fit to start again."
             )
         _check_summary_size(reader, tracked, earlier)
-        with own_threads():
+        with single_threaded_blas():
             summary = summarize(as_tensor(reader), tracked, self.center)
             summary = summary if earlier is None else merge(earlier, summary)
             self._set_from_summary(summary, ranks, reader.template)
@@ -215,8 +215,8 @@ class IncrementalTucker(TuckerModel):
         self.n_samples_seen_ = summary.count
         self._wide_mean, self._roots = summary.mean, list(summary.roots)
         self._sample_basis = None
-        self.mean_ = None if summary.mean is None else like(summary.mean, template)
-        self.factors_ = like_each(factors, template)
+        self.mean_ = None if summary.mean is None else cast_like(summary.mean, template)
+        self.factors_ = cast_each_like(factors, template)
         self.rank_ = ranks_of(factors)
         self.singular_values_ = scaled_values(values, 1.0, template)
         self.compression_ratio_ = compression_ratio(shape, self.rank_, summary.mean is not None)

@@ -52,7 +52,7 @@ def _load_backend(name: str) -> Any:
 
 
 @contextmanager
-def outside_autocast() -> Iterator[None]:
+def full_precision() -> Iterator[None]:
     """Multiply float32 in full: suspend autocast, and the TF32 and bfloat16 products.
 
     They keep at most 10 bits of the mantissa, which no decomposition survives.
@@ -113,7 +113,7 @@ def to_scalars(array: Array) -> np.ndarray:
     return np.asarray(values, dtype=np.float64)
 
 
-def like(values: Array, reference: Array) -> Array:
+def cast_like(values: Array, reference: Array) -> Array:
     """Give `values` the type, dtype and device of `reference`."""
     if type(values) is type(reference) is np.ndarray:
         return values.astype(reference.dtype, copy=False)
@@ -171,9 +171,9 @@ def auto_sharded(array: Array) -> Array:
     return jax.device_put(array, array.sharding.update(mesh=mesh))
 
 
-def like_each(arrays: Sequence[Array | None], reference: Array) -> list[Array]:
-    """Apply `like` to each array, and pass on `None`."""
-    return [None if array is None else like(array, reference) for array in arrays]
+def cast_each_like(arrays: Sequence[Array | None], reference: Array) -> list[Array]:
+    """Apply `cast_like` to each array, and pass on `None`."""
+    return [None if array is None else cast_like(array, reference) for array in arrays]
 
 
 def is_single(dtype: Any) -> bool:
@@ -186,7 +186,7 @@ def precision(array: Array) -> np.finfo:
     return _SINGLE if is_single(array.dtype) else _DOUBLE
 
 
-def rounding(array: Array) -> float:
+def roundoff(array: Array) -> float:
     """Return the relative error that a short computation in this array's precision may have."""
     return _ROUNDING_UNITS * float(precision(array).eps)
 
@@ -246,6 +246,6 @@ def zero_missing(array: Array) -> Array:
     return bits.view(array.dtype)
 
 
-def peak(array: Array) -> float:
+def max_abs(array: Array) -> float:
     """Return the largest absolute entry."""
     return float(abs(array).max())

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Array, concatenate, like, move_axis, take
+from .backend import Array, cast_like, concatenate, move_axis, take
 from .products import is_column_major, mode_product
 from .transforms import dct, hash_axis, inverse_dct, scale_axis
 
@@ -58,10 +58,10 @@ class DenseMap(AxisMap):
         return self.matrix.shape[0], self.matrix.shape[1]
 
     def apply(self, tensor: Array, axis: int) -> Array:
-        return mode_product(tensor, like(self.matrix, tensor), axis)
+        return mode_product(tensor, cast_like(self.matrix, tensor), axis)
 
     def adjoint(self, matrix: Array) -> Array:
-        return like(self.matrix, matrix).T @ matrix
+        return cast_like(self.matrix, matrix).T @ matrix
 
     def transposed(self) -> Array:
         return self.matrix.T
@@ -166,7 +166,7 @@ class BatchedMap(AxisMap):
         if len(self.batches) > 1:
             parts = [BatchedMap([batch]) for batch in self.batches]
             return BlockDiagonalMap(parts).apply(tensor, axis)
-        blocks = like(self.batches[0], tensor)
+        blocks = cast_like(self.batches[0], tensor)
         (count, rows, columns), shape = blocks.shape, tuple(tensor.shape)
         before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
         if count == 1:

@@ -14,11 +14,11 @@ import scipy.linalg
 from .backend import (
     Array,
     backend_of,
+    cast_like,
     concatenate,
-    like,
-    peak,
+    max_abs,
     precision,
-    rounding,
+    roundoff,
     take,
     to_scalars,
     where,
@@ -145,7 +145,9 @@ def _householder(dtype: np.dtype) -> Any:
 def recast(factors: Factors, template: Array) -> list[Array]:
     """Give orthonormal factors the precision of `template`, and keep them orthonormal."""
     return [
-        f if f is None or f.dtype == template.dtype else normalize_orthogonal(like(f, template))
+        f
+        if f is None or f.dtype == template.dtype
+        else normalize_orthogonal(cast_like(f, template))
         for f in factors
     ]
 
@@ -160,9 +162,9 @@ def pseudo_inverse(matrix: Array) -> Array:
     """Return the Moore-Penrose inverse."""
     left, values, right = thin_svd(matrix)
     singular = to_scalars(values)
-    kept = singular > rounding(matrix) * singular[0]
+    kept = singular > roundoff(matrix) * singular[0]
     inverted = np.divide(1, singular, out=np.zeros_like(singular), where=kept)
-    return (right.T * like(inverted, matrix)) @ left.T
+    return (right.T * cast_like(inverted, matrix)) @ left.T
 
 
 def column_signs(matrix: Array) -> Array:
@@ -180,7 +182,7 @@ def _next_block(basis: Array, block: Array) -> Array:
     """Orthonormalize `block` against `basis`."""
     for _ in range(2):
         block = orthonormalize(block - basis @ (basis.T @ block))
-        if peak(basis.T @ block) < _NEAR_ROUNDING * rounding(basis):
+        if max_abs(basis.T @ block) < _NEAR_ROUNDING * roundoff(basis):
             return block
     # Part of the block vanished; only a joint QR completes it orthogonally.
     return backend_of(basis).qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
@@ -208,7 +210,7 @@ def krylov_spectrum(
     """
     length, width = start.shape
     most = min(KRYLOV_BLOCKS, length // width) * width
-    noise = rounding(start) * total
+    noise = roundoff(start) * total
     basis, image = start, gram_times(start)
     captured = float((basis * image)[:, :rank].sum())
     for step in range(_MOST_KRYLOV_STEPS):
@@ -225,7 +227,7 @@ def krylov_spectrum(
             share = tol or _SETTLED_ENERGY
             done = gain <= max(share * (total - captured + lost), noise / 2)
         else:
-            misfit = image_of_vectors[:, :rank] - vectors[:, :rank] * like(energies, start)
+            misfit = image_of_vectors[:, :rank] - vectors[:, :rank] * cast_like(energies, start)
             done = math.sqrt(squared_norm(misfit)) <= _NEAR_ROUNDING * noise
         if done:
             break
@@ -237,7 +239,7 @@ def krylov_spectrum(
 def complete(basis: Array, width: int) -> Array:
     """Extend orthonormal columns to `width` with arbitrary but repeatable ones."""
     length, extra = basis.shape[0], width - basis.shape[1]
-    filler = like(np.random.default_rng(0).standard_normal((length, extra)), basis)
+    filler = cast_like(np.random.default_rng(0).standard_normal((length, extra)), basis)
     return orthonormalize(concatenate([basis, filler], 1))
 
 
@@ -253,15 +255,18 @@ def whitener(matrix: Array) -> Array | None:
     if squares.min() <= max(limits.eps**2 * squares.max(), limits.tiny):
         return None
     # NumPy 1.26 rounds a power of a strided array by where the result lands in memory.
-    scales = like(1 / np.sqrt(squares), matrix)
-    identity, products = like(np.eye(len(squares)), matrix), products * scales * scales[:, None]
+    scales = cast_like(1 / np.sqrt(squares), matrix)
+    identity, products = (
+        cast_like(np.eye(len(squares)), matrix),
+        products * scales * scales[:, None],
+    )
     if squared_norm(drift := products - identity) < limits.eps:
         # The inverse root of I + D is I - D / 2, up to the square of D.
         return scales[:, None] * (identity - drift / 2)
     cosines = gram_spectrum(products)
     if cosines.energies[-1] <= _LEAST_WHITENED:
         return None
-    whiten = cosines.vectors * like(1 / np.sqrt(cosines.energies), matrix)
+    whiten = cosines.vectors * cast_like(1 / np.sqrt(cosines.energies), matrix)
     return scales[:, None] * (whiten @ cosines.vectors.T)
 
 
@@ -273,5 +278,5 @@ def normalize_orthogonal(matrix: Array) -> Array:
 
 def is_orthonormal(matrix: Array, tol: float) -> bool:
     """Tell whether M'M is within `tol` of the identity."""
-    identity = like(np.eye(matrix.shape[1]), matrix)
+    identity = cast_like(np.eye(matrix.shape[1]), matrix)
     return math.sqrt(squared_norm(matrix.T @ matrix - identity)) <= tol

@@ -1,7 +1,7 @@
 """Share work between threads, within the caller's BLAS thread limit.
 
 BLAS threads small products badly, and its idle threads spin against ours. So
-inside `own_threads` BLAS runs single-threaded and we spread the pieces ourselves.
+inside `single_threaded_blas` BLAS runs single-threaded and we spread the pieces ourselves.
 The pool is the standard library's: a `joblib.Parallel` call polls for about 10 ms,
 longer than a pass over most tensors.
 """
@@ -36,14 +36,14 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="sktucker")
 
 
-def free_threads() -> int:
+def available_threads() -> int:
     """Return how many threads the calling code may keep busy."""
     return getattr(_local, "threads", 1)
 
 
 @contextmanager
-def own_threads() -> Iterator[None]:
-    """Take over BLAS's threads for `share_out`. Nested uses are free."""
+def single_threaded_blas() -> Iterator[None]:
+    """Take over BLAS's threads for `parallel_reduce`. Nested uses are free."""
     if hasattr(_local, "threads"):
         yield
         return
@@ -80,7 +80,7 @@ class _Queue(Generic[Job, Result]):
 
     def drain(self) -> None:
         """Work until the jobs run out or one fails."""
-        previous, _local.threads = free_threads(), 1
+        previous, _local.threads = available_threads(), 1
         while not self.errors:
             with self._claiming:
                 claimed = next(self._jobs, None)
@@ -112,19 +112,19 @@ class _Queue(Generic[Job, Result]):
                 self._merged_count += 1
 
 
-def share_out(
+def parallel_reduce(
     work: Callable[[Job], Result], jobs: Sequence[Job], merge: Callable[[Result, Result], Result]
 ) -> Result:
     """Run `work` on one or more jobs across threads; the sum is the same on every run."""
     queue = _Queue(work, jobs, merge)
     helpers: list[Future[None]] = []
-    with own_threads():
+    with single_threaded_blas():
         try:
             queue.caller = sys._getframe()
             # Once the main thread has returned, executors take no work; the caller does it all.
             with suppress(RuntimeError):
-                for _ in range(min(free_threads(), len(jobs)) - 1):
-                    pool = _pool(os.getpid(), free_threads() - 1)
+                for _ in range(min(available_threads(), len(jobs)) - 1):
+                    pool = _pool(os.getpid(), available_threads() - 1)
                     helpers.append(pool.submit(np.errstate(**np.geterr())(queue.help)))
             queue.drain()
             for helper in helpers:

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from .backend import Array, backend_name, fft_of, like, move_axis
+from .backend import Array, backend_name, cast_like, fft_of, move_axis
 from .products import flatten_samples
-from .threads import free_threads
+from .threads import available_threads
 
 
 def random_signs(n: int, rng: np.random.Generator) -> np.ndarray:
@@ -21,7 +21,7 @@ def random_signs(n: int, rng: np.random.Generator) -> np.ndarray:
 def scale_axis(tensor: Array, weights: np.ndarray, axis: int) -> Array:
     """Multiply each slice along `axis` by its weight."""
     trailing = (1,) * (tensor.ndim - 1 - axis)
-    return tensor * like(weights, tensor).reshape((-1, *trailing))
+    return tensor * cast_like(weights, tensor).reshape((-1, *trailing))
 
 
 def _dct_weights(length: int) -> np.ndarray:
@@ -32,19 +32,19 @@ def _dct_weights(length: int) -> np.ndarray:
 
 def _dct_twiddles(length: int, reference: Array) -> Array:
     angles = np.pi * np.arange(length) / (2 * length)
-    return like(np.cos(angles), reference) + 1j * like(np.sin(angles), reference)
+    return cast_like(np.cos(angles), reference) + 1j * cast_like(np.sin(angles), reference)
 
 
 def dct(tensor: Array, axis: int) -> Array:
     """Apply the orthonormal DCT-II. A NumPy `tensor` is overwritten."""
     if isinstance(tensor, np.ndarray):
         return scipy.fft.dct(
-            tensor, axis=axis, norm="ortho", overwrite_x=True, workers=free_threads()
+            tensor, axis=axis, norm="ortho", overwrite_x=True, workers=available_threads()
         )
     length = tensor.shape[axis]
     spectrum = fft_of(tensor).rfft(move_axis(tensor, axis, -1), 2 * length)
     cosines = (spectrum[..., :length] / _dct_twiddles(length, tensor)).real
-    return move_axis(cosines * like(_dct_weights(length), tensor), -1, axis)
+    return move_axis(cosines * cast_like(_dct_weights(length), tensor), -1, axis)
 
 
 def inverse_dct(matrix: Array) -> Array:
@@ -52,7 +52,7 @@ def inverse_dct(matrix: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return scipy.fft.idct(matrix, axis=0, norm="ortho")
     length = matrix.shape[0]
-    weights = like(2 / _dct_weights(length), matrix)
+    weights = cast_like(2 / _dct_weights(length), matrix)
     spectrum = matrix.T * weights * _dct_twiddles(length, matrix)
     return fft_of(matrix).irfft(spectrum, 2 * length)[:, :length].T
 
@@ -69,7 +69,7 @@ def hash_axis(tensor: Array, buckets: np.ndarray, signs: np.ndarray, size: int, 
     rows = flatten_samples(moved)
     name = backend_name(tensor)
     if name == "numpy":
-        sums = hash_matrix(buckets, like(signs, rows), size) @ rows
+        sums = hash_matrix(buckets, cast_like(signs, rows), size) @ rows
     elif name == "pytorch":
         index = sys.modules["torch"].as_tensor(buckets, device=rows.device)
         sums = rows.new_zeros((size, rows.shape[1]))

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from .._model.decomposition import Decomposition
 from .._solvers.momentum import Momentum
-from .._solvers.stopping import Progress
+from .._solvers.stopping import Convergence
 from .._tensors import DenseTensor, IncompleteTensor
 from .._tensors.incomplete import Model, Weighted
 
@@ -25,7 +25,7 @@ def refill_until_settled(
     filled: DenseTensor,
     improve: Improve,
     anchor: Decomposition | None,
-    progress: Progress,
+    progress: Convergence,
 ) -> Decomposition:
     """Alternate `improve` with refilling the data from its model.
 

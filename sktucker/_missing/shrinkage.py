@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import Array, as_float, like
+from .._kernels.backend import Array, as_float, cast_like
 from .._kernels.products import expand, project, squared_norm, without
 from .._model.decomposition import Decomposition
 from .._tensors import IncompleteTensor
@@ -56,7 +56,7 @@ class Shrinkage:
         core, step = model.core, step * self.X.n_missing / self.X.size
         for _ in range(_RIDGE_ROUNDS):
             ridges = sum(self._ridge(*group) for group in _groups(replace(model, core=core)))
-            core = model.core * like(1 / (1 + step * ridges), core)
+            core = model.core * cast_like(1 / (1 + step * ridges), core)
         mean = None if model.mean is None else self._shrunk_mean(model, step)
         return replace(model, core=core, mean=mean)
 

@@ -15,17 +15,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.backend import Array, like, rounding, where
+from .._kernels.backend import Array, cast_like, roundoff, where
 from .._kernels.maps import CountSketch, apply_maps
 from .._kernels.products import expand
 from .._model.decomposition import Decomposition
 from .._solvers.hooi import sweep
 from .._solvers.hosvd import hosvd, hosvd_within
-from .._solvers.pipeline import Settings, fit_converged, fit_start, start_factors
+from .._solvers.pipeline import Settings, fit_converged, fit_initial_guess, initial_factors
 from .._solvers.rank_choice import choose_ranks
-from .._solvers.stopping import Progress, Stopping
+from .._solvers.stopping import Convergence, StoppingRule
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
-from .._tensors.ranks import Ranks, lower_ranks, ranks_of, truncating, widened
+from .._tensors.ranks import Ranks, feasible_ranks, full_ranks_to_none, oversampled_ranks, ranks_of
 from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
 from .refill import parts_of, refill_until_settled
 from .shrinkage import Shrinkage
@@ -71,7 +71,7 @@ def fit_array(
     no error is negligible to it.
     """
     X = IncompleteTensor.of(array)
-    offset = like(X.mean(), X.template) if center else 0
+    offset = cast_like(X.mean(), X.template) if center else 0
     X = X.centered(offset) if center else X
     if not X.n_missing:
         model = fit_converged(X, ranks, settings)
@@ -106,11 +106,11 @@ def _fit_at(
 
 def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
     """Tell whether the error of filling with the means may have displaced a weak component."""
-    noise, least = model.error**2 / X.n_observed, rounding(X.template) ** 2 * X.squared_norm
+    noise, least = model.error**2 / X.n_observed, roundoff(X.template) ** 2 * X.squared_norm
     if not X.holes.are_scattered or model.error**2 <= least:
         return False
     means = X.observed_means[0]
-    in_means = float((like(X.holes.per_feature, means) * means**2).sum())
+    in_means = float((cast_like(X.holes.per_feature, means) * means**2).sum())
     spread = (X.squared_norm - in_means) / X.n_observed
     if spread <= _FAR_ABOVE_NOISE * noise:
         return False
@@ -139,14 +139,14 @@ def _fit_within(
     """
     budget = target.allowed(X.squared_norm)
     scattered, anchor, final = X.holes.are_scattered, None, settings.stopping
-    brief = Stopping(final.tol, _BRIEF_SWEEPS) if scattered else _loose(settings)
+    brief = StoppingRule(final.tol, _BRIEF_SWEEPS) if scattered else _loose(settings)
     # Only about the observed share of a residual shows as structure; ask for half of that.
     shrink = 1 - (1 - X.n_missing / X.size) / 2
     filled, allowed = _first_fill(X), math.inf
     while True:
         is_last = allowed <= budget
         pilot = _pilot(_centered(filled, center)[0], target, budget, allowed, settings)
-        ranks = truncating(X.shape, tuple(pilot.core.shape))
+        ranks = full_ranks_to_none(X.shape, tuple(pilot.core.shape))
         from_pilot, stopping = replace(settings, init=pilot.factors), final if is_last else brief
         model = _sweep_and_refill(X, filled, ranks, from_pilot, center, anchor, stopping)
         if is_last:
@@ -167,7 +167,7 @@ def _pilot(
             return rough
         return hosvd(filled, target.ranks_from(filled.shape, rough.core.shape), sequential=True)
     kept = max(1 - budget / (filled.squared_norm or 1.0), 0.0)
-    return fit_start(filled, replace(target, kept=kept), settings)
+    return fit_initial_guess(filled, replace(target, kept=kept), settings)
 
 
 def _sweep_and_refill(
@@ -177,11 +177,11 @@ def _sweep_and_refill(
     settings: Settings,
     center: bool,
     anchor: Decomposition | None,
-    stopping: Stopping,
+    stopping: StoppingRule,
 ) -> Decomposition:
     """Alternate one HOOI sweep with refilling the holes, within `stopping`."""
-    ranks = truncating(X.shape, ranks)
-    start = start_factors(_centered(filled, center)[0], ranks, settings)
+    ranks = full_ranks_to_none(X.shape, ranks)
+    start = initial_factors(_centered(filled, center)[0], ranks, settings)
 
     def improve(data: DenseTensor, best: Decomposition | None, step: float) -> Decomposition:
         data, mean = _centered(data, center)
@@ -191,7 +191,7 @@ def _sweep_and_refill(
 
     # An offset is fitted at once, so only the spread about it tells what error is negligible.
     negligible = settings.stopping.tol * X.spread / _NEGLIGIBLE
-    return refill_until_settled(X, filled, improve, anchor, Progress(X, stopping, negligible))
+    return refill_until_settled(X, filled, improve, anchor, Convergence(X, stopping, negligible))
 
 
 def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> Decomposition:
@@ -201,10 +201,10 @@ def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> 
     masks = [None if s.all() else CountSketch(np.arange(len(s)), s * 1.0, len(s)) for s in seen]
     if model.mean is not None and not X.holes.per_feature.all():
         # A feature that is never observed gets its mean from those of the others.
-        known = like(X.holes.per_feature, model.mean) > 0
+        known = cast_like(X.holes.per_feature, model.mean) > 0
         mean = (X.offset + model.mean)[None]
         # One more column per axis holds the offset.
-        ranks = widened(tuple(mean.shape), (None, *ranks_of(model.factors)[1:]), 1)
+        ranks = oversampled_ranks(tuple(mean.shape), (None, *ranks_of(model.factors)[1:]), 1)
         sample = IncompleteTensor.of(where(known, mean, math.nan))
         quiet = replace(settings, init="hosvd", stopping=settings.stopping.quiet)
         of_mean = fit_with_holes(sample, ranks, quiet, center=False)
@@ -216,30 +216,30 @@ def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> 
     return replace(model, core=form.core.to_array(), factors=form.factors)
 
 
-def _loose(settings: Settings) -> Stopping:
+def _loose(settings: Settings) -> StoppingRule:
     """Return the limits for a small model that only provides the next one's fill."""
-    return Stopping(_LOOSE_TOL, settings.stopping.max_iter)
+    return StoppingRule(_LOOSE_TOL, settings.stopping.max_iter)
 
 
 def _first_fill(X: IncompleteTensor) -> DenseTensor:
     means, overall = X.observed_means
-    flat = like(means * 0 + overall, X.template)
+    flat = cast_like(means * 0 + overall, X.template)
     if not X.holes.are_scattered:
         return X.filled_from((None, [], flat))[0]
     # Stretching the observed residual makes up for the share that is missing.
     step = min(X.size / X.n_observed, 2.0)
-    return X.filled_from((None, [], like(means, flat)), step)[0]
+    return X.filled_from((None, [], cast_like(means, flat)), step)[0]
 
 
 def _growing(shape: tuple[int, ...], ranks: Ranks) -> Iterator[Ranks]:
     """Yield ever larger ranks, up to the last step before `ranks`."""
     level = 1
     while level < max(rank or 0 for rank in ranks):
-        yield lower_ranks(shape, tuple(rank and min(rank, level) for rank in ranks))
+        yield feasible_ranks(shape, tuple(rank and min(rank, level) for rank in ranks))
         level += max(level // 2, 1)
 
 
 def _centered(filled: DenseTensor, center: bool) -> tuple[DenseTensor, Array | None]:
     """Take the mean sample out, if asked to."""
-    mean = like(filled.mean(), filled.template) if center else None
+    mean = cast_like(filled.mean(), filled.template) if center else None
     return filled if mean is None else filled.centered(mean, rescale=False), mean

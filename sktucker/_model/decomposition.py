@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import Array, like, to_scalars
+from .._kernels.backend import Array, cast_like, to_scalars
 from .._kernels.products import Factors, only, project, squared_norm, without
 from .._kernels.spectral import column_signs
 from .._tensors import tensor_of
@@ -124,7 +124,7 @@ def scaled_values(
     values: list[np.ndarray | None], scale: float, reference: Array
 ) -> list[Array | None]:
     """Convert singular values to the caller's units and array type."""
-    return [None if each is None else like(each * scale, reference) for each in values]
+    return [None if each is None else cast_like(each * scale, reference) for each in values]
 
 
 def variance_ratios(values: list[Array | None], kept: Sequence[float]) -> list[Array | None]:
@@ -132,6 +132,6 @@ def variance_ratios(values: list[Array | None], kept: Sequence[float]) -> list[A
 
     def ratios(singular: Array, share: float) -> Array:
         energies = (to_scalars(singular) / (float(singular[0]) or 1.0)) ** 2
-        return like(energies * (share / (energies.sum() or 1.0)), singular)
+        return cast_like(energies * (share / (energies.sum() or 1.0)), singular)
 
     return [None if v is None else ratios(v, share) for v, share in zip(values, kept, strict=True)]

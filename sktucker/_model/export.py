@@ -9,7 +9,7 @@ import tensorly
 from tensorly.tucker_tensor import TuckerTensor
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, backend_of, like, on_backend
+from .._kernels.backend import Array, backend_of, cast_like, on_backend
 from .._kernels.blas_limits import in_new_thread
 from .._kernels.products import Factors
 from .._passes.memory import require_memory
@@ -17,7 +17,7 @@ from .._passes.memory import require_memory
 
 def _identity(length: int, core: Array) -> Array:
     if length**2 <= thresholds.MODEST_SIZE or not isinstance(core, np.ndarray):
-        return like(np.eye(length, dtype=bool), core)
+        return cast_like(np.eye(length, dtype=bool), core)
     # A read-only view, so that a long sample axis takes no n x n memory.
     impulse = np.zeros(2 * length - 1, core.dtype)
     impulse[length - 1] = 1

@@ -11,10 +11,10 @@ from .._kernels.backend import (
     Array,
     as_float,
     backend_of,
-    like,
-    like_each,
-    peak,
-    rounding,
+    cast_each_like,
+    cast_like,
+    max_abs,
+    roundoff,
     to_scalars,
 )
 from .._kernels.products import Factors, expand, flatten_samples, project, squared_norm, unfold
@@ -52,23 +52,23 @@ class Prior:
             return codes
         return flatten_samples(expand(codes.reshape((-1, *core_shape)), self.turns))
 
-    def like(self, template: Array) -> Prior:
+    def cast_like(self, template: Array) -> Prior:
         """Move the directions to the type, dtype and device of `template`."""
-        directions, *turns = like_each([self.directions, *(self.turns or [])], template)
+        directions, *turns = cast_each_like([self.directions, *(self.turns or [])], template)
         return replace(self, directions=directions, turns=turns or None)
 
     @staticmethod
     def of_variances(variances: np.ndarray, noise: float, directions: Array | None = None) -> Prior:
         """Keep the ridge finite where the training data has no spread at all."""
         least_signal = _LEAST_SIGNAL * noise
-        floor = max(rounding(variances) ** 2 * variances.max(), least_signal, np.finfo(float).tiny)
+        floor = max(roundoff(variances) ** 2 * variances.max(), least_signal, np.finfo(float).tiny)
         return Prior(noise / np.maximum(variances, floor), directions)
 
     @staticmethod
     def of_core(core: Array, factors: Factors, error: float, relative_error: float) -> Prior:
         """Read the spread from the training core, and the noise from the training error."""
         shape = [n if f is None else f.shape[0] for n, f in zip(core.shape, factors, strict=True)]
-        unit = peak(core) or 1.0
+        unit = max_abs(core) or 1.0
         rows, error = flatten_samples(as_float(core, 64)) / unit, error / unit
         # The error is of the observed entries alone, and the norms tell their share.
         share = 1.0
@@ -97,7 +97,7 @@ class Prior:
             return Prior.of_variances(variances, noise)
         # Few samples understate most directions, so lean on the variances alone then.
         weight = width / (width + len(rows))
-        diagonal = backend_of(rows).diag(like(weight * variances, rows))
+        diagonal = backend_of(rows).diag(cast_like(weight * variances, rows))
         spectrum = gram_spectrum(rows.T @ rows * ((1 - weight) / len(rows)) + diagonal)
         return Prior.of_variances(spectrum.energies, noise, spectrum.vectors)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from .._kernels.backend import Array
 from .._kernels.products import cancels, flatten_samples
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._passes import Gather, Reader, Reduction
 from .._passes.memory import FLOAT64_BYTES, require_memory
 from .._tensors import SparseTensor
@@ -35,7 +35,7 @@ def _overlaps(subspace: Subspace, X: SparseTensor) -> Array:
     require_memory(
         FLOAT64_BYTES * X.shape[0] * subspace.width, f"{X.shape[0]} rows of coordinates", cure
     )
-    with own_threads():
+    with single_threaded_blas():
         cores = X.projected(subspace.factors)
         if subspace.basis is None:
             return flatten_samples(cores.to_array())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, concatenate, move_axis, outside_autocast, take, to_numpy
+from .._kernels.backend import Array, concatenate, full_precision, move_axis, take, to_numpy
 from .._kernels.products import Factors, mode_product
 from .._passes.memory import require_memory
 from .._tensors.ranks import compressed_axes
@@ -18,7 +18,7 @@ from .decomposition import model_shape
 _SCATTERED_COST = 100
 
 
-@outside_autocast()
+@full_precision()
 def reconstruct_slices(core: Array, factors: Factors, mean: Array | None, index: Any) -> Array:
     """Return `tensor[index]`, expanding only the slices that the index touches."""
     touched, remapped = split_index(index, list(model_shape(core, factors)))

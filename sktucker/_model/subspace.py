@@ -11,10 +11,10 @@ from .._kernels.backend import (
     Array,
     as_float,
     backend_of,
+    cast_each_like,
+    cast_like,
     is_observed,
-    like,
-    like_each,
-    peak,
+    max_abs,
     precision,
     where,
     zero_missing,
@@ -33,7 +33,7 @@ _MOST_STEPS = 1000
 
 def sample_basis(core: Array) -> Array:
     """Return orthonormal columns that span the core's slices, in their order."""
-    return orthonormalize(flatten_samples(core).T / (peak(core) or 1.0))
+    return orthonormalize(flatten_samples(core).T / (max_abs(core) or 1.0))
 
 
 @dataclass(frozen=True)
@@ -109,10 +109,10 @@ class Subspace:
         """
         wide = self._widened(as_float(samples[:1], 64))
         target = wide.overlaps(as_float(zero_missing(samples), 64))
-        prior = (self.prior or Prior(np.zeros(self.width))).like(target)
-        ridges = like(prior.ridges, target)
+        prior = (self.prior or Prior(np.zeros(self.width))).cast_like(target)
+        ridges = cast_like(prior.ridges, target)
         # This scaling keeps the system well conditioned, however large the ridges.
-        scales = like(1 / np.sqrt(1 + prior.ridges), target)
+        scales = cast_like(1 / np.sqrt(1 + prior.ridges), target)
 
         def unscaled(solved: Array) -> Array:
             return prior.from_independent(solved * scales, self.core_shape)
@@ -132,9 +132,9 @@ class Subspace:
         tol = max(math.sqrt(eps * math.sqrt(eps)), precision(samples).eps / _BEYOND_PRECISION)
         steps = min(_STEPS_PER_COORDINATE * self.width + _EXTRA_STEPS, _MOST_STEPS)
         solved = conjugate_gradients(normal, scaled(target / sizes), float(tol), steps)
-        return like(unscaled(solved * (1 + ridges)) * sizes, samples)
+        return cast_like(unscaled(solved * (1 + ridges)) * sizes, samples)
 
     def _widened(self, template: Array) -> Subspace:
         """Move to the precision of `template`: few observed entries amplify rounding."""
-        basis, *factors = like_each([self.basis, *self.factors], template)
+        basis, *factors = cast_each_like([self.basis, *self.factors], template)
         return replace(self, factors=factors, basis=basis)

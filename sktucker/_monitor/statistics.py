@@ -39,8 +39,8 @@ def reference_of(estimator: Any, X: np.ndarray) -> Reference:
     """Measure the scores of the samples that `estimator` was fitted on."""
     _, inputs, scores = _encoded(estimator, X)
     (n_samples, width), mean = scores.shape, scores.mean(axis=0)
-    rounding = RESOLUTION * (float(np.nanstd(inputs, dtype=float)) or 1.0)
-    spreads = np.maximum(scores.std(axis=0, ddof=1), rounding)
+    roundoff = RESOLUTION * (float(np.nanstd(inputs, dtype=float)) or 1.0)
+    spreads = np.maximum(scores.std(axis=0, ddof=1), roundoff)
     _, values, directions = np.linalg.svd((scores - mean) / spreads, full_matrices=False)
     # Few samples leave the correlations of a large core singular, so lean on the variances then.
     # Uncorrelated scores, as of a compressed sample axis, keep their textbook T².
@@ -52,7 +52,7 @@ def reference_of(estimator: Any, X: np.ndarray) -> Reference:
         directions=directions,
         variances=(1 - shrinkage) * values**2 / (n_samples - 1) + shrinkage,
         shrinkage=shrinkage,
-        least_q=rounding**2 * inputs.shape[1],
+        least_q=roundoff**2 * inputs.shape[1],
     )
 
 

@@ -3,22 +3,22 @@
 import math
 from functools import partial
 
-from .._estimators.docstrings import shared_entries
+from .._estimators.docstrings import with_common_docs
 from .._estimators.fitting import (
-    all_or_nothing,
     misses,
     ranks_used,
     refuse_overflow,
     require_memory_for_model,
+    rollback_on_error,
 )
+from .._estimators.float64_refit import refitting_in_float64
 from .._estimators.iterative import IterativeMixin
 from .._estimators.observed import incomplete_or_none, warn_of_gaps
 from .._estimators.parameters import check_choice, check_init, check_number, check_rank, make_rng
-from .._estimators.widening import refitting_in_float64
 from .._estimators.with_core import TuckerWithCore
 from .._inputs.opening import Opened, allows_holes, as_tensor
-from .._kernels.backend import Array, peak
-from .._kernels.threads import own_threads
+from .._kernels.backend import Array, max_abs
+from .._kernels.threads import single_threaded_blas
 from .._missing.bounds import with_bounded_fills
 from .._model.subspace import Subspace
 from .._public import exported_from
@@ -31,7 +31,7 @@ from .solver import fit_nonnegative
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class NonNegativeTucker(IterativeMixin, TuckerWithCore):
     """Tucker decomposition with a non-negative core and factors: parts that add up.
 
@@ -126,13 +126,13 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
         self.verbose = verbose
 
     @refitting_in_float64
-    @shared_entries
+    @with_common_docs
     def fit(self, X: TensorLike, y: object = None) -> "NonNegativeTucker":
         """Decompose `X`.
 
         %(fit)s
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             ranks = check_rank(self.rank, data.shape)
             check_choice("missing", self.missing, ["error", "impute"])
@@ -140,12 +140,12 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
             init = check_init(self.init, data.shape, ranks, names=("auto", "random"))
             settings = Settings(init, self._checked_stopping(), make_rng(self.random_state))
             require_memory_for_model(data, ranks)
-            with own_threads():
+            with single_threaded_blas():
                 holed = incomplete_or_none(data)
                 tensor, self.mean_ = holed or as_tensor(data), None
                 fit = partial(fit_nonnegative, ranks=ranks, alpha=alpha, settings=settings)
                 result = strongest_first(with_bounded_fills(fit, holed) if holed else fit(tensor))
-            refuse_overflow(peak(result.core), tensor.scale, result.core)
+            refuse_overflow(max_abs(result.core), tensor.scale, result.core)
             norm = math.sqrt(tensor.squared_norm)
             self._set_core(result, ranks_used(ranks, result), norm, tensor.scale)
             if holed is not None:
@@ -154,7 +154,7 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
             self._warn_if_unconverged(result)
         return self
 
-    @shared_entries
+    @with_common_docs
     def impute(self, X: TensorLike) -> Array:
         """Fill the NaN and masked entries of each sample from its observed ones, never below 0.
 
@@ -163,7 +163,7 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
         return self._fill_holes(X)
 
     def _warn_of_shortfall(self, ranks: RanksOrTarget, norm: float) -> None:
-        if norm and not peak(self.core_):
+        if norm and not max_abs(self.core_):
             warn(
                 "NonNegativeTucker ends with an empty core. Lower alpha, or shift or clip X if it "
                 "is mostly negative."

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.optimize
 
-from .._kernels.backend import rounding
+from .._kernels.backend import roundoff
 from .._kernels.products import Factors, expand, flatten_samples, project
 from .._warnings import warn
 
@@ -71,7 +71,7 @@ def _admm(matrices: Sequence[np.ndarray], targets: np.ndarray) -> tuple[np.ndarr
     turns = [None, *(vectors for _, vectors in spectra)]
     values = functools.reduce(np.multiply.outer, [values for values, _ in spectra])
     # The largest eigenvalues are a baseline's, which the least-squares step deals with exactly.
-    weight = math.exp(np.log(values.clip(rounding(values))).mean()) / 2
+    weight = math.exp(np.log(values.clip(roundoff(values))).mean()) / 2
 
     def ridge_step(right: np.ndarray) -> np.ndarray:
         return expand(project(right, turns) / (values + weight), turns)
@@ -87,7 +87,7 @@ def _admm(matrices: Sequence[np.ndarray], targets: np.ndarray) -> tuple[np.ndarr
         solutions[is_open] = solution = np.maximum(state, 0)
         # At the optimum the gradient is zero where the solution is positive, and never negative.
         violations = abs(np.minimum(solution, expand(solution, grams) - pull))
-        goes_on = flatten_samples(violations).max(axis=1) > _OPTIMAL * rounding(pull)
+        goes_on = flatten_samples(violations).max(axis=1) > _OPTIMAL * roundoff(pull)
         state, pull, is_open[is_open.copy()] = state[goes_on], pull[goes_on], goes_on
         if not goes_on.any():
             break

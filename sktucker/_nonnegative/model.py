@@ -10,9 +10,9 @@ import numpy as np
 from .._kernels.backend import (
     Array,
     backend_of,
-    like,
-    like_each,
-    peak,
+    cast_each_like,
+    cast_like,
+    max_abs,
     take,
     to_float64,
     to_numpy,
@@ -36,7 +36,7 @@ def orthonormal_form(core: Array, factors: Factors) -> tuple[Array, Factors]:
 
 def strongest_first(model: Decomposition) -> Decomposition:
     """Order each factor's columns by the norms of their slices of the core."""
-    core, factors, unit = model.core, list(model.factors), peak(model.core) or 1.0
+    core, factors, unit = model.core, list(model.factors), max_abs(model.core) or 1.0
     for axis in compressed_axes(factors):
         order = np.argsort(-to_scalars(squared_norms(fibres(core / unit, axis))), kind="stable")
         core, factors[axis] = take(core, order, axis), take(factors[axis], order, 1)
@@ -67,21 +67,21 @@ class NonNegativeSubspace(Subspace):
             mixings = [triangles[axis] for axis in compressed_axes(triangles)]
             basis = slices = None
         else:
-            core = to_numpy(core).astype(float) / (peak(core) or 1.0)
+            core = to_numpy(core).astype(float) / (max_abs(core) or 1.0)
             basis, mixing = np.linalg.qr(flatten_samples(expand(core, triangles)).T)
             norms = np.linalg.norm(mixing, axis=0)
             norms[norms == 0] = 1
             mixings, slices = [mixing / norms], flatten_samples(core).T / norms
-        basis, slices = like_each([basis, slices], template)
-        parts = Subspace(like_each(features, template), shape, slices)
-        bases = like_each(bases, template)
+        basis, slices = cast_each_like([basis, slices], template)
+        parts = Subspace(cast_each_like(features, template), shape, slices)
+        bases = cast_each_like(bases, template)
         return NonNegativeSubspace(bases, shape, basis, parts=parts, mixings=mixings)
 
     def for_holes(
         self, core: Array, factors: Factors, error: float, relative_error: float
     ) -> NonNegativeSubspace:
         """Add the prior that an orthogonal model of the same tensor would have."""
-        unit = peak(core) or 1.0
+        unit = max_abs(core) or 1.0
         factors = [f if f is None else to_float64(f) for f in factors]
         model = Decomposition(*orthonormal_form(to_float64(core) / unit, factors), error / unit)
         # Only in the canonical form does a baseline keep to one coordinate, and spare the others.
@@ -95,11 +95,11 @@ class NonNegativeSubspace(Subspace):
         return self.parts.decode(codes)
 
     def from_overlaps(self, overlaps: Array) -> Array:
-        return like(self._fit(overlaps)[0], overlaps)
+        return cast_like(self._fit(overlaps)[0], overlaps)
 
     def explained(self, overlaps: Array) -> Array:
         totals = squared_norms(overlaps)
-        return totals - like(self._fit(overlaps)[1], totals)
+        return totals - cast_like(self._fit(overlaps)[1], totals)
 
     def _fit(self, overlaps: Array) -> tuple[np.ndarray, np.ndarray]:
         """Return each sample's coordinates, and the squared norm of the overlaps they miss."""
@@ -119,14 +119,14 @@ class NonNegativeSubspace(Subspace):
         """Fill the holes from the likeliest non-negative coordinates, and encode that sample."""
         needed = working_bytes(self.width * (math.prod(samples.shape[1:]) + self.width))
         require_memory(needed, "Fitting samples with holes", "Give every axis a rank.")
-        parts = to_float64(self.decode(like(np.eye(self.width), samples)))
+        parts = to_float64(self.decode(cast_like(np.eye(self.width), samples)))
         basis, penalty = flatten_samples(parts).T, self._penalty(parts)
         rows, seen = (to_numpy(flatten_samples(each)) for each in (samples, observed))
         codes = np.zeros((len(rows), self.width))
         for row in np.flatnonzero(~seen.all(axis=1)):
             target = np.append(rows[row, seen[row]], np.zeros(len(penalty)))
             codes[row] = solve_one(np.vstack([basis[seen[row]], penalty]), target)
-        filled = where(observed, samples, self.decode(like(codes, samples)))
+        filled = where(observed, samples, self.decode(cast_like(codes, samples)))
         return self.from_overlaps(self.overlaps(filled))
 
     def _penalty(self, parts: np.ndarray) -> np.ndarray:

@@ -8,18 +8,18 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .._kernels.backend import Array, concatenate, like, like_each, to_float64
+from .._kernels.backend import Array, cast_each_like, cast_like, concatenate, to_float64
 from .._kernels.products import Factors, cancels, without
 from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
 from .._missing.refill import parts_of
 from .._missing.solver import fit_with_holes
 from .._model.decomposition import Decomposition
-from .._solvers.pipeline import Settings, fit_start
+from .._solvers.oversampling import project_oversampled
+from .._solvers.pipeline import Settings, fit_initial_guess
 from .._solvers.plan import make_plan
-from .._solvers.stopping import Progress
-from .._solvers.wide_projection import project_widely
+from .._solvers.stopping import Convergence
 from .._tensors import IncompleteTensor, Tensor, TuckerForm
-from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.ranks import Ranks, core_shape, feasible_ranks
 from .._tensors.targets import RanksOrTarget, Target
 from ..embeddings import GaussianEmbedding
 from .model import orthonormal_form
@@ -50,7 +50,7 @@ def fit_nonnegative(
     if isinstance(X, IncompleteTensor):
         pilot = fit_with_holes(X, ranks, _for_guide(settings), center=False)
     else:
-        pilot = fit_start(X, ranks, _for_guide(settings))
+        pilot = fit_initial_guess(X, ranks, _for_guide(settings))
     result = fit_at(ranks.ranks_from(X.shape, pilot.core.shape))
     while result.error**2 > ranks.allowed(X.squared_norm):
         pairs = zip(result.core.shape, X.shape, strict=True)
@@ -80,7 +80,7 @@ def _fit_at(X: Tensor, ranks: Ranks, alpha: float, settings: Settings) -> Decomp
     while True:
         # The sweep on the data counts too.
         left = replace(stopping, max_iter=stopping.max_iter - len(history) - 1)
-        progress, whole = AveragedProgress(X, left, negligible), WholeProblem(X)
+        progress, whole = AveragedConvergence(X, left, negligible), WholeProblem(X)
         iterated = sweeper.iterate(best, progress, norm)
         new = _sweep_on_data(X, replace(sweeper, problem=whole), iterated)
         has_gained = not history or new.loss < best.loss
@@ -88,10 +88,10 @@ def _fit_at(X: Tensor, ranks: Ranks, alpha: float, settings: Settings) -> Decomp
         # Losses on the projection are estimates; they lie between the true ones.
         highest = min(history, default=math.inf)
         history += np.clip([*progress.errors, 0], best.loss * norm, highest).tolist()
-        stopping.say(f"sweep on the data: relative error {best.loss:.6g}")
-        is_settled = not has_gained or new.loss <= negligible or not _projection_hid_much(new)
-        if is_settled or len(history) == stopping.max_iter:
-            converged = is_settled and progress.converged
+        stopping.log(f"sweep on the data: relative error {best.loss:.6g}")
+        has_converged = not has_gained or new.loss <= negligible or not _projection_hid_much(new)
+        if has_converged or len(history) == stopping.max_iter:
+            converged = has_converged and progress.converged
             return replace(_model(X, best, alpha), history=tuple(history), converged=converged)
         sweeper = replace(sweeper, problem=WideProblem(X, _around(X, best, whole, form)))
 
@@ -117,9 +117,9 @@ def _for_guide(settings: Settings) -> Settings:
 def _wide_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
     """Project as for twice the ranks, since non-negative columns reach beyond the leading ones."""
     doubled = tuple(rank and min(2 * rank + 1, n) for rank, n in zip(ranks, X.shape, strict=True))
-    plan = make_plan(X.shape, lower_ranks(X.shape, doubled), X.layout, is_rough=False)
-    settings.stopping.say(f"plan: {plan}")
-    return project_widely(X, plan, GaussianEmbedding(), settings.rng).form
+    plan = make_plan(X.shape, feasible_ranks(X.shape, doubled), X.layout, is_rough=False)
+    settings.stopping.log(f"plan: {plan}")
+    return project_oversampled(X, plan, GaussianEmbedding(), settings.rng).form
 
 
 def _projection_hid_much(new: Parts) -> bool:
@@ -133,7 +133,7 @@ def _around(X: Tensor, parts: Parts, whole: WholeProblem, first: TuckerForm) -> 
     bases = list(first.factors)
     for axis, cross in whole.crosses.items():
         if bases[axis] is not None:
-            own = like(np.hstack([parts.factors[axis], cross]), X.template)
+            own = cast_like(np.hstack([parts.factors[axis], cross]), X.template)
             bases[axis] = orthonormalize(concatenate([own, bases[axis][:, : own.shape[1] // 2]], 1))
     return TuckerForm.of(X.projected(bases), bases)
 
@@ -161,8 +161,8 @@ def _measured_loss(X: Tensor, parts: Parts, alpha: float) -> float:
 
 
 def _in_units_of(X: Tensor, parts: Parts) -> tuple[Array, Factors]:
-    core = like(parts.core * math.sqrt(X.squared_norm), X.template)
-    return core, like_each(parts.factors, core)
+    core = cast_like(parts.core * math.sqrt(X.squared_norm), X.template)
+    return core, cast_each_like(parts.factors, core)
 
 
 def _model(X: Tensor, parts: Parts, alpha: float) -> Decomposition:
@@ -183,7 +183,7 @@ def _starts(form: TuckerForm, ranks: Ranks, settings: Settings) -> list[Factors]
         if init == "random":
             return [rng.random((form.shape[axis], rank))]
         vectors = to_float64(form.leading_vectors(axis, rank).vectors)
-        ones = [like(np.ones((length, 1)), form.template) for length in form.shape]
+        ones = [cast_like(np.ones((length, 1)), form.template) for length in form.shape]
         sums = to_float64(form.projected(without(ones, axis)).to_array()).ravel()
         rotated = _most_positive(vectors)
         return [rotated, _from_pure_slices(vectors, sums), _shifted(rotated, vectors[:, 0])]
@@ -238,7 +238,7 @@ def _clipped(factor: np.ndarray) -> np.ndarray:
     return unit_columns(factor / factor.max(axis=0))
 
 
-class AveragedProgress(Progress):
+class AveragedConvergence(Convergence):
     """For gains that are too uneven to extrapolate: it judges their mean over many sweeps."""
 
     def _gain(self, error: float) -> float:

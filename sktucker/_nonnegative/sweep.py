@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import like, rounding, to_float64
+from .._kernels.backend import cast_like, roundoff, to_float64
 from .._kernels.maps import transpose_of
 from .._kernels.products import (
     Factors,
@@ -24,7 +24,7 @@ from .._kernels.products import (
     without,
 )
 from .._solvers.momentum import Momentum, nesterov_weight
-from .._solvers.stopping import Progress
+from .._solvers.stopping import Convergence
 from .._tensors import Tensor, TuckerForm
 from .._tensors.ranks import compressed_axes, ranks_of
 from .model import orthonormal_form
@@ -89,7 +89,9 @@ class WholeProblem:
             yield axis
 
     def cross(self, core: np.ndarray, axis: int) -> np.ndarray:
-        self.crosses[axis] = to_float64(self._partial.cross(like(core, self._X.template), axis))
+        self.crosses[axis] = to_float64(
+            self._partial.cross(cast_like(core, self._X.template), axis)
+        )
         return self.crosses[axis].T / self._norm
 
     def projection(self, factors: Factors) -> np.ndarray:
@@ -120,7 +122,7 @@ class Sweeper:
     alpha: float
     rng: np.random.Generator
 
-    def iterate(self, start: Parts, progress: Progress, norm: float) -> Parts:
+    def iterate(self, start: Parts, progress: Convergence, norm: float) -> Parts:
         """Sweep until the loss settles. Each sweep starts beyond the last, while that helps."""
         best = ahead = start
         momentum = Momentum()
@@ -174,7 +176,7 @@ class Sweeper:
         Such a column restarts at zero, so the model is the same. Its update then takes up
         whatever the model falls short of along that fibre.
         """
-        columns, dead = factor.T.copy(), np.flatnonzero(unfold(core, axis).sum(1) < rounding(core))
+        columns, dead = factor.T.copy(), np.flatnonzero(unfold(core, axis).sum(1) < roundoff(core))
         if len(dead):
             core, places = core.copy(), [self.rng.integers(0, n, len(dead)) for n in core.shape]
             columns[dead], core[(*places[:axis], dead, *places[axis + 1 :])] = 0, 1

@@ -14,7 +14,7 @@ from .. import _thresholds as thresholds
 from .._kernels.backend import Array
 from .._kernels.maps import AxisMap
 from .._kernels.products import is_column_major
-from .._kernels.threads import free_threads, own_threads, share_out
+from .._kernels.threads import available_threads, parallel_reduce, single_threaded_blas
 from .memory import FLOAT64_BYTES
 from .preparation import Index, Preparation, is_in_range, naming_block, read_error
 from .reader import Reader
@@ -135,7 +135,7 @@ class BlockReader(Reader):
         return spans(0, self.shape[0], self._block_rows)
 
     def _each_block(self, visit: Callable[[np.ndarray, slice], None]) -> None:
-        with own_threads():
+        with single_threaded_blas():
             for number, rows in enumerate(self._tracked(self.blocks())):
                 with nullcontext() if self.in_memory else naming_block(number, rows):
                     visit(self.read(rows, number), rows)
@@ -172,9 +172,9 @@ class BlockReader(Reader):
             # A file's columns lie in one block, so they go in steps of their own.
             step = len(cuts)
             if reduction.columns and not self.in_memory:
-                step = max(math.ceil(step / _PROGRESS_STEPS), 2 * free_threads())
+                step = max(math.ceil(step / _PROGRESS_STEPS), 2 * available_threads())
             for some in self._tracked(spans(0, len(cuts), step)):
-                merged = merge(merged, share_out(work, cuts[some], merge))
+                merged = merge(merged, parallel_reduce(work, cuts[some], merge))
 
         self._each_block(visit)
         assert merged is not None
@@ -188,7 +188,7 @@ class BlockReader(Reader):
             if self.is_clean:  # A slab of modest size is then allowed too.
                 most = max(most, thresholds.MODEST_SIZE // thresholds.PIECE_SIZE * rows)
             rows = max(rows, min(_COLUMN_MAJOR_ROWS, most))
-        return [(span,) for span in even_spans(len(block), rows, free_threads())]
+        return [(span,) for span in even_spans(len(block), rows, available_threads())]
 
     def _columns(self, block: np.ndarray) -> list[Index]:
         size = _VIEW_TILE_SIZE if self._is_plain_array() else thresholds.PIECE_SIZE
@@ -198,13 +198,13 @@ class BlockReader(Reader):
 
     def _tiles(self, block: np.ndarray, height: int, size: int) -> list[Index]:
         columns = max(self._within_block(size) // height, 1)
-        return tiles(self.shape[1:], columns, free_threads(), is_column_major(block))
+        return tiles(self.shape[1:], columns, available_threads(), is_column_major(block))
 
     def _within_block(self, size: int) -> int:
         """Shrink a piece so that those of all threads together fit in a block."""
         if self.in_memory:
             return size
-        return max(min(size, self.memory.block_bytes // (FLOAT64_BYTES * free_threads())), 1)
+        return max(min(size, self.memory.block_bytes // (FLOAT64_BYTES * available_threads())), 1)
 
     @property
     def is_clean(self) -> bool:

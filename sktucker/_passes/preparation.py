@@ -15,7 +15,7 @@ from .._kernels.backend import (
     as_float,
     backend_of,
     is_observed,
-    peak,
+    max_abs,
     precision,
     to_scalars,
     zero_missing,
@@ -129,7 +129,7 @@ class Preparation:
 
     def largest(self, raw: Array, index: Index) -> float:
         """Return the largest observed magnitude in a piece, before scaling."""
-        return peak(zero_missing(self._centered(raw, index)))
+        return max_abs(zero_missing(self._centered(raw, index)))
 
     def _centered(self, raw: Array, index: Index) -> Array:
         piece = self.cast(raw)

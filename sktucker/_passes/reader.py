@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._kernels.backend import Array, concatenate, like, outside_autocast
+from .._kernels.backend import Array, cast_like, concatenate, full_precision
 from .._kernels.maps import AxisMap
 from .._kernels.products import squared_norm
 from .memory import WorkingMemory
@@ -119,7 +119,7 @@ class Reader(ABC):
     def centered(self, offset: Array, inspecting: bool = True) -> Reader:
         """Return a view minus `offset`, one sample; unless `inspecting`, at the same scale."""
         view = copy.copy(self)
-        offset = like(offset, self.template)
+        offset = cast_like(offset, self.template)
         view.preparation = replace(self.preparation, offset=offset, inspecting=inspecting)
         view._survey = None
         return view
@@ -133,7 +133,7 @@ class Reader(ABC):
             view._survey = survey._replace(squared_norm=self.norm * self.norm)
         return view
 
-    def widened(self) -> Reader:
+    def in_float64(self) -> Reader:
         """Return a view of data that has not been read yet, whose pieces are in float64."""
         view = type(self)(self.data, self.shape, replace(self.preparation, bits=64))
         view.layout = self.layout
@@ -219,7 +219,7 @@ class Reader(ABC):
 
     def _timed(self, execute: Callable[[Preparation], list[Any]]) -> list[Any]:
         started = time.perf_counter()
-        with self.preparation.quiet(), outside_autocast():
+        with self.preparation.quiet(), full_precision():
             results = execute(self.preparation)
         if self.report is not None:
             self._pass_times.append(seconds := time.perf_counter() - started)
@@ -230,5 +230,5 @@ class Reader(ABC):
         if is_in_range(total, self.template):
             return self.preparation.scale
         largest = self.preparation.largest
-        (peak,) = self._run(Reduction(lambda raw, index: (largest(raw, index),), [max]))
-        return scale_for(peak, self.template)
+        (max_abs,) = self._run(Reduction(lambda raw, index: (largest(raw, index),), [max]))
+        return scale_for(max_abs, self.template)

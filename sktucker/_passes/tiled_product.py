@@ -13,7 +13,7 @@ import numpy as np
 
 from .._kernels.maps import AxisMap, apply_maps
 from .._kernels.products import is_column_major
-from .._kernels.threads import free_threads, share_out
+from .._kernels.threads import available_threads, parallel_reduce
 from .preparation import Preparation
 from .tiling import even_spans, shifted, spans
 
@@ -58,7 +58,7 @@ class TiledProduct:
         room = _MOST_OVERSIZE * tile_size * tile[fastest] // math.prod(tile)
         if block_shape[fastest] <= room:
             tile[fastest] = block_shape[fastest]
-        most = min(tile_size, math.prod(block_shape) // free_threads())
+        most = min(tile_size, math.prod(block_shape) // available_threads())
         for axis in reversed(self._slowest_first):
             tile[axis] = min(
                 max(tile[axis], most * tile[axis] // math.prod(tile)), block_shape[axis]
@@ -84,7 +84,7 @@ class TiledProduct:
             return sum(tallies)
 
         jobs = itertools.product(self._sample_parts(rows), *self._cuts[1:])
-        return share_out(work, list(jobs), operator.add)
+        return parallel_reduce(work, list(jobs), operator.add)
 
     def _sample_parts(self, rows: slice) -> Iterator[tuple[list[_Cut], bool]]:
         """For each target, yield the parts of a block that add to it, and whether one is all."""

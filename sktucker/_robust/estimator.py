@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.docstrings import shared_entries
-from .._estimators.fitting import all_or_nothing, ranks_used
+from .._estimators.docstrings import with_common_docs
+from .._estimators.fitting import ranks_used, rollback_on_error
+from .._estimators.float64_refit import refitting_in_float64
 from .._estimators.iterative import IterativeMixin
 from .._estimators.observed import incomplete_or_none, warn_of_gaps
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_number, check_rank, make_rng
-from .._estimators.widening import refitting_in_float64
 from .._inputs.opening import Opened, allows_holes
 from .._kernels.backend import (
     Array,
+    cast_each_like,
+    cast_like,
     is_observed,
-    like,
-    like_each,
-    peak,
+    max_abs,
     to_float64,
     to_numpy,
     where,
 )
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._model.samples import squared_residuals
 from .._model.subspace import Subspace
 from .._passes import Reader
@@ -44,7 +44,7 @@ from .steps import RobustFit
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class RobustTucker(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition that leaves outliers out, such as spikes and hot pixels.
 
@@ -126,20 +126,20 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         self.verbose = verbose
 
     @refitting_in_float64
-    @shared_entries
+    @with_common_docs
     def fit(self, X: TensorLike, y: object = None) -> "RobustTucker":
         """Decompose `X` without its outliers. The fit holds up to ten copies of `X` in memory.
 
         %(fit)s
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             assert isinstance(data, Reader)
             ranks, threshold = check_rank(self.rank, data.shape), self._checked_threshold()
             settings = Settings("auto", self._checked_stopping(), make_rng(self.random_state))
             require_memory(working_bytes(data.size), "RobustTucker", "Fit on fewer samples.")
             holed = incomplete_or_none(data)
-            with own_threads():
+            with single_threaded_blas():
                 # The entries are taken as they are, since a scale that suits a huge outlier would
                 # round the others away.
                 array = data.emit(lambda piece: piece[:, :0], data.shape[1:], lambda raw, _: raw)
@@ -167,7 +167,9 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
             In the layout of `X`. A hole is no outlier.
         """
         is_far = self._outlier_test()
-        return self._compare_with_model(X, lambda raw, model: like(is_far(raw, model), raw)) > 0
+        return (
+            self._compare_with_model(X, lambda raw, model: cast_like(is_far(raw, model), raw)) > 0
+        )
 
     def impute(self, X: TensorLike) -> Array:
         """Replace the holes and the outliers of each sample by the model's values.
@@ -190,9 +192,11 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
     def _set_robust_attributes(
         self, found: RobustFit, norm: float, ranks: RanksOrTarget, template: Array
     ) -> None:
-        unit = peak(found.model.core) or 1.0
+        unit = max_abs(found.model.core) or 1.0
         model = found.model.scaled(1 / unit)
-        arrays = like_each([model.mean, found.noise_levels, model.core, *model.factors], template)
+        arrays = cast_each_like(
+            [model.mean, found.noise_levels, model.core, *model.factors], template
+        )
         self.mean_, self._noise_levels, core, *factors = arrays
         model = replace(model, core=core, factors=factors)
         self._set_attributes(model, ranks_used(ranks, model), norm / unit, unit)
@@ -207,7 +211,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         def is_far(samples: Array, rebuilt: Array) -> Array:
             rebuilt = to_float64(rebuilt)
             loud = loudness(sample_sizes(rebuilt - mean), usual_size)
-            return like(noise.is_outlier(to_float64(samples) - rebuilt, loud), samples) > 0
+            return cast_like(noise.is_outlier(to_float64(samples) - rebuilt, loud), samples) > 0
 
         return is_far
 

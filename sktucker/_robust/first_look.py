@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from .._kernels.backend import is_observed, rounding
+from .._kernels.backend import is_observed, roundoff
 from .._tensors import IncompleteTensor
 from .noise import observed_median, robust_deviation
 
@@ -45,7 +45,7 @@ class FirstLook:
         # The residuals of exact data are only what the iteration and rounding leave.
         least = max(
             error_tol * float(np.median(spreads)),
-            _LEAST_LEVEL * rounding(X) * float(np.median(abs(typical))),
+            _LEAST_LEVEL * roundoff(X) * float(np.median(abs(typical))),
             _grid_step(samples[is_telling], rng) / math.sqrt(12),  # Rounding has this deviation.
             float(np.finfo(X.dtype).tiny),
         )

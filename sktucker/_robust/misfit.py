@@ -41,7 +41,7 @@ def without_misfit_flags(problem: Problem, found: RobustFit) -> RobustFit:
     model = problem.fitted(hidden, None, problem.settings.stopping)
     if error <= _HARMLESS * model.error:
         return found
-    problem.settings.stopping.say("the flags gather on strong signal, so they are taken back")
+    problem.settings.stopping.log("the flags gather on strong signal, so they are taken back")
     worst = abs(problem.residuals(model)).max(where=problem.observed & ~hidden, initial=0)
     return problem.flagged(model, _HEADROOM * float(worst) / problem.threshold)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._kernels.backend import Array, like, like_each, to_float64, to_numpy, zero_missing
+from .._kernels.backend import Array, cast_each_like, cast_like, to_float64, to_numpy, zero_missing
 from .._kernels.products import Factors, flatten_samples, squared_norms, without
 from .._model.decomposition import model_shape
 from .._model.prior import Prior
@@ -79,7 +79,7 @@ class RobustSubspace(Subspace):
                 "Some samples are nearly all outliers, so the model does not describe them. "
                 "outlier_mask shows which. If they are sound, fit on samples like them."
             )
-        return like(codes, samples)
+        return cast_like(codes, samples)
 
     def solve(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return coordinates and outliers, from least squares or else from a typical sample.
@@ -113,7 +113,7 @@ class RobustSubspace(Subspace):
 
     @functools.cached_property
     def _plain(self) -> Subspace:
-        basis, *factors = like_each([self.basis, *self.factors], self.usual_codes)
+        basis, *factors = cast_each_like([self.basis, *self.factors], self.usual_codes)
         return Subspace(factors, self.core_shape, basis, True, self.prior)
 
     def _loudness(self, codes: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def fit_robust(
     found = problem.refit(found.is_outlier, found.model, settings.stopping)
     for _ in range(_MOST_REDOINGS if is_hard else 0):
         # Where entries were hidden all along, the model may still hold an early guess of them.
-        flags = problem.shaken(found, is_stuck).is_outlier
+        flags = problem.refit_with_clipped_outliers(found, is_stuck).is_outlier
         earlier, fresh = found, problem.refit(flags, None, settings.stopping)
         found = fresh if problem.is_better(fresh, found, _EQUAL_LOSS) else found
         if not problem.is_better(found, earlier, 1 / _EQUAL_LOSS):

@@ -13,7 +13,7 @@ from .._missing.solver import fit_array
 from .._model.decomposition import Decomposition, n_parameters
 from .._solvers.hooi import sweep
 from .._solvers.pipeline import Settings
-from .._solvers.stopping import Stopping
+from .._solvers.stopping import StoppingRule
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import ranks_of
 from .._tensors.targets import ErrorTarget, RanksOrTarget
@@ -78,22 +78,22 @@ class Problem:
         residuals = self.residuals(model)
         levels = np.maximum(self.look.noise_levels(residuals[self.look.rows]), least_level)
         is_outlier = Noise(levels, self.threshold).is_outlier(residuals, _loudness(model))
-        self.settings.stopping.say(f"{np.count_nonzero(is_outlier)} entries are outliers")
+        self.settings.stopping.log(f"{np.count_nonzero(is_outlier)} entries are outliers")
         return RobustFit(model, is_outlier, levels)
 
     def fitted(
-        self, hidden: np.ndarray, start: Decomposition | None, stopping: Stopping | None = None
+        self, hidden: np.ndarray, start: Decomposition | None, stopping: StoppingRule | None = None
     ) -> Decomposition:
         """Fit with these entries as holes; only loosely, unless `stopping` is given."""
         given = self.settings.stopping
-        stopping = stopping or Stopping(max(given.tol, _LOOSE_TOL), given.max_iter)
+        stopping = stopping or StoppingRule(max(given.tol, _LOOSE_TOL), given.max_iter)
         if not (self.observed & ~hidden).any():
             raise ValueError("Every observed entry of X counts as an outlier. Raise threshold.")
         settings = replace(self.settings, stopping=stopping)
         return fit_array(np.where(hidden, np.nan, self.X), self.ranks, settings, self.center, start)
 
     def refit(
-        self, hidden: np.ndarray, start: Decomposition | None, stopping: Stopping | None = None
+        self, hidden: np.ndarray, start: Decomposition | None, stopping: StoppingRule | None = None
     ) -> RobustFit:
         return self.flagged(self.fitted(hidden, start, stopping))
 
@@ -118,14 +118,14 @@ class Problem:
 
     def best_of(self, found: RobustFit, hidden: np.ndarray) -> RobustFit:
         """Start anew from a plain fit without these entries, and keep whichever has less loss."""
-        self.settings.stopping.say("starting anew from a plain fit")
+        self.settings.stopping.log("starting anew from a plain fit")
         model = self.fitted(hidden, None)
         may_grow = isinstance(self.ranks, ErrorTarget)
         if may_grow and self._cost_of_size(model) > self.loss(found.model, found.noise_levels):
             return found
         return self._winner(self.flagged(self._clipped(model, hidden)), found)
 
-    def shaken(self, found: RobustFit, is_stuck: np.ndarray) -> RobustFit:
+    def refit_with_clipped_outliers(self, found: RobustFit, is_stuck: np.ndarray) -> RobustFit:
         """Let the outliers pull a little. Those that agree with each other then return."""
         sizes = abs(self.residuals(found.model)[found.is_outlier])
         bound = max(_GENTLE_SHARE * float(np.median(sizes)), self.threshold * found.level)

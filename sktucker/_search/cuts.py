@@ -19,7 +19,7 @@ from .._estimators.randomized import RandomizedTuckerHOOI
 from .._kernels.products import without
 from .._model.samples import encode_all
 from .._model.subspace import Subspace
-from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks
+from .._tensors.ranks import Ranks, compressed_axes, core_shape, feasible_ranks
 from .._tensors.targets import Target
 
 _FEWEST_CUTS = 3  # The wide fit costs about two direct ones.
@@ -70,7 +70,7 @@ def covers(models: Mapping[int, Any], X: Any) -> dict[int, tuple[Ranks, Ranks]]:
     return found
 
 
-class WideFit:
+class OversampledFit:
     """One fit at ranks that cover a group, from which each member is cut."""
 
     def __init__(self, model: Any, cover: Ranks, X: Any) -> None:
@@ -113,4 +113,6 @@ def _size(shape: tuple[int, ...], ranks: Ranks) -> int:
 def _cover(shape: tuple[int, ...], group: list[Ranks]) -> Ranks:
     highest = (max(rank or 0 for rank in ranks) for ranks in zip(*group, strict=True))
     pairs = zip(highest, shape, strict=True)
-    return lower_ranks(shape, tuple(min(rank + _SPARE, n) if rank else None for rank, n in pairs))
+    return feasible_ranks(
+        shape, tuple(min(rank + _SPARE, n) if rank else None for rank, n in pairs)
+    )

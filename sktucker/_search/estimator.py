@@ -200,8 +200,8 @@ class TuckerSearchCV(GridSearchCV):
         count = min(math.ceil(effective_n_jobs(self.n_jobs) / len(splits)), len(candidates))
         batches = [candidates[span] for span in equal_spans(len(candidates), count)]
         jobs = [(fold, batch) for fold in range(len(splits)) for batch in batches]
-        if say := reporter(type(self).__name__, self.verbose):
-            say(f"{len(candidates)} candidates on {len(splits)} folds, in {len(jobs)} jobs")
+        if log := reporter(type(self).__name__, self.verbose):
+            log(f"{len(candidates)} candidates on {len(splits)} folds, in {len(jobs)} jobs")
         parallel = streaming_parallel(self.n_jobs, pre_dispatch=self.pre_dispatch)
         outcomes: dict[tuple[int, int], Outcome] = {}
         started = time.perf_counter()
@@ -219,9 +219,9 @@ class TuckerSearchCV(GridSearchCV):
         )
         for done, (found, (fold, batch)) in enumerate(zip(finished, jobs, strict=True), 1):
             outcomes |= {(each.number, fold): new for each, new in zip(batch, found, strict=True)}
-            if say:
+            if log:
                 left = (time.perf_counter() - started) * (len(jobs) / done - 1)
-                say(f"{done} of {len(jobs)} jobs done, about {left:.0f} s left")
+                log(f"{done} of {len(jobs)} jobs done, about {left:.0f} s left")
         return [outcomes[key] for key in sorted(outcomes)]
 
     def _best(

@@ -20,7 +20,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._estimators.base import TuckerModel
 from .._tensors.ranks import Ranks
-from .cuts import WideFit, covers
+from .cuts import OversampledFit, covers
 from .steps import Params, Setting
 
 _SAMPLES = -1  # The owner of the parts of X, which every candidate uses.
@@ -91,7 +91,7 @@ class SharedStep:
         self.estimator, self._setting, self._is_last = estimator, setting, is_last
         self._samples, self._before = samples, before or samples
         self.training_output: Any = None
-        self._wide: WideFit | None = None
+        self._wide: OversampledFit | None = None
 
     def fit(self, rows: np.ndarray, y: Any = None, **params: Any) -> SharedStep:
         """Make `estimator` the fitted step, as the last one of a Pipeline."""
@@ -130,7 +130,7 @@ class SharedStep:
         return True
 
     def _fit_once(self, y: Any, params: Params, transforms: bool) -> None:
-        def compute() -> tuple[Any, Any, WideFit | None]:
+        def compute() -> tuple[Any, Any, OversampledFit | None]:
             X, step = self._before.training_output, self.estimator
             if not params and (found := self._wide_fit(X)) is not None:
                 wide, ranks = found
@@ -145,7 +145,7 @@ class SharedStep:
         fit = self._samples.memo.get(self._setting.number, transforms, compute, "fit_time")
         self.estimator, self.training_output, self._wide = fit
 
-    def _wide_fit(self, X: Any) -> tuple[WideFit, Ranks] | None:
+    def _wide_fit(self, X: Any) -> tuple[OversampledFit, Ranks] | None:
         """Return the wider fit that this step can be cut from, and the ranks of the cut."""
         setting, memo = self._setting, self._samples.memo
         found = memo.get(setting.family, "covers", lambda: covers(setting.relatives, X), "fit_time")
@@ -153,9 +153,9 @@ class SharedStep:
             return None
         cover, ranks = found[setting.number]
 
-        def compute() -> WideFit | None:
+        def compute() -> OversampledFit | None:
             try:
-                return WideFit(self.estimator, cover, X)
+                return OversampledFit(self.estimator, cover, X)
             except (ValueError, MemoryError):
                 return None  # Each rank's own fit will then succeed, or fail in its own way.
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 
-from .._kernels.backend import Array, as_float, like, move_axis
+from .._kernels.backend import Array, as_float, cast_like, move_axis
 from .._kernels.maps import AxisMap, DenseMap, Maps
 from .._kernels.products import Factors, along, cancels, unfold
 from .._kernels.spectral import orthonormalize, polar, pseudo_inverse, thin_svd
@@ -62,7 +62,7 @@ def _procrustes(embedded: Tensor, core: Array, axis: int) -> Array:
     directions = move_axis(rows.reshape(move_axis(core, axis, 0).shape), 0, axis)
     basis = orthonormalize(image := embedded.cross(directions, axis))
     rotation = polar(as_float((basis.T @ image) * strengths, 64))
-    return basis @ like(rotation, core) @ turn.T
+    return basis @ cast_like(rotation, core) @ turn.T
 
 
 def _projected_model(X: Tensor, factors: Factors) -> Decomposition:

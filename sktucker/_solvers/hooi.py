@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._kernels.backend import Array, like
+from .._kernels.backend import Array, cast_like
 from .._kernels.products import Factors, only, squared_norm, without
 from .._kernels.spectral import Spectrum, orthonormalize
 from .._model.decomposition import Decomposition
@@ -18,7 +18,7 @@ from .._tensors import EXACT, Accuracy, Tensor
 from .._tensors.ranks import Ranks, compressed_axes
 from .hosvd import truncate_axes
 from .momentum import Momentum
-from .stopping import Progress, Stopping
+from .stopping import Convergence, StoppingRule
 
 Init: TypeAlias = "str | Factors"
 """The name of a start ("auto", "hosvd" or "random"), or the factors themselves."""
@@ -58,16 +58,16 @@ def hooi(
     X: Tensor,
     ranks: Ranks,
     start: Factors,
-    stopping: Stopping,
+    stopping: StoppingRule,
     start_error: float = math.inf,
     first: Iterate | None = None,
 ) -> Decomposition:
     """Sweep from `start` until the error settles. Its error and the first sweep may be known."""
-    progress, momentum = Progress(X, stopping, start_error=start_error), Momentum()
+    progress, momentum = Convergence(X, stopping, start_error=start_error), Momentum()
     previous, order = start, list(first.spectra) if first else []
     while progress.running:
         new, first = first or sweep(X, ranks, start, progress.accuracy, order), None
-        error = X.identity_error(new.captured) or X.residual(new.core, new.factors)
+        error = X.error_from_norm(new.captured) or X.residual(new.core, new.factors)
         if progress.improves(error):
             progress.record(error)
             _forecast(X, progress, new)
@@ -78,27 +78,27 @@ def hooi(
         else:
             # A plain sweep loses only to rounding. Unless the error itself is that small, its
             # factors are still the better ones.
-            best = best if X.identity_error(new.captured) is None else new
+            best = best if X.error_from_norm(new.captured) is None else new
             progress.record(progress.errors[-1])
-    error = X.identity_error(squared_norm(best.core)) or progress.errors[-1]
+    error = X.error_from_norm(squared_norm(best.core)) or progress.errors[-1]
     history = (*progress.errors[:-1], min(error, progress.errors[-1]))
     return Decomposition(best.core, best.factors, error, history, progress.converged)
 
 
-def _forecast(X: Tensor, progress: Progress, new: Iterate) -> None:
+def _forecast(X: Tensor, progress: Convergence, new: Iterate) -> None:
     """Skip a sweep that would only confirm convergence.
 
     The first factor gains again only as far as all the others have moved since its update. So the
     two halves of a sweep are that factor, and the rest.
     """
     spectra = list(new.spectra.values())
-    if len(spectra) < 2 or (halfway := X.identity_error(spectra[0].captured)) is None:
+    if len(spectra) < 2 or (halfway := X.error_from_norm(spectra[0].captured)) is None:
         return
     error = progress.errors[-1]
     progress.note_half_sweep(halfway)
     progress.converged |= progress.note_half_sweep(error)
     if len(progress.errors) == 1:
-        progress.converged |= progress.is_settled(2 * (halfway - error), error)
+        progress.converged |= progress.has_converged(2 * (halfway - error), error)
 
 
 def _beyond(old: Factors, new: Iterate, weight: float) -> Factors:
@@ -110,19 +110,19 @@ def _beyond(old: Factors, new: Iterate, weight: float) -> Factors:
     return ahead
 
 
-def hosvd_start(X: Tensor, ranks: Ranks, accuracy: Accuracy, *, sequential: bool) -> Factors:
+def hosvd_factors(X: Tensor, ranks: Ranks, accuracy: Accuracy, *, sequential: bool) -> Factors:
     """Return the feature factors of an HOSVD. A sweep begins by solving the sample factor."""
     return truncate_axes(X, (None, *ranks[1:]), accuracy, sequential=sequential)[0]
 
 
-def plain_start(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
+def factors_from_init(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
     """Build the start for any `init` but "auto", which is the pipeline's."""
     if init == "hosvd":
-        return hosvd_start(X, ranks, EXACT, sequential=False)
+        return hosvd_factors(X, ranks, EXACT, sequential=False)
     if init == "random":
         shapes = zip(X.shape, without(ranks, 0), strict=True)
         init = [rank and rng.standard_normal((length, rank)) for length, rank in shapes]
     return [
-        None if rank is None or f is None else orthonormalize(like(f, X.template)[:, :rank])
+        None if rank is None or f is None else orthonormalize(cast_like(f, X.template)[:, :rank])
         for f, rank in zip(init, ranks, strict=True)
     ]

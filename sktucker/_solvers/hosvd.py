@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from .._kernels.backend import Array, rounding
+from .._kernels.backend import Array, roundoff
 from .._kernels.products import Factors, along
 from .._kernels.spectral import Spectrum, column_signs
 from .._model.decomposition import Decomposition
 from .._tensors import EXACT, Accuracy, Tensor
-from .._tensors.ranks import Budget, Ranks, compressed_axes, truncating
+from .._tensors.ranks import ErrorBudget, Ranks, compressed_axes, full_ranks_to_none
 from .._tensors.targets import Target
 
 
@@ -18,7 +18,7 @@ def hosvd(X: Tensor, ranks: Ranks, *, sequential: bool) -> Decomposition:
     """Decompose at given ranks."""
     # On a matrix the two kinds agree, and the sequential one is cheaper.
     sequential = sequential or len(X.shape) == 2
-    factors, truncated = truncate_axes(X, truncating(X.shape, ranks), sequential=sequential)
+    factors, truncated = truncate_axes(X, full_ranks_to_none(X.shape, ranks), sequential=sequential)
     return _with_core(X, factors, truncated if sequential else X.projected(factors))
 
 
@@ -28,15 +28,15 @@ def hosvd_within(
     """Give each axis an even part of a squared error, after any that a target fixes."""
     sequential = sequential or len(X.shape) == 2
     fixed, rest = (
-        truncate_axes(X, truncating(X.shape, target.fixed))
+        truncate_axes(X, full_ranks_to_none(X.shape, target.fixed))
         if target
         else ([None] * len(X.shape), X)
     )
     free, lost = target.free if target else range(len(X.shape)), 0.0
     if target and compressed_axes(fixed):
         lost = X.projection_error(rest.to_array(), fixed) ** 2
-        target.require_reach(lost, X.squared_norm, rounding(X.template))
-    budget = Budget(allowed - lost)
+        target.require_reach(lost, X.squared_norm, roundoff(X.template))
+    budget = ErrorBudget(allowed - lost)
     order = [axis for axis in _order(X.shape, budget) if axis in free]
     chosen, truncated = truncate_axes(rest, budget, sequential=sequential, order=order)
     factors = [fixed[axis] if factor is None else factor for axis, factor in enumerate(chosen)]
@@ -52,7 +52,7 @@ def _with_core(X: Tensor, factors: Factors, projection: Tensor) -> Decomposition
 
 def truncate_axes(
     X: Tensor,
-    ranks: Ranks | Budget,
+    ranks: Ranks | ErrorBudget,
     accuracy: Accuracy = EXACT,
     *,
     sequential: bool = True,
@@ -70,14 +70,18 @@ def truncate_axes(
 
 
 def truncations(
-    X: Tensor, ranks: Ranks | Budget, accuracy: Accuracy, sequential: bool, order: Sequence[int]
+    X: Tensor,
+    ranks: Ranks | ErrorBudget,
+    accuracy: Accuracy,
+    sequential: bool,
+    order: Sequence[int],
 ) -> Iterator[tuple[int, Spectrum, Tensor]]:
     """Yield each step of `truncate_axes`: its axis, its vectors, and what is left of the tensor."""
     order, dropped = order or _order(X.shape, ranks), 0.0
     for done, axis in enumerate(order):
         # A matrix loses nothing more on its second axis.
         sharing = 1 if len(X.shape) == 2 else len(order) - done
-        rank = ranks.split(dropped, sharing) if isinstance(ranks, Budget) else ranks[axis]
+        rank = ranks.split(dropped, sharing) if isinstance(ranks, ErrorBudget) else ranks[axis]
         spectrum = X.leading_vectors(axis, rank or 0, accuracy=accuracy)
         dropped += spectrum.tail
         if accuracy.tol:  # A later search would depend on signs that rounding chose.
@@ -89,8 +93,8 @@ def truncations(
         yield axis, spectrum, X
 
 
-def _order(shape: Sequence[int], ranks: Ranks | Budget) -> list[int]:
+def _order(shape: Sequence[int], ranks: Ranks | ErrorBudget) -> list[int]:
     """Put the sample axis last: its Gram matrix is the dearest."""
-    axes = list(range(len(shape))) if isinstance(ranks, Budget) else compressed_axes(ranks)
+    axes = list(range(len(shape))) if isinstance(ranks, ErrorBudget) else compressed_axes(ranks)
     wide_matrix = len(shape) == 2 and shape[0] < shape[1]
     return axes if wide_matrix else sorted(axes, key=lambda axis: axis == 0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import rounding
+from .._kernels.backend import roundoff
 from .._kernels.products import Factors, only, squared_norm, without
 from .._kernels.spectral import recast
 from .._model.decomposition import Decomposition
@@ -20,13 +20,14 @@ from .._tensors.ranks import (
     Ranks,
     compressed_axes,
     core_shape,
+    full_ranks_to_none,
+    oversampled_ranks,
     ranks_of,
-    truncating,
-    widened,
 )
 from .._tensors.targets import RanksOrTarget, Target
 from ..embeddings import Embedding, GaussianEmbedding
-from .hooi import Init, hooi, plain_start
+from .hooi import Init, factors_from_init, hooi
+from .oversampling import project_oversampled
 from .plan import Plan, is_big, is_small, make_plan, stays_sparse
 from .rank_choice import fit_to_target, is_solved_by_svd
 from .refinement import (
@@ -39,14 +40,13 @@ from .refinement import (
     refine_or_restart,
     refinements,
 )
-from .stopping import Progress, Stopping
+from .stopping import Convergence, StoppingRule
 from .whole import fit_whole, is_matrix
-from .wide_projection import project_widely
 
 _CLOSE_EXCESS = 0.012  # dr="auto" may leave this fraction of the squared error, to end within 1%.
 _START_EXCESS = 0.05  # A start may leave more, since the sweeps that follow remove a small excess.
 _REFINING_SPARE = 8  # After a failed check, twice the usual number finds what was missed.
-_DENOISING = Stopping(tol=1e-5, max_iter=2)  # So many sweeps remove the noise of a sketch.
+_DENOISING = StoppingRule(tol=1e-5, max_iter=2)  # So many sweeps remove the noise of a sketch.
 _MOST_WIDE_SWEEPS = 6  # A fit that needs more is slow beyond its spare columns, and needs momentum.
 _LARGE_PROJECTION = 0.3  # A projection above this fraction of the data saves too little to be made.
 
@@ -56,7 +56,7 @@ class Settings:
     """An estimator's checked parameters, as far as the iterative solvers share them."""
 
     init: Init
-    stopping: Stopping
+    stopping: StoppingRule
     rng: np.random.Generator
 
     @property
@@ -69,17 +69,17 @@ def fit_converged(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomp
     """Fit until `tol` is met, as `TuckerHOOI` does."""
     if isinstance(ranks, Target):
         return _converge_to_target(X, ranks, settings)
-    ranks, stopping = truncating(X.shape, ranks), settings.stopping
+    ranks, stopping = full_ranks_to_none(X.shape, ranks), settings.stopping
     if settings.init != "auto" and not is_matrix(ranks):
-        stopping.say("plan: sweep from init until the error settles")
-        return hooi(X, ranks, plain_start(X, ranks, settings.init, settings.rng), stopping)
+        stopping.log("plan: sweep from init until the error settles")
+        return hooi(X, ranks, factors_from_init(X, ranks, settings.init, settings.rng), stopping)
     if is_matrix(ranks) or is_small(X.shape):
         return _fit_whole(X, ranks, stopping)
     rounded = X if is_big(X.shape) else X.rounded_copy()
     if rounded.template.dtype == X.template.dtype:
         return _converge(rounded, ranks, settings)
     # Below this relative error, rounding would hide gains of the size of `tol`.
-    floor = rounding(rounded.template) / (2 * stopping.tol) if stopping.tol else 1.0
+    floor = roundoff(rounded.template) / (2 * stopping.tol) if stopping.tol else 1.0
     model = _converge(rounded, ranks, replace(settings, stopping=replace(stopping, floor=floor)))
     del rounded
     if model.error <= floor * math.sqrt(X.squared_norm):
@@ -92,8 +92,8 @@ def fit_converged(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomp
     return _after(model.history[:-1], exact)
 
 
-def _fit_whole(X: Tensor, ranks: Ranks, stopping: Stopping) -> Decomposition:
-    stopping.say("plan: work on the whole tensor")
+def _fit_whole(X: Tensor, ranks: Ranks, stopping: StoppingRule) -> Decomposition:
+    stopping.log("plan: work on the whole tensor")
     return fit_whole(X, ranks, stopping)
 
 
@@ -109,8 +109,8 @@ def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
     ):  # Other sweeps are slow to remove a sketch's noise, so they start closer.
         plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
         plan = replace(plan, may_round=is_big(X.shape) and not plan.by_power_step)
-    stopping.say(f"plan: {plan}")
-    wide = project_widely(X, plan, GaussianEmbedding(), settings.rng)
+    stopping.log(f"plan: {plan}")
+    wide = project_oversampled(X, plan, GaussianEmbedding(), settings.rng)
     best = fit_within(X, wide.form, ranks, wide.error)
     del wide
     if is_low(ranks) and not X.layout.is_sparse and has_isolated_components(best):
@@ -130,7 +130,7 @@ def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
 
 
 def _continued(
-    X: Tensor, model: Decomposition, earlier: tuple[float, ...], stopping: Stopping
+    X: Tensor, model: Decomposition, earlier: tuple[float, ...], stopping: StoppingRule
 ) -> Decomposition:
     """Follow the `earlier` sweeps with plain ones, within `max_iter` in all."""
     factors, limits = (
@@ -156,10 +156,10 @@ def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, flo
     start = recast(model.factors, reading.template)
     form = TuckerForm(reading.projected(only(start, 0), uses=2), only(start, 0))
     inner = hooi(form.core, (None, *plan.ranks[1:]), without(start, 0), _DENOISING)
-    return form.lifted(inner.factors), X.identity_error(squared_norm(inner.core)) or math.inf
+    return form.lifted(inner.factors), X.error_from_norm(squared_norm(inner.core)) or math.inf
 
 
-def fit_close(
+def fit_approximately(
     X: Tensor, ranks: RanksOrTarget, settings: Settings, embedding: Embedding | None = None
 ) -> Decomposition:
     """Aim at an error within 1% of a converged fit's, as `dr="auto"` does."""
@@ -173,36 +173,36 @@ def fit_close(
     return _fit_checked(X, plan, _CLOSE_EXCESS, settings, embedding)
 
 
-def fit_start(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomposition:
+def fit_initial_guess(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomposition:
     """Fit roughly and quietly, for a solver with sweeps of its own."""
     if isinstance(ranks, Target):
-        return fit_close(X, ranks, settings.quiet)
+        return fit_approximately(X, ranks, settings.quiet)
     plan = make_plan(X.shape, ranks, X.layout, is_rough=True)
     return _fit_checked(X, plan, _START_EXCESS, settings.quiet, GaussianEmbedding())
 
 
-def start_factors(X: Tensor, ranks: Ranks, settings: Settings) -> Factors:
+def initial_factors(X: Tensor, ranks: Ranks, settings: Settings) -> Factors:
     """Return the factors that `init` names, for a solver with sweeps of its own."""
     if settings.init == "auto":
-        return fit_start(X, ranks, settings).factors
-    return plain_start(X, ranks, settings.init, settings.rng)
+        return fit_initial_guess(X, ranks, settings).factors
+    return factors_from_init(X, ranks, settings.init, settings.rng)
 
 
 def _fit_checked(
     X: Tensor, plan: Plan, allowed: float, settings: Settings, embedding: Embedding
 ) -> Decomposition:
     """Refine only while more than this fraction of the squared error may be left to gain."""
-    settings.stopping.say(f"plan: {plan}")
-    wide = project_widely(X, plan, embedding, settings.rng, measures_gap=True)
+    settings.stopping.log(f"plan: {plan}")
+    wide = project_oversampled(X, plan, embedding, settings.rng, measures_gap=True)
     best, progress = (
         fit_within(X, wide.form, plan.ranks, wide.error),
-        Progress(X, settings.stopping),
+        Convergence(X, settings.stopping),
     )
     progress.record(best.model.error)
     if progress.converged or estimated_excess(best, wide, allowed) <= allowed:
         model = replace(best.model, history=(best.model.error,))
     else:
-        wider = replace(plan, widths=widened(X.shape, plan.ranks, _REFINING_SPARE))
+        wider = replace(plan, widths=oversampled_ranks(X.shape, plan.ranks, _REFINING_SPARE))
         model = refine_or_restart(X, best, wide, wider, allowed, progress)
     return replace(model, sketch_size=plan.sketch_shape)
 
@@ -211,13 +211,13 @@ def _converge_to_target(X: Tensor, target: Target, settings: Settings) -> Decomp
     """Choose the ranks, and converge at those."""
     stopping = settings.stopping
     model = fit_to_target(X, target, GaussianEmbedding(), settings.rng, stopping)
-    ranks = truncating(X.shape, tuple(model.core.shape))
+    ranks = full_ranks_to_none(X.shape, tuple(model.core.shape))
     if is_solved_by_svd(X, target):
         return model
     if settings.init != "auto":
-        own = hooi(X, ranks, plain_start(X, ranks, settings.init, settings.rng), stopping)
+        own = hooi(X, ranks, factors_from_init(X, ranks, settings.init, settings.rng), stopping)
         if own.error**2 <= target.allowed(X.squared_norm):
             return own
-        stopping.say("that init misses the share, so the fit goes on from its own start")
+        stopping.log("that init misses the share, so the fit goes on from its own start")
     # HOOI never loses ground, so it still meets the target.
     return hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping, model.error)

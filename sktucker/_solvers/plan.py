@@ -9,7 +9,14 @@ from dataclasses import dataclass, replace
 from .. import _thresholds as thresholds
 from .._kernels.products import cheapest_order, without
 from .._tensors import Layout
-from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating, widened
+from .._tensors.ranks import (
+    Ranks,
+    compressed_axes,
+    core_shape,
+    feasible_ranks,
+    full_ranks_to_none,
+    oversampled_ranks,
+)
 
 _SMALL_SIZE = 2**20  # Up to this many entries, exact work on a whole tensor takes milliseconds.
 _BIG_SIZE = 2**23  # Above this, reading a tensor takes longer than its eigenproblems do.
@@ -68,12 +75,14 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks, layout: Layout, *, is_rough:
 
     A rough start accepts more noise, for sweeps that are quick to remove it.
     """
-    ranks = truncating(shape, ranks)
+    ranks = full_ranks_to_none(shape, ranks)
     if is_small(shape):
         # The order in memory makes no difference to the time, so it must make none to the model.
         layout = replace(layout, contiguous_axis=len(shape) - 1)
-    widths = widths_for(shape, ranks) if is_rough else widened(shape, ranks, _FEWEST_SPARE)
-    widths = truncating(shape, widths)
+    widths = (
+        widths_for(shape, ranks) if is_rough else oversampled_ranks(shape, ranks, _FEWEST_SPARE)
+    )
+    widths = full_ranks_to_none(shape, widths)
     # A factor of high rank depends most on the others, so it is found after them.
     order = sorted(_samples_last(compressed_axes(widths), layout), key=lambda a: ranks[a] or 0)
     plan = Plan(shape, ranks, widths, tuple(order))
@@ -97,7 +106,7 @@ def make_plan(shape: tuple[int, ...], ranks: Ranks, layout: Layout, *, is_rough:
     is_noisy = math.prod(shape) // shape[axis] * rows < _MANY_FIBRES * longest_other**2
     if is_noisy and not is_rough:
         spare = [min(max(n // _SLICES_PER_SPARE, _FEWEST_SPARE), _MOST_SPARE) for n in shape]
-        wider = widened(shape, ranks, spare)
+        wider = oversampled_ranks(shape, ranks, spare)
         widths = wider if compressed_axes(without(wider, axis)) else widths
     learnable, count = first_to_project(shape, tuple(without(widths, axis)), layout)
     return Plan(shape, ranks, widths, learnable, axis, rows, learnable[:count], is_noisy=is_noisy)
@@ -130,7 +139,7 @@ def widths_for(shape: tuple[int, ...], ranks: Ranks) -> Ranks:
         return min(_SPARE, max(length // _SLICES_PER_SPARE, 2), max((length - rank) // 2, 1))
 
     pairs = zip(ranks, shape, strict=True)
-    return lower_ranks(shape, tuple(rank and rank + spare(rank, n) for rank, n in pairs))
+    return feasible_ranks(shape, tuple(rank and rank + spare(rank, n) for rank, n in pairs))
 
 
 def sketch_rows(length: int, rank: int) -> int:

@@ -28,33 +28,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import like
+from .._kernels.backend import cast_like
 from .._kernels.maps import BatchedMap, Maps
 from .._kernels.products import along, only, unfold, without
 from .._kernels.spectral import complete, pseudo_inverse
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Tensor, TuckerForm, tensor_of
-from .._tensors.ranks import Ranks, compressed_axes, core_shape, truncating
+from .._tensors.ranks import Ranks, compressed_axes, core_shape, full_ranks_to_none
 from .._tensors.targets import RanksOrTarget, Target
 from .._thresholds import THIN_ROWS
 from ..embeddings import GaussianEmbedding
 from ..embeddings._axes import AxisEmbeddings, embedded_lengths, hides_a_direction
 from ..embeddings._base import Embedding, draw_batched_map, draw_thin_map
 from .algorithm_1 import algorithm_1
-from .hooi import hooi, plain_start
-from .pipeline import Settings, fit_converged, fit_start
-from .plan import Plan, is_small, stays_sparse, widths_for
-from .refinement import WideFit, estimated_excess, fit_within, refine, refine_or_restart
-from .sketch_plan import SketchPlan, plan_sketch
-from .stopping import Progress, Stopping
-from .wide_projection import (
-    WideProjection,
+from .hooi import factors_from_init, hooi
+from .oversampling import (
+    OversampledProjection,
     by_power_step,
     missed_by,
     project_on_learned,
     rough_hosvd,
 )
+from .pipeline import Settings, fit_converged, fit_initial_guess
+from .plan import Plan, is_small, stays_sparse, widths_for
+from .refinement import OversampledFit, estimated_excess, fit_within, refine, refine_or_restart
+from .sketch_plan import SketchPlan, plan_sketch
+from .stopping import Convergence, StoppingRule
 
 # The check allows this fraction of the squared error times 1 - DR, so that a higher DR buys a lower
 # error. That keeps RE* within 3% of the least error at DR 0.5, and within 5% at any DR.
@@ -81,12 +81,12 @@ def fit_randomized(
 ) -> Decomposition:
     """Fit by HOOI-RE* or HOOI-RE. For a target, start from the model that chose the ranks."""
     if isinstance(ranks, Target):
-        pilot = fit_start(X, ranks, settings)
+        pilot = fit_initial_guess(X, ranks, settings)
         start = replace(settings, init=pilot.factors) if settings.init == "auto" else settings
         chosen = ranks.ranks_from(X.shape, pilot.core.shape)
         result = fit_randomized(X, chosen, sketching, start)
         return result.or_else(pilot, ranks.allowed(X.squared_norm))
-    ranks = truncating(X.shape, ranks)
+    ranks = full_ranks_to_none(X.shape, ranks)
     least = widths_for(X.shape, ranks) if sketching.exact_core else None
     lengths = embedded_lengths(X.shape, ranks, sketching.dr, sketching.oversample, least)
     embeddings = AxisEmbeddings(sketching.embedding, X.shape, lengths)
@@ -100,9 +100,9 @@ def fit_randomized(
     return replace(result, sketch_size=core_shape(X.shape, lengths))
 
 
-def with_exact_sweeps(X: Tensor, model: Decomposition, stopping: Stopping) -> Decomposition:
+def with_exact_sweeps(X: Tensor, model: Decomposition, stopping: StoppingRule) -> Decomposition:
     """Follow a randomized fit with plain HOOI sweeps, as `n_refine` asks."""
-    ranks = truncating(X.shape, tuple(model.core.shape))
+    ranks = full_ranks_to_none(X.shape, tuple(model.core.shape))
     if not compressed_axes(ranks):
         return model
     new = hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping)
@@ -116,22 +116,22 @@ def _sweep_over_data(
     """Run the paper's sweeps until they converge."""
     draws = _draws(embeddings, sketching, settings)
     if settings.init == "auto":
-        start = fit_start(X, ranks, settings)
+        start = fit_initial_guess(X, ranks, settings)
     else:
-        factors = plain_start(X, ranks, settings.init, settings.rng)
+        factors = factors_from_init(X, ranks, settings.init, settings.rng)
         start = FeatureProjection(X, factors).best_model(ranks[0], settings.stopping.accuracy(X))
     start_error = start.error if sketching.exact_core else math.inf  # RE's own core adds noise.
     limits = settings.stopping.on_sketch(embeddings.share)
     sweeps = _Sweeps(
-        Progress(X, limits, start_error=start_error), replace(start, error=start_error)
+        Convergence(X, limits, start_error=start_error), replace(start, error=start_error)
     )
     algorithm_1(X, start, draws, sketching.exact_core, sweeps.stops_after)
     if not sketching.exact_core:
         return sweeps.progress.attach(sweeps.best)
-    best = WideFit.without_spare_columns(sweeps.best)
+    best = OversampledFit.without_spare_columns(sweeps.best)
     # The first half sweep is the check: its gain shows how much noise the factors hold.
     left = settings.stopping.max_iter - len(sweeps.progress.errors)
-    progress = Progress(X, replace(settings.stopping.quiet, max_iter=1 + left))
+    progress = Convergence(X, replace(settings.stopping.quiet, max_iter=1 + left))
     allowed = _allowed_excess(embeddings)
     refined = refine(X, best, Plan(X.shape, ranks, ranks, ()), allowed, progress)
     history = (*sweeps.progress.errors, *refined.history[1:])
@@ -148,15 +148,15 @@ def _sweep_over_sketch(
     stored = _draw_stored_maps(plan, sketching, settings)
     learned = replace(embeddings, lengths=tuple(only(embeddings.lengths, *plan.learned)))
     draws = _draws(learned, sketching, settings)
-    stopping.say(f"plan: {plan}")
+    stopping.log(f"plan: {plan}")
     sketch = X.embedded(stored, may_round=sketching.exact_core and not is_small(X.shape))
     start = _start_on_sketch(X, sketch, stored, plan, settings)
     watched = plan.learned if settings.init == "auto" else ()
-    sweeps = _Sweeps(Progress(sketch, stopping.on_sketch(embeddings.share)), start, watched)
+    sweeps = _Sweeps(Convergence(sketch, stopping.on_sketch(embeddings.share)), start, watched)
     algorithm_1(sketch, start, draws, True, sweeps.stops_after, plan.order)
 
     wide = _read(X, sketch, sweeps.best, plan, settings.rng)
-    best, progress = fit_within(X, wide.form, ranks, wide.error), Progress(X, stopping)
+    best, progress = fit_within(X, wide.form, ranks, wide.error), Convergence(X, stopping)
     # The read completes the last sweep.
     progress.errors = [*sweeps.progress.errors[:-1], best.model.error]
     progress.converged = sweeps.progress.converged
@@ -181,7 +181,7 @@ class _Sweeps:
     """Keeps the best iterate of Algorithm 1, and tells it when to stop."""
 
     def __init__(
-        self, progress: Progress, start: Decomposition, watched: Sequence[int] = ()
+        self, progress: Convergence, start: Decomposition, watched: Sequence[int] = ()
     ) -> None:
         """If any axes are `watched`, a sweep that hardly moves their factors is the last."""
         self.progress, self.best, self._watched = progress, start, watched
@@ -232,9 +232,11 @@ def _start_on_sketch(
     """Return a model of the sketch with spare columns. Its error may be unknown."""
     widths = plan.sketch_widths
     if settings.init != "auto":
-        given = plain_start(X, plan.ranks, settings.init, settings.rng)
+        given = factors_from_init(X, plan.ranks, settings.init, settings.rng)
         factors = [
-            complete(like(G if A is None else A.apply(G, 0), sketch.template)[:, :width], width)
+            complete(
+                cast_like(G if A is None else A.apply(G, 0), sketch.template)[:, :width], width
+            )
             if width and G is not None
             else None
             for G, A, width in zip(given, stored, widths, strict=True)
@@ -257,7 +259,7 @@ def _start_on_sketch(
 
 def _read(
     X: Tensor, sketch: Tensor, model: Decomposition, plan: SketchPlan, rng: np.random.Generator
-) -> WideProjection:
+) -> OversampledProjection:
     """Turn a model of the sketch into a wide projection of the data, in one read."""
     if plan.by_power_step:
         return by_power_step(X, TuckerForm(tensor_of(model.core), model.factors), model.error)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import like, rounding
+from .._kernels.backend import cast_like, roundoff
 from .._kernels.products import Factors, cheapest_order, only, without
 from .._model.decomposition import Decomposition, n_parameters
 from .._tensors import Tensor, TuckerForm, tensor_of
@@ -18,23 +18,25 @@ from .._tensors.ranks import (
     Ranks,
     compressed_axes,
     core_shape,
-    lower_ranks,
+    feasible_ranks,
+    full_ranks_to_none,
     require_dense_core,
-    truncating,
 )
 from .._tensors.targets import ErrorTarget, RanksOrTarget, SizeTarget, Target
 from .._thresholds import THIN_ROWS
 from ..embeddings import Embedding
 from .hooi import hooi
 from .hosvd import hosvd, hosvd_within
+from .oversampling import by_hosvd, make_sketch
 from .plan import Plan, first_to_project, is_small, longest_axis, sketch_rows
-from .stopping import Stopping
+from .stopping import StoppingRule
 from .whole import fit_whole
-from .wide_projection import by_hosvd, make_sketch
 
 # The corner is within the budget already, so a few loose sweeps will do.
-_STOPPING = Stopping(tol=1e-3, max_iter=15)
-_FIXED_STOPPING = Stopping(tol=1e-5, max_iter=100)  # This fit decides whether a share is in reach.
+_STOPPING = StoppingRule(tol=1e-3, max_iter=15)
+_FIXED_STOPPING = StoppingRule(
+    tol=1e-5, max_iter=100
+)  # This fit decides whether a share is in reach.
 _FIRST_WIDTH = 32  # Most shares need lower ranks than this, so their first projection is the last.
 _SPARE = 4  # A rank counts as found once its axis has this many columns beyond it.
 # A width grows to half again its rank and this many more, so that one round mostly does.
@@ -45,19 +47,23 @@ Sizes = tuple[int, ...]
 
 
 def fit_to_target(
-    X: Tensor, target: Target, embedding: Embedding, rng: np.random.Generator, stopping: Stopping
+    X: Tensor,
+    target: Target,
+    embedding: Embedding,
+    rng: np.random.Generator,
+    stopping: StoppingRule,
 ) -> Decomposition:
     """Choose the ranks, and return the best model within their wide core."""
     plan = _plan(X, target)
     sketching = f"sketch shape {X.shape} to {plan.sketch_shape}; " if plan.sketch_rows else ""
-    stopping.say(f"plan: {sketching}find the best ranks for {target}")
+    stopping.log(f"plan: {sketching}find the best ranks for {target}")
     if is_solved_by_svd(X, target):
         model = hosvd_for(X, target, sequential=True)
     elif plan.sketch_rows:
         model = _fit_corner(X, target, _choose_in_passes(X, target, plan, embedding, rng))
     else:
         model = _fit_corner(X, target, _choose_at_once(X, target))
-    stopping.say(f"chose ranks {tuple(model.core.shape)}")
+    stopping.log(f"chose ranks {tuple(model.core.shape)}")
     return replace(model, history=(model.error,), sketch_size=plan.sketch_shape)
 
 
@@ -113,8 +119,10 @@ def _fit_corner(X: Tensor, target: Target, choice: _Choice) -> Decomposition:
     core = choice.form.core
     # Without a corner, the budget is below rounding, and the whole core comes closest.
     sizes = only(choice.ranks or core.shape, *target.free)
-    ranks = truncating(core.shape, lower_ranks(core.shape, tuple(sizes)))
-    corner = [r and like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)]
+    ranks = full_ranks_to_none(core.shape, feasible_ranks(core.shape, tuple(sizes)))
+    corner = [
+        r and cast_like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)
+    ]
     # HOOI never loses ground, so from the corner it stays within the budget.
     inner = hooi(core, ranks, corner, _STOPPING)
     return Decomposition(
@@ -141,13 +149,15 @@ class _View:
         if not compressed_axes(bases):
             return _View(X, X.shape)
         small = X.projected(bases, uses=2)
-        error = X.identity_error(small.squared_norm) or X.residual(small.to_array(), bases)
+        error = X.error_from_norm(small.squared_norm) or X.residual(small.to_array(), bases)
         return _View(small, X.shape, bases, error)
 
     def widely(self, widths: Sizes) -> TuckerForm:
         """Return its sequential HOSVD at these widths, as far as it has them."""
         shape = self.tensor.shape
-        within = lower_ranks(shape, tuple(without(list(map(min, widths, shape)), *self.fixed_axes)))
+        within = feasible_ranks(
+            shape, tuple(without(list(map(min, widths, shape)), *self.fixed_axes))
+        )
         require_dense_core(core_shape(shape, within))
         sizes = {axis: within[axis] or 0 for axis in compressed_axes(within)}
         order = cheapest_order(shape, sizes, self.tensor.layout.contiguous_axis)
@@ -192,7 +202,7 @@ def _choose_in_passes(
     reduced: tuple[int, ...] = (plan.sketch_axis or 0,)
     choice = _choose(view, target, X.squared_norm, core_shape(X.shape, plan.widths))
     while True:
-        widths = truncating(X.shape, tuple(without(choice.widths, *reduced)))
+        widths = full_ranks_to_none(X.shape, tuple(without(choice.widths, *reduced)))
         order, count = first_to_project(X.shape, widths, X.layout)
         reduced, form = order[:count], choice.form
         if any(form.core.shape[axis] < choice.widths[axis] - _SPARE for axis in reduced):
@@ -212,9 +222,9 @@ def _choose_at_once(X: Tensor, target: Target) -> _Choice:
     """Search the data itself, or its projection on the best factors of any fixed ranks."""
     others = [axis for axis in range(len(X.shape)) if axis not in target.free]
     view = _View(X, X.shape, fixed_axes=others)
-    if compressed_axes(fixed := truncating(X.shape, target.fixed)):
-        first = fit_whole(X, lower_ranks(X.shape, fixed), _FIXED_STOPPING)
-        target.require_reach(first.error**2, X.squared_norm, rounding(X.template))
+    if compressed_axes(fixed := full_ranks_to_none(X.shape, target.fixed)):
+        first = fit_whole(X, feasible_ranks(X.shape, fixed), _FIXED_STOPPING)
+        target.require_reach(first.error**2, X.squared_norm, roundoff(X.template))
         view = _View(tensor_of(first.core), X.shape, first.factors, first.error, others)
     elif is_small(X.shape) and not X.layout.is_sparse:  # A file is then read only once.
         view = replace(view, tensor=tensor_of(X.to_array()))
@@ -229,7 +239,7 @@ def _choose(view: _View, target: Target, squared_norm: float, widths: Sizes) -> 
         core = form.core.to_array()
         error = math.hypot(view.error, view.tensor.projection_error(core, form.factors))
         corners = Corners.of_core(core, tuple(without(view.shape, *view.fixed_axes)))
-        corner = target.best_corner(corners, error**2, squared_norm, rounding(core))
+        corner = target.best_corner(corners, error**2, squared_norm, roundoff(core))
         ranks = None if corner is None else core_shape(core.shape, corner)
         # Without a corner, any axis may be the one that lacks columns.
         needs = ranks or widths

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import Array, concatenate, like, rounding
+from .._kernels.backend import Array, cast_like, concatenate, roundoff
 from .._kernels.products import Factors, along, only, squared_norm, without
 from .._kernels.spectral import complement, extended, orthonormalize
 from .._kernels.transforms import scale_axis
@@ -25,17 +25,17 @@ from .._tensors.ranks import (
     balanced_halves,
     compressed_axes,
     core_shape,
+    full_ranks_to_none,
     ranks_of,
-    truncating,
 )
 from .hooi import hooi
+from .oversampling import OversampledProjection, by_hosvd, power_step
 from .plan import SMALL_PROJECTION, Plan, is_big
-from .stopping import Progress, Stopping
+from .stopping import Convergence, StoppingRule
 from .whole import fit_whole
-from .wide_projection import WideProjection, by_hosvd, power_step
 
 # A randomized fit aims within about 1% of the least error, so its core need not settle further.
-_CORE_STOPPING = Stopping(tol=1e-4, max_iter=15)
+_CORE_STOPPING = StoppingRule(tol=1e-4, max_iter=15)
 _MOST_CORE_SWEEPS = 30  # A core that needs more is better helped by another read.
 # Beyond this rank, the spare columns cover too few of the components that nearly tie.
 _HIGHEST_RANK = 12
@@ -51,7 +51,7 @@ _ROUNDINGS = 100  # An exact fit has an error of up to so many roundings, which 
 
 
 @dataclass(frozen=True)
-class WideFit:
+class OversampledFit:
     """A wide projection of the data, and the best model within it."""
 
     form: TuckerForm
@@ -61,20 +61,22 @@ class WideFit:
     """The same as a model of the data, with its true error."""
 
     @staticmethod
-    def of(X: Tensor, form: TuckerForm, inner: Decomposition, lost: float | None = None) -> WideFit:
+    def of(
+        X: Tensor, form: TuckerForm, inner: Decomposition, lost: float | None = None
+    ) -> OversampledFit:
         """Lift a model of the core of a projection of X. `lost` is that one's error, if known."""
         factors = form.lifted(inner.factors)
         if lost is None:
             error = X.projection_error(inner.core, factors)
         else:
             error = math.hypot(lost, inner.error)
-        return WideFit(form, inner, Decomposition(inner.core, factors, error))
+        return OversampledFit(form, inner, Decomposition(inner.core, factors, error))
 
     @staticmethod
-    def without_spare_columns(model: Decomposition) -> WideFit:
+    def without_spare_columns(model: Decomposition) -> OversampledFit:
         """Wrap a model whose core is the data's projection."""
         inner = Decomposition(model.core, [None] * len(model.factors), 0.0)
-        return WideFit(TuckerForm(tensor_of(model.core), model.factors), inner, model)
+        return OversampledFit(TuckerForm(tensor_of(model.core), model.factors), inner, model)
 
     def basis(self, axis: int, width: int) -> Array:
         """Return the model's factor, followed by the strongest other directions up to `width`."""
@@ -90,17 +92,21 @@ class WideFit:
         return concatenate([factor, spare if own is None else own @ spare], 1)
 
 
-def fit_within(X: Tensor, form: TuckerForm, ranks: Ranks, lost: float | None = None) -> WideFit:
+def fit_within(
+    X: Tensor, form: TuckerForm, ranks: Ranks, lost: float | None = None
+) -> OversampledFit:
     """Find the best model within a wide projection of X, whose error `lost` may be known."""
-    return WideFit.of(X, form, fit_whole(form.core, ranks, _within(X, form, _CORE_STOPPING)), lost)
+    return OversampledFit.of(
+        X, form, fit_whole(form.core, ranks, _within(X, form, _CORE_STOPPING)), lost
+    )
 
 
-def _within(X: Tensor, form: TuckerForm, stopping: Stopping) -> Stopping:
+def _within(X: Tensor, form: TuckerForm, stopping: StoppingRule) -> StoppingRule:
     """Return the limits for a fit of the core of a projection of X."""
-    return replace(stopping.quiet, lost=X.identity_error(form.squared_norm) or 0.0)
+    return replace(stopping.quiet, lost=X.error_from_norm(form.squared_norm) or 0.0)
 
 
-def estimated_excess(fit: WideFit, wide: WideProjection, allowed: float) -> float:
+def estimated_excess(fit: OversampledFit, wide: OversampledProjection, allowed: float) -> float:
     """The check: estimate the fraction of the squared error that more reads would remove.
 
     It sees two things. Bases that were fitted to a sketch's noise miss more of the data than they
@@ -127,13 +133,13 @@ def estimated_excess(fit: WideFit, wide: WideProjection, allowed: float) -> floa
     # The stronger half's gain can at most double the estimate, so it is mostly not worth measuring.
     if 2 * gain > allowed * squared_error:
         gain = _still_to_gain(squared_error_with(0) - with_half, gain)
-    noise = (_ROUNDINGS * rounding(form.template)) ** 2 * form.squared_norm
+    noise = (_ROUNDINGS * roundoff(form.template)) ** 2 * form.squared_norm
     # A large gap may be a lost component, of which the spare columns tell nothing.
     gap = abs(wide.gap) / _GAP_PER_GAIN * min(wide.usable + abs(wide.gap) / squared_error, 1.0)
     return max(max(gap, gain) - noise, 0.0) / squared_error
 
 
-def has_isolated_components(fit: WideFit) -> bool:
+def has_isolated_components(fit: OversampledFit) -> bool:
     """Tell whether the spare columns hold strong components that no gradient leads to.
 
     Spikes and blocks are like that, since each has its own directions on every axis. The start
@@ -155,8 +161,8 @@ def has_isolated_components(fit: WideFit) -> bool:
 
 
 def half_sweep(
-    X: Tensor, fit: WideFit, widths: Ranks, group: Sequence[int], stopping: Stopping
-) -> WideFit:
+    X: Tensor, fit: OversampledFit, widths: Ranks, group: Sequence[int], stopping: StoppingRule
+) -> OversampledFit:
     """Read X once, add the gradient to the basis of each axis in `group`, and fit within.
 
     The new bases hold the old factors, so the error cannot rise.
@@ -171,25 +177,25 @@ def half_sweep(
     del narrow
     form = TuckerForm.of(partial.projected(only(bases, *group)), bases)
     del partial
-    inner_ranks = truncating(form.core.shape, ranks)
+    inner_ranks = full_ranks_to_none(form.core.shape, ranks)
     start, limits = _first_columns(form.core, inner_ranks), _within(X, form, stopping)
     inner = hooi(
         form.core,
         inner_ranks,
         start,
         limits,
-        form.core.identity_error(squared_norm(model.core)) or math.inf,
+        form.core.error_from_norm(squared_norm(model.core)) or math.inf,
     )
-    return WideFit.of(X, form, inner)
+    return OversampledFit.of(X, form, inner)
 
 
 def _first_columns(tensor: Tensor, ranks: Ranks) -> Factors:
     """Return the factors that pick the first slices of each axis that is longer than its rank."""
-    pairs = zip(tensor.shape, truncating(tensor.shape, ranks), strict=True)
-    return [rank and like(np.eye(length, rank), tensor.template) for length, rank in pairs]
+    pairs = zip(tensor.shape, full_ranks_to_none(tensor.shape, ranks), strict=True)
+    return [rank and cast_like(np.eye(length, rank), tensor.template) for length, rank in pairs]
 
 
-def power_sweep(X: Tensor, fit: WideFit, stopping: Stopping) -> WideFit:
+def power_sweep(X: Tensor, fit: OversampledFit, stopping: StoppingRule) -> OversampledFit:
     """Read many small samples once, for a power step of their basis, and fit within.
 
     The new basis holds the best sample factor for the old core, so the error cannot rise.
@@ -197,8 +203,8 @@ def power_sweep(X: Tensor, fit: WideFit, stopping: Stopping) -> WideFit:
     features, ranks = without(fit.model.factors, 0), ranks_of(fit.model.factors)
     cores = fit.form.core.projected(without(fit.inner.factors, 0))
     form = power_step(X, cores, features)
-    ranks = truncating(form.core.shape, ranks)
-    return WideFit.of(X, form, hooi(form.core, ranks, features, _within(X, form, stopping)))
+    ranks = full_ranks_to_none(form.core.shape, ranks)
+    return OversampledFit.of(X, form, hooi(form.core, ranks, features, _within(X, form, stopping)))
 
 
 def is_low(ranks: Ranks) -> bool:
@@ -221,7 +227,9 @@ def half_sweeps_pay(X: Tensor, plan: Plan) -> bool:
     return fraction(widths) <= _LARGEST_CORE
 
 
-def refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Iterator[WideFit]:
+def refinements(
+    X: Tensor, fit: OversampledFit, plan: Plan, stopping: StoppingRule
+) -> Iterator[OversampledFit]:
     """Yield the best fit after each read. The factors that came from a sketch go first."""
     halves = balanced_halves(X.shape, plan.ranks, compressed_axes(plan.ranks))
     first = (plan.learned or plan.order or halves[0])[0]
@@ -232,7 +240,7 @@ def refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Iter
         else:
             new = half_sweep(X, fit, plan.widths, group, stopping)
         # Rounding can hide the gain of factors that are still the better ones.
-        is_better = new.model.error < fit.model.error or X.identity_error(
+        is_better = new.model.error < fit.model.error or X.error_from_norm(
             squared_norm(new.model.core)
         )
         fit = new if is_better else fit
@@ -240,10 +248,10 @@ def refinements(X: Tensor, fit: WideFit, plan: Plan, stopping: Stopping) -> Iter
 
 
 def converge(
-    X: Tensor, reads: Iterator[WideFit], error: float, stopping: Stopping
+    X: Tensor, reads: Iterator[OversampledFit], error: float, stopping: StoppingRule
 ) -> Decomposition:
     """Refine a fit with this error until `tol` is met. Two reads count as a sweep."""
-    progress = Progress(X, stopping, start_error=error)
+    progress = Convergence(X, stopping, start_error=error)
     for count, best in enumerate(reads, 1):
         error = min([best.model.error, *progress.errors])
         is_last = progress.note_half_sweep(error) or progress.is_negligible(error)
@@ -256,7 +264,7 @@ def converge(
 
 
 def refine(
-    X: Tensor, fit: WideFit, plan: Plan, allowed: float, progress: Progress
+    X: Tensor, fit: OversampledFit, plan: Plan, allowed: float, progress: Convergence
 ) -> Decomposition:
     """Refine until at most this fraction of the squared error is left to gain, a read a sweep."""
     progress.converged, gain = False, math.inf
@@ -271,7 +279,12 @@ def refine(
 
 
 def refine_or_restart(
-    X: Tensor, fit: WideFit, wide: WideProjection, plan: Plan, allowed: float, progress: Progress
+    X: Tensor,
+    fit: OversampledFit,
+    wide: OversampledProjection,
+    plan: Plan,
+    allowed: float,
+    progress: Convergence,
 ) -> Decomposition:
     """Refine after a failed check. If that does not explain the gap, start again from an HOSVD."""
     model = refine(X, fit, plan, allowed, progress)
@@ -279,7 +292,7 @@ def refine_or_restart(
     if unexplained <= _HIDDEN_PART * model.error**2 or not model.converged:
         return model
     # No gradient leads to a component that lies apart from the model on every axis.
-    progress.stopping.say("the sketch hid a part of the data, so the fit starts anew")
+    progress.stopping.log("the sketch hid a part of the data, so the fit starts anew")
     anew = fit_within(X, by_hosvd(X, plan.widths), plan.ranks).model
     anew = min(model, anew, key=lambda each: each.error)
     return replace(anew, history=(*model.history[:-1], anew.error))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from .. import _thresholds as thresholds
 from .._kernels.products import without
 from .._tensors import Layout
-from .._tensors.ranks import Ranks, compressed_axes, core_shape, lower_ranks, truncating
+from .._tensors.ranks import Ranks, compressed_axes, core_shape, feasible_ranks, full_ranks_to_none
 from .plan import Plan, are_small_samples, first_to_project, is_big, longest_axis, widths_for
 
 _FEWEST_MIXTURES = 32  # A start from fewer needs a second sweep more often than it saves time.
@@ -31,11 +31,11 @@ class SketchPlan(Plan):
     def sketch_widths(self) -> Ranks:
         """The widths as far as the sketch has room for them."""
         pairs = zip(self.widths, self.sketch_shape, strict=True)
-        widths = lower_ranks(self.sketch_shape, tuple(w and min(w, m) for w, m in pairs))
+        widths = feasible_ranks(self.sketch_shape, tuple(w and min(w, m) for w, m in pairs))
         return tuple(
             width if axis in self.learned else short
             for axis, (width, short) in enumerate(
-                zip(widths, truncating(self.sketch_shape, widths), strict=True)
+                zip(widths, full_ranks_to_none(self.sketch_shape, widths), strict=True)
             )
         )
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from .._kernels.backend import rounding
+from .._kernels.backend import roundoff
 from .._model.decomposition import Decomposition
 from .._tensors import Accuracy, Tensor
 
@@ -27,7 +27,7 @@ _MOST_TERMS = 10  # Gains that hardly shrink are trusted to go on for only this 
 
 
 @dataclass(frozen=True)
-class Stopping:
+class StoppingRule:
     """The caller's limits on an iteration, and where to report on it."""
 
     tol: float
@@ -39,7 +39,7 @@ class Stopping:
     """A relative error at which to stop, since the work must go on in a higher precision."""
 
     @property
-    def quiet(self) -> Stopping:
+    def quiet(self) -> StoppingRule:
         """The same limits for an inner iteration, whose sweeps are not reported."""
         return replace(self, report=None)
 
@@ -51,7 +51,7 @@ class Stopping:
         """
         return _ERROR_TOL_RATIO * self.tol
 
-    def say(self, message: str) -> None:
+    def log(self, message: str) -> None:
         """Report a line, if anyone listens."""
         if self.report is not None:
             self.report(message)
@@ -65,19 +65,23 @@ class Stopping:
         """Return the same for a search in a projection of X."""
         return Accuracy(self.start_accuracy.tol, X.squared_norm + self.lost**2)
 
-    def on_sketch(self, share: float) -> Stopping:
+    def on_sketch(self, share: float) -> StoppingRule:
         """Widen `tol` for a sketch of this share of the data, whose noise hides gains."""
         return replace(self, tol=self.tol * (1 + _SKETCH_NOISE * (1 / share - 1)))
 
 
-class Progress:
+class Convergence:
     """The error after each sweep, and whether to make another."""
 
     def __init__(
-        self, X: Tensor, stopping: Stopping, negligible: float = 0.0, start_error: float = math.inf
+        self,
+        X: Tensor,
+        stopping: StoppingRule,
+        negligible: float = 0.0,
+        start_error: float = math.inf,
     ) -> None:
         """Also stop at a relative error of `negligible`, or at one that is only rounding."""
-        self._negligible = max(negligible, rounding(X.template))
+        self._negligible = max(negligible, roundoff(X.template))
         self._norm = math.sqrt(X.squared_norm)
         self.stopping = stopping
         self.accuracy = stopping.accuracy(X)
@@ -98,10 +102,10 @@ class Progress:
 
     def record(self, error: float) -> None:
         """Record a sweep."""
-        self.converged = self.is_settled(self._gain(error), error)
+        self.converged = self.has_converged(self._gain(error), error)
         self.errors.append(error)
         relative = error / (self._norm or 1.0)
-        self.stopping.say(f"sweep {len(self.errors)}: relative error {relative:.6g}")
+        self.stopping.log(f"sweep {len(self.errors)}: relative error {relative:.6g}")
 
     def note_half_sweep(self, error: float) -> bool:
         """Note the error after half a sweep, and tell whether a further sweep would be the last."""
@@ -116,12 +120,12 @@ class Progress:
             ahead = (
                 new * min(max(2 * new / (old or math.inf), _LEAST_RATIO), 1) for new, old in pairs
             )
-            return self.is_settled(sum(ahead), error)
+            return self.has_converged(sum(ahead), error)
         left = self._weighted(_EARLY_RATIOS[len(earlier)] * before, error)
         is_little = left <= self.stopping.error_tol * self._total(error)
-        return is_little and self.is_settled(last, error)
+        return is_little and self.has_converged(last, error)
 
-    def is_settled(self, gain: float, error: float) -> bool:
+    def has_converged(self, gain: float, error: float) -> bool:
         """Tell whether a sweep that gains this much and ends at this error is the last."""
         if self.is_negligible(error):
             return True

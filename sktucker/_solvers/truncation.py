@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 
-from .._kernels.backend import rounding
+from .._kernels.backend import roundoff
 from .._kernels.products import only, project, squared_norm
 from .._model.decomposition import Decomposition
 from .._tensors import TuckerForm, tensor_of
 from .._tensors.corners import Corners
-from .._tensors.ranks import Ranks, lower_ranks
+from .._tensors.ranks import Ranks, feasible_ranks
 from .._tensors.targets import Target
-from .stopping import Stopping
+from .stopping import StoppingRule
 from .whole import fit_whole
 
 # No sweep over the data follows, so this core is fitted more closely than a wide one.
-_STOPPING = Stopping(tol=1e-6, max_iter=1000)
+_STOPPING = StoppingRule(tol=1e-6, max_iter=1000)
 _MOST_TRIES = 5  # Each try halves the budget, and after so many the model hardly shrinks at all.
 
 
@@ -44,10 +44,10 @@ def truncate_to_target(model: Decomposition, target: Target, squared_norm: float
     allowed, lost = target.allowed(squared_norm), model.error**2
     # Only a core from a sketch can lose more of the data than of itself, and need a second try.
     for _ in range(_MOST_TRIES):
-        ranks = target.best_corner(corners, lost, squared_norm, rounding(model.core))
+        ranks = target.best_corner(corners, lost, squared_norm, roundoff(model.core))
         if ranks is None:
             break
-        result = truncate(model, lower_ranks(model.core.shape, ranks))
+        result = truncate(model, feasible_ranks(model.core.shape, ranks))
         if result.error**2 <= allowed:
             return result
         lost = (lost + allowed) / 2

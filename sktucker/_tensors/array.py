@@ -23,7 +23,7 @@ from .._kernels.spectral import Spectrum
 from .._passes import Reader
 from .._passes.tiling import spans
 from .base import EXACT, Accuracy, Layout, Tensor
-from .ranks import Budget
+from .ranks import ErrorBudget
 from .vectors import array_spectrum
 
 
@@ -61,10 +61,14 @@ class ArrayTensor(Tensor):
         return ArrayTensor(array)
 
     def leading_vectors(
-        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+        self,
+        axis: int,
+        rank: int | ErrorBudget,
+        start: Array | None = None,
+        accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         spectrum = array_spectrum(self._array, axis, rank, start, accuracy)
-        return spectrum if isinstance(rank, Budget) else spectrum.padded(rank)
+        return spectrum if isinstance(rank, ErrorBudget) else spectrum.padded(rank)
 
     def cross(self, other: Array, axis: int) -> Array:
         array = self._array

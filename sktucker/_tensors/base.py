@@ -11,7 +11,7 @@ from .._kernels.backend import Array
 from .._kernels.maps import AxisMap, Maps, transpose_of
 from .._kernels.products import Factors, along, cancels, squared_norm
 from .._kernels.spectral import Spectrum, normalize_orthogonal
-from .ranks import Budget, Ranks, balanced_halves, compressed_axes
+from .ranks import ErrorBudget, Ranks, balanced_halves, compressed_axes
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,11 @@ class Tensor(ABC):
 
     @abstractmethod
     def leading_vectors(
-        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+        self,
+        axis: int,
+        rank: int | ErrorBudget,
+        start: Array | None = None,
+        accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         """Find the unfolding's leading left singular vectors; they capture what `start` does."""
 
@@ -99,7 +103,7 @@ class Tensor(ABC):
         if not compressed_axes(factors):
             return self, 0.0
         projected = self.projected(factors, uses=2)
-        error = self.identity_error(projected.squared_norm)
+        error = self.error_from_norm(projected.squared_norm)
         return projected, self.residual(projected.to_array(), factors) if error is None else error
 
     def rounded(self, squared_error: float) -> Tensor:
@@ -142,14 +146,14 @@ class Tensor(ABC):
         """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
         return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks, order)
 
-    def identity_error(self, captured: float) -> float | None:
+    def error_from_norm(self, captured: float) -> float | None:
         """Return the error of a projection from its squared norm; `None` if rounding hides it."""
         lost = self.squared_norm - captured
         return None if cancels(lost, self.squared_norm, self.template) else math.sqrt(lost)
 
     def projection_error(self, core: Array, factors: Factors) -> float:
         """Return the error of a core that is this tensor's projection on `factors`."""
-        error = self.identity_error(squared_norm(core))
+        error = self.error_from_norm(squared_norm(core))
         return self.residual(core, factors) if error is None else error
 
     def _discard(self) -> None:  # noqa: B027

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, as_float, is_single, like, where
+from .._kernels.backend import Array, as_float, cast_like, is_single, where
 from .._kernels.maps import AxisMap, Maps, apply_maps
 from .._kernels.products import (
     Factors,
@@ -37,7 +37,7 @@ from .._passes.reduction import Combine
 from .._passes.whole import WholeReader
 from .array import ArrayTensor, GivenArray
 from .base import EXACT, Accuracy, Layout, Tensor
-from .ranks import Budget, compressed_axes
+from .ranks import ErrorBudget, compressed_axes
 from .unfoldings import ReaderUnfolding, rows_times
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
@@ -104,7 +104,7 @@ class DenseTensor(Tensor):
 
         def part(piece: Array, _: slice) -> tuple[Array, Array]:
             rows = flatten_samples(as_float(piece, 64))
-            weights = like(np.full(len(rows), 1 / count), rows)
+            weights = cast_like(np.full(len(rows), 1 / count), rows)
             if is_single(rows.dtype):  # Differences from one sample lose nothing to an offset.
                 return rows[0] * (len(rows) / count) + weights @ (rows - rows[0]), rows[0]
             return weights @ rows, rows[0] * 1
@@ -175,7 +175,11 @@ class DenseTensor(Tensor):
         return sketch.embedded(rest, may_round) if compressed_axes(rest) else sketch
 
     def leading_vectors(
-        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+        self,
+        axis: int,
+        rank: int | ErrorBudget,
+        start: Array | None = None,
+        accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         most = max(_STORED_SHARE * self._reader.size, thresholds.MODEST_SIZE)
         if axis == 0 or (self._uses != 1 and self.size <= most):
@@ -191,7 +195,7 @@ class DenseTensor(Tensor):
             spectrum = row_spectrum(rows, rank, start, accuracy)
         else:
             spectrum = leading_spectrum(self._unfolding(axis), rank, start, accuracy)
-        return spectrum if isinstance(rank, Budget) else spectrum.padded(rank)
+        return spectrum if isinstance(rank, ErrorBudget) else spectrum.padded(rank)
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:
         """Return the whole spectrum along a feature axis, precise in its first `rank`."""
@@ -262,7 +266,7 @@ class DenseTensor(Tensor):
                 lambda piece, rows: (then(p := project(piece, factors), rows), squared_norm(p)),
                 *(way, operator.add),
             )
-            if (error := self.identity_error(kept)) is not None:
+            if (error := self.error_from_norm(kept)) is not None:
                 return result, error**2
 
         def measure(piece: Array, rows: slice) -> tuple[Any, float]:

@@ -15,8 +15,8 @@ from .._kernels.backend import (
     Array,
     as_float,
     backend_of,
+    cast_like,
     is_observed,
-    like,
     to_scalars,
     where,
     zero_missing,
@@ -83,8 +83,8 @@ class IncompleteTensor(DenseTensor):
 
         def tally(piece: Array, _: slice) -> list[Array]:
             observed = is_observed(piece)
-            marks = like(observed, piece)
-            ones = [like(np.ones((length, 1)), piece) for length in piece.shape]
+            marks = cast_like(observed, piece)
+            ones = [cast_like(np.ones((length, 1)), piece) for length in piece.shape]
             per_feature, per_sample = (
                 project(marks, only(ones, 0)),
                 project(marks, without(ones, 0)),
@@ -111,7 +111,7 @@ class IncompleteTensor(DenseTensor):
     def observed_means(self) -> tuple[Array, float]:
         """Each feature's mean, and the overall mean, which stands in where none is seen."""
         sums = self._reduce(lambda piece: as_float(zero_missing(piece), 64).sum(0))
-        counts = like(self.holes.per_feature, sums)
+        counts = cast_like(self.holes.per_feature, sums)
         overall = float(sums.sum()) / self.n_observed
         return where(counts > 0, sums / where(counts > 0, counts, 1), overall), overall
 

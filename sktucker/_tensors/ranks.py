@@ -18,7 +18,7 @@ Ranks: TypeAlias = tuple[int | None, ...]
 
 
 @dataclass(frozen=True)
-class Budget:
+class ErrorBudget:
     """Choose the rank that drops at most this much squared norm."""
 
     allowed: float
@@ -28,9 +28,9 @@ class Budget:
         tails = np.cumsum(spectrum.energies[::-1])[::-1] + spectrum.tail
         return spectrum.leading(max(int(np.count_nonzero(tails > self.allowed)), 1))
 
-    def split(self, spent: float, n_axes: int) -> Budget:
+    def split(self, spent: float, n_axes: int) -> ErrorBudget:
         """Return one axis's even part of what is left."""
-        return Budget((self.allowed - spent) / n_axes)
+        return ErrorBudget((self.allowed - spent) / n_axes)
 
 
 def ranks_of(factors: Factors) -> Ranks:
@@ -43,22 +43,22 @@ def core_shape(shape: Sequence[int], ranks: Ranks) -> tuple[int, ...]:
     return tuple(n if r is None else r for n, r in zip(shape, ranks, strict=True))
 
 
-def lower_ranks(shape: Sequence[int], ranks: Ranks) -> Ranks:
+def feasible_ranks(shape: Sequence[int], ranks: Ranks) -> Ranks:
     """Lower a rank that exceeds the product of the others; only one can."""
     size = math.prod(core_shape(shape, ranks))
     return tuple(rank and min(rank, size // rank) for rank in ranks)
 
 
-def truncating(shape: Sequence[int], ranks: Ranks) -> Ranks:
+def full_ranks_to_none(shape: Sequence[int], ranks: Ranks) -> Ranks:
     """Leave alone the axes that keep their length, since no solver need touch them."""
     return tuple(None if r == n else r for n, r in zip(shape, ranks, strict=True))
 
 
-def widened(shape: Sequence[int], ranks: Ranks, spare: int | Sequence[int]) -> Ranks:
+def oversampled_ranks(shape: Sequence[int], ranks: Ranks, spare: int | Sequence[int]) -> Ranks:
     """Add spare columns to each rank, as far as the shape allows."""
     columns = zip(ranks, np.broadcast_to(spare, len(shape)).tolist(), shape, strict=True)
     wide = tuple(rank and min(rank + extra, n) for rank, extra, n in columns)
-    return truncating(shape, lower_ranks(shape, wide))
+    return full_ranks_to_none(shape, feasible_ranks(shape, wide))
 
 
 def balanced_halves(

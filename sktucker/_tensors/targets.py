@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 from .._kernels.products import only
 from .corners import Corners
-from .ranks import Ranks, compressed_axes, lower_ranks
+from .ranks import Ranks, compressed_axes, feasible_ranks
 
 _EXACT_ROUNDINGS = 10  # An error within this many roundings of the norm is as good as none.
 
@@ -31,7 +31,7 @@ class Target(ABC):
     def ranks_from(self, shape: Sequence[int], sizes: Sequence[int | None]) -> Ranks:
         """Take the free axes' ranks from `sizes`, such as a core's shape, and fix the others."""
         pairs = zip(only(sizes, *self.free), self.fixed, strict=True)
-        return lower_ranks(shape, tuple(size or rank for size, rank in pairs))
+        return feasible_ranks(shape, tuple(size or rank for size, rank in pairs))
 
     @abstractmethod
     def allowed(self, squared_norm: float) -> float:
@@ -39,13 +39,13 @@ class Target(ABC):
 
     @abstractmethod
     def best_corner(
-        self, corners: Corners, lost: float, squared_norm: float, rounding: float
+        self, corners: Corners, lost: float, squared_norm: float, roundoff: float
     ) -> Ranks | None:
         """Choose among the corners of a core whose squared error is `lost`, if any will do."""
 
-    def require_reach(self, lost: float, squared_norm: float, rounding: float) -> None:
+    def require_reach(self, lost: float, squared_norm: float, roundoff: float) -> None:
         """Refuse fixed ranks that alone lose more of the squared norm than is allowed."""
-        if lost > self.allowed(squared_norm) + rounding * squared_norm:
+        if lost > self.allowed(squared_norm) + roundoff * squared_norm:
             named = ", ".join(f"{self.fixed[a]} on axis {a}" for a in compressed_axes(self.fixed))
             raise ValueError(
                 f"{str(self).capitalize()} is out of reach: the fixed ranks ({named}) keep only "
@@ -66,7 +66,7 @@ class ErrorTarget(Target):
         return (1 - self.kept) * squared_norm
 
     def best_corner(
-        self, corners: Corners, lost: float, squared_norm: float, rounding: float
+        self, corners: Corners, lost: float, squared_norm: float, roundoff: float
     ) -> Ranks | None:
         return corners.smallest(self.allowed(squared_norm) - lost)
 
@@ -84,9 +84,9 @@ class SizeTarget(Target):
         return math.inf
 
     def best_corner(
-        self, corners: Corners, lost: float, squared_norm: float, rounding: float
+        self, corners: Corners, lost: float, squared_norm: float, roundoff: float
     ) -> Ranks | None:
-        negligible = (_EXACT_ROUNDINGS * rounding) ** 2 * squared_norm
+        negligible = (_EXACT_ROUNDINGS * roundoff) ** 2 * squared_norm
         return corners.smallest(max(corners.least_dropped(self.size), negligible - lost))
 
 

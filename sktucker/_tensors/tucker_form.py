@@ -11,7 +11,7 @@ from .._kernels.products import Factors, expand, project, squared_norm, without
 from .._kernels.spectral import Spectrum, orthonormalize
 from .base import EXACT, Accuracy, Tensor
 from .dense import tensor_of
-from .ranks import Budget
+from .ranks import ErrorBudget
 
 
 class TuckerForm(Tensor):
@@ -53,16 +53,20 @@ class TuckerForm(Tensor):
         return TuckerForm(self.core.times(inner, uses), factors)
 
     def leading_vectors(
-        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+        self,
+        axis: int,
+        rank: int | ErrorBudget,
+        start: Array | None = None,
+        accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         factor = self.factors[axis]
         if factor is None:
             return self.core.leading_vectors(axis, rank, start, accuracy)
-        within = rank if isinstance(rank, Budget) else min(rank, factor.shape[1])
+        within = rank if isinstance(rank, ErrorBudget) else min(rank, factor.shape[1])
         start = None if start is None else orthonormalize(factor.T @ start)
         spectrum = self.core.leading_vectors(axis, within, start, accuracy)
         spectrum = replace(spectrum, vectors=factor @ spectrum.vectors)
-        return spectrum if isinstance(rank, Budget) else spectrum.padded(rank)
+        return spectrum if isinstance(rank, ErrorBudget) else spectrum.padded(rank)
 
     def cross(self, other: Array, axis: int) -> Array:
         inner = self.core.cross(project(other, without(self.factors, axis)), axis)

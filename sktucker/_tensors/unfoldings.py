@@ -13,7 +13,7 @@ from .._kernels.backend import Array, as_float, precision
 from .._kernels.maps import DenseMap
 from .._kernels.products import fibres, flatten_samples, gram, slabs, squared_norm
 from .._kernels.spectral import Spectrum, gram_spectrum, root_spectrum, triangular_root
-from .._kernels.threads import share_out
+from .._kernels.threads import parallel_reduce
 from .._passes import Gather, Reader, Reduction
 from .._passes.preparation import Index
 
@@ -126,7 +126,9 @@ class ArrayUnfolding(DenseUnfolding):
         if len(self._slabs) == 1:
             return function(self._matrix)
         # BLAS would split the short side of a Gram matrix among its threads, and gain little.
-        return share_out(lambda slab: function(fibres(slab, self._axis)), self._slabs, combine)
+        return parallel_reduce(
+            lambda slab: function(fibres(slab, self._axis)), self._slabs, combine
+        )
 
     def gram(self, widen: bool = False) -> Array:
         return self._over_columns(

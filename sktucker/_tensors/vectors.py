@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.backend import Array, backend_of, like
+from .._kernels.backend import Array, backend_of, cast_like
 from .._kernels.products import fibres, flatten_samples
 from .._kernels.spectral import (
     KRYLOV_BLOCKS,
@@ -24,7 +24,7 @@ from .._kernels.spectral import (
 from .._passes import Reader
 from .._passes.memory import WORKING_COPIES, require_memory
 from .base import EXACT, Accuracy
-from .ranks import Budget
+from .ranks import ErrorBudget
 from .unfoldings import ArrayUnfolding, ReaderUnfolding, Unfolding, columns_times, rows_times
 
 _SHORT_AXIS = 128  # Up to this length, decomposing a Gram matrix costs less than any search.
@@ -37,7 +37,7 @@ _EXACT_SPARE = 8  # A search that must go all the way is quickest with twice the
 
 
 def row_spectrum(
-    reader: Reader, rank: int | Budget, start: Array | None, accuracy: Accuracy
+    reader: Reader, rank: int | ErrorBudget, start: Array | None, accuracy: Accuracy
 ) -> Spectrum:
     """Decompose the sample-axis unfolding, working on its shorter side."""
     length, width = reader.shape[0], math.prod(reader.shape[1:])
@@ -49,7 +49,7 @@ def row_spectrum(
 
 
 def array_spectrum(
-    array: Array, axis: int, rank: int | Budget, start: Array | None, accuracy: Accuracy
+    array: Array, axis: int, rank: int | ErrorBudget, start: Array | None, accuracy: Accuracy
 ) -> Spectrum:
     """Decompose an unfolding of an array in memory, working on its shorter side."""
     length = array.shape[axis]
@@ -64,7 +64,7 @@ def _by_columns(
     columns: Unfolding,
     to_columns: Callable[[Array], Array],
     to_rows: Callable[[Array], Array],
-    rank: int | Budget,
+    rank: int | ErrorBudget,
     start: Array | None,
     accuracy: Accuracy,
 ) -> Spectrum:
@@ -76,10 +76,10 @@ def _by_columns(
 
 
 def leading_spectrum(
-    unfolding: Unfolding, rank: int | Budget, start: Array | None, accuracy: Accuracy
+    unfolding: Unfolding, rank: int | ErrorBudget, start: Array | None, accuracy: Accuracy
 ) -> Spectrum:
     """Decompose the Gram matrix or search; use QR where either is too imprecise."""
-    if isinstance(rank, Budget):
+    if isinstance(rank, ErrorBudget):
         return _within_budget(unfolding, rank)
     if _searches(unfolding, rank, accuracy):
         spectrum = _search(unfolding, rank, start, accuracy)
@@ -89,7 +89,7 @@ def leading_spectrum(
     return spectrum if precise is None else precise.leading(rank)
 
 
-def _within_budget(unfolding: Unfolding, budget: Budget) -> Spectrum:
+def _within_budget(unfolding: Unfolding, budget: ErrorBudget) -> Spectrum:
     """Where the Gram matrix cannot be formed, search for ever more vectors until they suffice."""
     rank, start = _FIRST_RANK, None
     while _searches(unfolding, rank, EXACT):
@@ -119,9 +119,9 @@ def whole_spectrum(unfolding: Unfolding, needed: Callable[[Spectrum], Spectrum])
     return precise or spectrum
 
 
-def _searches(unfolding: Unfolding, rank: int | Budget, accuracy: Accuracy) -> bool:
+def _searches(unfolding: Unfolding, rank: int | ErrorBudget, accuracy: Accuracy) -> bool:
     """Tell whether to search by Krylov steps rather than decompose the Gram matrix."""
-    if isinstance(rank, Budget):
+    if isinstance(rank, ErrorBudget):
         return False
     # A search keeps a block of vectors for each of a few steps, and they must fit in the axis.
     basis_width = (KRYLOV_BLOCKS + 1) * (rank + _RANDOM_COLUMNS)
@@ -147,7 +147,7 @@ def _search(unfolding: Unfolding, rank: int, start: Array | None, accuracy: Accu
         _require_columns(unfolding, 2 * width, what, "Lower the rank, allow a larger error")
     if start is None:
         # A power step is cheaper than a Lanczos step, and gains as much at first.
-        start = complete(like(np.empty((length, 0)), unfolding.template), width)
+        start = complete(cast_like(np.empty((length, 0)), unfolding.template), width)
         start = orthonormalize(gram_times(start))
     else:
         start = complete(start, width)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .. import _thresholds as thresholds
-from .._kernels.backend import Array, concatenate, fft_of, like
+from .._kernels.backend import Array, cast_like, concatenate, fft_of
 from .._kernels.maps import CountSketch
 from .._kernels.products import Factors, expand, flatten_samples, project, without
 from .sketch import TensorSketch
@@ -37,7 +37,7 @@ class FrequencyOperator:
         self._size, self._fft = sketch.size, fft_of(factors[0])
         # Every frequency but the first and the middle one also stands for its mirror image.
         counts = np.where(2 * np.arange(sketch.size // 2 + 1) % sketch.size, 2.0, 1.0)
-        self._weights = like(counts / sketch.size, factors[0])
+        self._weights = cast_like(counts / sketch.size, factors[0])
         self._spectra = [sketch.spectra(axis, factor) for axis, factor in enumerate(factors)]
         self._shape = tuple(factor.shape[1] for factor in factors)
         step = math.ceil(_BAND_SIZE / math.prod(self._shape[1:]))

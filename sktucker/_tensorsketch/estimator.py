@@ -3,16 +3,16 @@
 import functools
 from collections.abc import Sequence
 
-from .._estimators.docstrings import shared_entries
+from .._estimators.docstrings import with_common_docs
 from .._estimators.fitting import (
-    all_or_nothing,
     center_if,
     require_memory_for_model,
+    rollback_on_error,
 )
+from .._estimators.float64_refit import refitting_in_float64
 from .._estimators.iterative import IterativeMixin
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_choice, check_number, check_rank, make_rng
-from .._estimators.widening import refitting_in_float64
 from .._inputs.opening import Opened, as_tensor
 from .._passes.memory import MEBIBYTE, WorkingMemory, modest_bytes
 from .._public import exported_from
@@ -21,7 +21,7 @@ from .solver import at_hosvd_ranks, fit_tensorsketch
 
 
 @exported_from("sktucker")
-@shared_entries
+@with_common_docs
 class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition from TensorSketches: TUCKER-TS and TUCKER-TTMTS.
 
@@ -104,13 +104,13 @@ class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
         self.verbose = verbose
 
     @refitting_in_float64
-    @shared_entries
+    @with_common_docs
     def fit(self, X: TensorLike, y: object = None) -> "TensorSketchTucker":
         """Decompose `X`.
 
         %(fit)s
         """
-        with all_or_nothing(self):
+        with rollback_on_error(self):
             data = self._open_training(X)
             ranks = check_rank(self.rank, data.shape)
             solver = functools.partial(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels.backend import Array, backend_name, fft_of, indices_like, like
+from .._kernels.backend import Array, backend_name, cast_like, fft_of, indices_like
 from .._kernels.maps import CountSketch
 from .._kernels.products import Factors
 from .._kernels.transforms import random_signs
@@ -33,7 +33,7 @@ class TensorSketch:
         if backend_name(reference) == "numpy":
             return self
         buckets = indices_like(np.concatenate([each.buckets for each in self.hashes]), reference)
-        signs = like(np.concatenate([each.signs for each in self.hashes]), reference)
+        signs = cast_like(np.concatenate([each.signs for each in self.hashes]), reference)
         ends = itertools.accumulate((len(each.signs) for each in self.hashes), initial=0)
         spans = [slice(*pair) for pair in itertools.pairwise(ends)]
         return TensorSketch(

@@ -8,17 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._kernels.backend import Array, like
+from .._kernels.backend import Array, cast_like
 from .._kernels.least_squares import conjugate_gradients
 from .._kernels.products import Factors, expand, mode_product, squared_norm, unfold
 from .._kernels.spectral import orthonormalize, pseudo_inverse
-from .._kernels.threads import own_threads
+from .._kernels.threads import single_threaded_blas
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._solvers.rank_choice import hosvd_for
-from .._solvers.stopping import Progress, Stopping
+from .._solvers.stopping import Convergence, StoppingRule
 from .._tensors import Tensor, tensor_of
-from .._tensors.ranks import Ranks, core_shape, lower_ranks
+from .._tensors.ranks import Ranks, core_shape, feasible_ranks
 from .._tensors.targets import RanksOrTarget, Target
 from .design import Design, core_operators
 from .sketch import TensorSketch
@@ -34,7 +34,7 @@ def fit_tensorsketch(
     *,
     least_squares: bool,
     factor: float,
-    stopping: Stopping,
+    stopping: StoppingRule,
     rng: np.random.Generator,
     check_size: Callable[[Sequence[int], int], None],
 ) -> Decomposition:
@@ -42,7 +42,7 @@ def fit_tensorsketch(
 
     `check_size` gets the ranks and the entries that their sketches take, and may refuse them.
     """
-    full = core_shape(X.shape, lower_ranks(X.shape, core_shape(X.shape, ranks)))
+    full = core_shape(X.shape, feasible_ranks(X.shape, core_shape(X.shape, ranks)))
     size = math.prod(full)
     sizes = math.ceil(factor * size / min(full)), math.ceil(factor * size)
     check_size(full, _entries_needed(X.shape, full, *sizes))
@@ -72,17 +72,17 @@ def _fit(
     small: TensorSketch,
     large: TensorSketch,
     least_squares: bool,
-    stopping: Stopping,
+    stopping: StoppingRule,
 ) -> Decomposition:
     """Sketch in one pass, iterate on the sketches, and measure the error in another."""
     axes = [axis for axis, rank in enumerate(ranks) if rank < X.shape[axis]]
     *sketched, whole = take_sketches(X, [*((small, axis) for axis in axes), (large, None)])
     unfoldings, design_of = dict(zip(axes, sketched, strict=True)), core_operators(large, ranks)
     factors = [
-        _leading(unfoldings[axis], rank) if axis in axes else like(np.eye(rank), whole)
+        _leading(unfoldings[axis], rank) if axis in axes else cast_like(np.eye(rank), whole)
         for axis, rank in enumerate(ranks)
     ]
-    progress = Progress(X, stopping)
+    progress = Convergence(X, stopping)
     core = _update_core(design_of(factors), whole, None, True)[0] if least_squares else None
     while progress.running:
         core, factors = _update_factors(small, unfoldings, core, factors, least_squares)
@@ -96,7 +96,7 @@ def _fit(
     return progress.attach(replace(exact.with_core(core), constant_error=constant_error))
 
 
-@own_threads()  # LAPACK makes many tiny calls of BLAS, which threads would slow down.
+@single_threaded_blas()  # LAPACK makes many tiny calls of BLAS, which threads would slow down.
 def _update_factors(
     sketch: TensorSketch,
     unfoldings: dict[int, Array],
@@ -130,13 +130,13 @@ def _update_core(
 
 def _constant_error(shape: Sequence[int], sketch: TensorSketch, whole: Array) -> float:
     """Estimate the relative error of the best constant, from the sketch of the whole tensor."""
-    ones = like(np.ones((max(shape), 1)), whole)
+    ones = cast_like(np.ones((max(shape), 1)), whole)
     constant = sketch.kronecker([ones[:length] for length in shape], skip=None)
     misfit = whole - (whole @ pseudo_inverse(constant)) @ constant
     return math.sqrt(squared_norm(misfit[None]) / (squared_norm(whole[None]) or 1.0))
 
 
-@own_threads()
+@single_threaded_blas()
 def _leading(matrix: Array, rank: int) -> Array:
     return tensor_of(matrix).leading_vectors(0, rank).vectors
 

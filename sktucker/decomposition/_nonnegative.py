@@ -12,7 +12,7 @@ import tensorly as tl
 from tensorly import decomposition
 from tensorly.tucker_tensor import TuckerTensor
 
-from .._kernels.backend import Array, concatenate, like
+from .._kernels.backend import Array, cast_like, concatenate
 from .._nonnegative.estimator import NonNegativeTucker
 from .._types import Shaped
 from ._arguments import (
@@ -249,4 +249,4 @@ def _completed(factor: Array, width: int) -> Array:
     """Add constant columns of unit norm."""
     length, rank = factor.shape
     constant = np.full((length, width - rank), 1 / math.sqrt(length))
-    return concatenate([factor, like(constant, factor)], 1)
+    return concatenate([factor, cast_like(constant, factor)], 1)

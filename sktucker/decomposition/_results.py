@@ -12,7 +12,7 @@ import numpy as np
 import tensorly as tl
 from tensorly import decomposition
 
-from .._kernels.backend import Array, concatenate, like
+from .._kernels.backend import Array, cast_like, concatenate
 from .._warnings import silenced
 from ._arguments import Unsupported, require
 
@@ -34,7 +34,7 @@ def listed_errors(errors: Sequence[float], X: Array, n_iter_max: int, tol: float
     """Make scalars of X's backend, and repeat the last as often as TensorLy's list promises."""
     fewest = min(_FEWEST_ERRORS, n_iter_max) if tol else n_iter_max
     padded = [*errors, *[errors[-1]] * (fewest - len(errors))]
-    return list(like(np.array(padded), X))
+    return list(cast_like(np.array(padded), X))
 
 
 def zero_padded(array: Array, shape: Sequence[int]) -> Array:
@@ -42,7 +42,7 @@ def zero_padded(array: Array, shape: Sequence[int]) -> Array:
     for axis, length in enumerate(shape):
         if missing := length - array.shape[axis]:
             zeros = np.zeros((*array.shape[:axis], missing, *array.shape[axis + 1 :]))
-            array = concatenate([array, like(zeros, array)], axis)
+            array = concatenate([array, cast_like(zeros, array)], axis)
     return array
 
 

@@ -12,7 +12,7 @@ from tensorly.tucker_tensor import TuckerTensor
 
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.pipelines import split_at_tucker
-from .._kernels.backend import like, outside_autocast, peak, to_numpy
+from .._kernels.backend import cast_like, full_precision, max_abs, to_numpy
 from .._kernels.products import fibres, mode_product, squared_norms
 from .._kernels.spectral import column_signs
 from .._model.export import tucker_tensor
@@ -24,7 +24,7 @@ _TOL = math.sqrt(np.finfo(float).eps) / 100
 _MOST_ROUNDS = 1000  # No rotation takes this many rounds; the limit only rules out a hang.
 
 
-@outside_autocast()
+@full_precision()
 def varimax(model: BaseEstimator, axes: Integer | Sequence[Integer] | None = None) -> TuckerTensor:
     """Rotate factors so that each column loads on few entries, and counter-rotate the core.
 
@@ -69,9 +69,9 @@ def varimax(model: BaseEstimator, axes: Integer | Sequence[Integer] | None = Non
     for axis in {axis % len(factors) for axis in wanted}:
         factor = to_numpy(factors[axis]).astype(np.float64)
         rotation = _varimax_rotation(factor)
-        slices = rotation.T @ to_numpy(fibres(core, axis) / (peak(core) or 1.0))
+        slices = rotation.T @ to_numpy(fibres(core, axis) / (max_abs(core) or 1.0))
         rotation = rotation[:, np.argsort(-squared_norms(slices), kind="stable")]
-        rotation = like(rotation * column_signs(factor @ rotation), core)
+        rotation = cast_like(rotation * column_signs(factor @ rotation), core)
         factors[axis], core = model.factors_[axis] @ rotation, mode_product(core, rotation.T, axis)
     rotated = tucker_tensor(core, factors)
     rotated._axis_labels, rotated._compressed_axes = model._axis_labels(), compressed  # for plots

@@ -28,7 +28,7 @@ from .._kernels.backend import to_float64
 from .._nonnegative.estimator import NonNegativeTucker
 from .._passes import Reader
 from .._passes.tiling import spans
-from .._tensors.ranks import compressed_axes, lower_ranks
+from .._tensors.ranks import compressed_axes, feasible_ranks
 from .._types import Integer, RandomStateLike, TensorLike
 
 _ROUNDABLE_ERROR = 1e-2  # Beside a larger relative error, the rounding of float32 does not show.
@@ -168,7 +168,7 @@ class _Resamples:
             X, mean = self._take(np.repeat(np.arange(len(counts)), counts)), None
         # A draw may hold fewer samples than the rank.
         ranks = tuple(r and min(r, n) for r, n in zip(self._ranks, X.shape, strict=True))
-        model.set_params(rank=lower_ranks(X.shape, ranks)).fit(X)
+        model.set_params(rank=feasible_ranks(X.shape, ranks)).fit(X)
         model.mean_ = model.mean_ if mean is None else mean
         return _columns(model, self._everyone)
 

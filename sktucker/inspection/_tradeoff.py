@@ -8,10 +8,10 @@ from sklearn.utils import Bunch
 
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.pipelines import fitted_tucker
-from .._kernels.backend import peak, rounding, to_float64
+from .._kernels.backend import max_abs, roundoff, to_float64
 from .._model.decomposition import model_shape
 from .._tensors.corners import Corners
-from .._tensors.ranks import lower_ranks
+from .._tensors.ranks import feasible_ranks
 
 _NEGLIGIBLE = 100  # A part of the model within so many roundings of its norm is only rounding.
 
@@ -54,7 +54,7 @@ def rank_tradeoff(model: BaseEstimator) -> Bunch:
             "rank_tradeoff needs a model with a core and orthonormal factors, not "
             f"{type(tucker).__name__}. Fit a TuckerHOOI to choose the ranks."
         )
-    shape, unit = model_shape(tucker.core_, tucker.factors_), peak(tucker.core_) or 1.0
+    shape, unit = model_shape(tucker.core_, tucker.factors_), max_abs(tucker.core_) or 1.0
     core = to_float64(tucker.core_) / unit
     # An entry of a core from a sketch helps only as far as it agrees with the exact one.
     exact = core if tucker._projection is None else to_float64(tucker._projection) / unit
@@ -65,19 +65,19 @@ def rank_tradeoff(model: BaseEstimator) -> Bunch:
     # Losses keep their digits where the explained fraction is close to 1.
     kept = 1 - tucker.relative_error_**2
     losses, sizes = corners.dropped.ravel() * kept / (gains.sum() or 1.0), corners.sizes.ravel()
-    noise = (_NEGLIGIBLE * rounding(tucker.core_)) ** 2
+    noise = (_NEGLIGIBLE * roundoff(tucker.core_)) ** 2
 
     order = np.lexsort((losses, sizes))
     earlier = np.minimum.accumulate(np.r_[np.inf, losses[order][:-1]])
     best = order[losses[order] < earlier - noise]
     # A rank above the product of the others can gain only by rounding.
-    best = best[[lower_ranks(shape, r) == r for r in map(corners.ranks_at, best)]]
+    best = best[[feasible_ranks(shape, r) == r for r in map(corners.ranks_at, best)]]
     ranks, sizes, losses = [corners.ranks_at(at) for at in best], sizes[best], losses[best]
     hull = _lower_hull(sizes, losses)
     # Once a rank can grow no further within the model, the slope falls for that reason alone.
     limits = [
         r if r != most else 0
-        for r, most in zip(tucker.rank_, lower_ranks(shape, shape), strict=True)
+        for r, most in zip(tucker.rank_, feasible_ranks(shape, shape), strict=True)
     ]
     has_room = [
         not any(r and r == n for r, n in zip(ranks[at], limits, strict=True)) for at in hull

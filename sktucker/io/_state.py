@@ -16,7 +16,7 @@ from .._estimators.hosvd import TuckerHOSVD
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.randomized import RandomizedTuckerHOOI
 from .._incremental.estimator import IncrementalTucker
-from .._kernels.backend import peak, precision
+from .._kernels.backend import max_abs, precision
 from .._kernels.products import fibres, squared_norms
 from .._kernels.spectral import is_orthonormal
 from .._model.decomposition import compression_ratio, model_shape
@@ -217,7 +217,7 @@ def _check_non_negative(model: Any) -> None:
 def _check_core(model: Any) -> None:
     dtypes = {factor.dtype for factor in model.factors_ if factor is not None}
     _require(dtypes <= {model.core_.dtype}, "its arrays disagree on the dtype")
-    scale = peak(model.core_) or 1.0
+    scale = max_abs(model.core_) or 1.0
     for axis, values in enumerate(getattr(model, "singular_values_", [])):
         if values is not None:
             norms = np.sqrt(squared_norms(fibres(model.core_ / scale, axis)))

@@ -11,7 +11,7 @@ from support import MAIN, each, noisy
 
 import sktucker
 from sktucker import TuckerCV, TuckerHOOI
-from sktucker._kernels.backend import outside_autocast
+from sktucker._kernels.backend import full_precision
 from sktucker._kernels.torch_precision import full_torch_precision
 from sktucker.inspection import varimax
 from sktucker.metrics import holdout_scorer, reconstruction_error, reconstruction_scorer
@@ -129,9 +129,9 @@ def test_no_jax_product_is_reduced(model, monkeypatch, tmp_path):
 def test_the_setting_comes_back_after_nested_use_and_an_error(torch, choice):
     CHOICES[choice](torch)
     before = settings(torch)
-    with warnings.catch_warnings(), pytest.raises(KeyError), outside_autocast():
+    with warnings.catch_warnings(), pytest.raises(KeyError), full_precision():
         warnings.simplefilter("error")
-        with outside_autocast():
+        with full_precision():
             pass
         assert settings(torch) == (before if choice == "default" else FULL)
         assert not torch.backends.cuda.matmul.allow_tf32
@@ -148,7 +148,7 @@ def test_devices_go_on_following_the_setting_for_all(torch):
 
 def test_a_choice_made_meanwhile_stays(torch):
     torch.set_float32_matmul_precision("high")
-    with outside_autocast():
+    with full_precision():
         torch.set_float32_matmul_precision("medium")
     assert settings(torch)[0] == "medium"
 
@@ -157,13 +157,13 @@ def test_the_last_thread_restores_the_setting(torch):
     torch.set_float32_matmul_precision("high")
     entered, may_leave = threading.Event(), threading.Event()
 
-    @outside_autocast()
+    @full_precision()
     def work():
         entered.set()
         may_leave.wait()
 
     thread = threading.Thread(target=work)
-    with outside_autocast():
+    with full_precision():
         thread.start()
         entered.wait()
     meanwhile = settings(torch)

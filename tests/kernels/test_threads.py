@@ -15,7 +15,7 @@ from sklearn.base import clone
 from support import assert_same_model, noisy
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
-from sktucker._kernels.threads import free_threads, own_threads, share_out
+from sktucker._kernels.threads import available_threads, parallel_reduce, single_threaded_blas
 
 
 @pytest.fixture(autouse=True)
@@ -26,8 +26,8 @@ def two_threads():
 
 
 def threads_used():
-    with own_threads():
-        return free_threads()
+    with single_threaded_blas():
+        return available_threads()
 
 
 def blas_threads():
@@ -151,7 +151,9 @@ class Library:
 def test_helpers_are_limited_wherever_limits_apply(per_thread, monkeypatch):
     library, barrier = Library(per_thread), threading.Barrier(3, timeout=20)
     monkeypatch.setattr("sktucker._kernels.blas_limits._libraries", lambda: [library])
-    seen = share_out(lambda _: [barrier.wait() * 0 + library.num_threads], range(3), operator.add)
+    seen = parallel_reduce(
+        lambda _: [barrier.wait() * 0 + library.num_threads], range(3), operator.add
+    )
     assert seen == [1, 1, 1] and library.num_threads == 3
 
 

@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 
 from sktucker._kernels import blas_limits
-from sktucker._kernels.threads import free_threads, own_threads
+from sktucker._kernels.threads import available_threads, single_threaded_blas
 
 
 def library(threading_layer, count):
@@ -28,5 +28,5 @@ def test_only_a_blas_with_threads_counts(loaded, expected, monkeypatch):
     found = SimpleNamespace(lib_controllers=[library(*each) for each in loaded])
     monkeypatch.setattr("threadpoolctl.ThreadpoolController.select", lambda *_, **__: found)
     monkeypatch.setattr(blas_limits, "_libraries", blas_limits._libraries.__wrapped__)
-    with own_threads():
-        assert free_threads() == expected
+    with single_threaded_blas():
+        assert available_threads() == expected

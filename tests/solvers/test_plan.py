@@ -11,7 +11,7 @@ from sktucker import NonNegativeTucker, RandomizedTuckerHOOI, TuckerHOOI
 from sktucker._solvers.plan import make_plan
 from sktucker._solvers.sketch_plan import plan_sketch
 from sktucker._tensors import Layout
-from sktucker._tensors.ranks import lower_ranks
+from sktucker._tensors.ranks import feasible_ranks
 from sktucker._thresholds import THIN_ROWS
 
 
@@ -79,7 +79,9 @@ def test_a_stored_sketch_leaves_whole_only_the_axes_that_it_learns(shape, rank, 
 @st.composite
 def problems(draw):
     shape = tuple(draw(st.lists(st.sampled_from([1, 3, 9, 40, 300, 9000]), min_size=2, max_size=5)))
-    ranks = lower_ranks(shape, tuple(draw(st.none() | st.integers(1, min(n, 70))) for n in shape))
+    ranks = feasible_ranks(
+        shape, tuple(draw(st.none() | st.integers(1, min(n, 70))) for n in shape)
+    )
     return shape, ranks, draw(st.booleans()), draw(st.sampled_from("CF")), draw(st.booleans())
 
 

@@ -11,9 +11,9 @@ from sktucker._kernels.maps import DenseMap
 from sktucker._passes import open_reader
 from sktucker._solvers.hosvd import hosvd
 from sktucker._solvers.pipeline import Settings, fit_converged
-from sktucker._solvers.stopping import Stopping
+from sktucker._solvers.stopping import StoppingRule
 from sktucker._tensors import ArrayTensor, DenseTensor, TuckerForm, tensor_of
-from sktucker._tensors.ranks import Budget
+from sktucker._tensors.ranks import ErrorBudget
 from sktucker._tensorsketch.sketch import TensorSketch
 from sktucker._tensorsketch.sketching import take_sketches
 from sktucker.embeddings import CountSketchEmbedding, SRHTEmbedding
@@ -70,7 +70,7 @@ def test_products_and_norms(X, embedding, sizes):
 @pytest.mark.parametrize("axis", AXES)
 def test_leading_vectors_and_cross_products(X, axis):
     values, wanted = np.linalg.svd(unfold(FULL, axis))[1], leading(FULL, axis, 3)
-    for rank in (3, Budget(1.001 * np.sum(values[3:] ** 2))):
+    for rank in (3, ErrorBudget(1.001 * np.sum(values[3:] ** 2))):
         found = X.leading_vectors(axis, rank, orthonormal((3,) * 4, 2)[axis])
         assert_allclose(found.vectors @ found.vectors.T, wanted @ wanted.T, atol=1e-9)
         assert_allclose(found.energies, values[:3] ** 2)
@@ -119,7 +119,9 @@ def test_solvers_do_not_depend_on_the_kind(X):
     for solve in (
         lambda tensor: hosvd(tensor, RANKS, sequential=False),
         lambda tensor: hosvd(tensor, RANKS, sequential=True),
-        lambda tensor: fit_converged(tensor, RANKS, Settings("hosvd", Stopping(1e-3, 50), None)),
+        lambda tensor: fit_converged(
+            tensor, RANKS, Settings("hosvd", StoppingRule(1e-3, 50), None)
+        ),
     ):
         result = solve(X)
         assert result.error == pytest.approx(solve(tensor_of(FULL)).error)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn import config_context
 from support import leading, multiply, projection_error, tiny_branches, transposed, unfold
 
-from sktucker._tensors.ranks import Budget
+from sktucker._tensors.ranks import ErrorBudget
 from sktucker._tensors.sparse import Entries, SparseTensor
 from sktucker._tensorsketch.design import CoreOperator, FrequencyOperator
 from sktucker._tensorsketch.sketch import TensorSketch
@@ -66,10 +66,10 @@ def test_leading_vectors_and_residuals(case):
     slack = 1e-8 * np.sum(dense**2) + 1e-20
     for axis, length in enumerate(dense.shape):
         energies = np.linalg.svd(unfold(dense, axis), compute_uv=False) ** 2
-        for rank in (min(2, length), length, Budget(energies[2:].sum() + slack)):
+        for rank in (min(2, length), length, ErrorBudget(energies[2:].sum() + slack)):
             vectors = X.leading_vectors(axis, rank).vectors
             width = vectors.shape[1]
-            assert width <= 2 if isinstance(rank, Budget) else width == rank
+            assert width <= 2 if isinstance(rank, ErrorBudget) else width == rank
             assert_allclose(vectors.T @ vectors, np.eye(width), atol=1e-9)
             kept = np.sum((vectors.T @ unfold(dense, axis)) ** 2)
             assert kept == pytest.approx(energies[:width].sum(), abs=slack)

@@ -113,8 +113,8 @@ def _nearest(wanted: np.ndarray, given: np.ndarray, spacing: float) -> Match | N
     if len(grid):
         # Each side may be off by one rounding. Without a spacing, only float64's is excused.
         has_spacing = len(grid) > 1 or spacing > 0
-        rounding = 2 * np.finfo(dtype if has_spacing else np.float64).eps * abs(grid).max()
-        tolerance = np.full(len(grid), rounding)
+        roundoff = 2 * np.finfo(dtype if has_spacing else np.float64).eps * abs(grid).max()
+        tolerance = np.full(len(grid), roundoff)
         if has_spacing:
             steps = np.diff(grid, prepend=-np.inf, append=np.inf)
             gaps = np.maximum(np.minimum(steps[:-1], steps[1:]), spacing)

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 
 from ... import _thresholds as thresholds
-from ..._kernels.threads import share_out
+from ..._kernels.threads import parallel_reduce
 from .entries import Entries, run_starts
 
 _BRANCH_SIZE = 2**16  # With fewer nonzeros in one job, the calls take longer than the products.
@@ -151,4 +151,6 @@ class Forest:
             part = Entries(entries.shape, [at[some] for at in entries.coords], entries.values[some])
             return [Branch(part, kept, mapped)]
 
-        return share_out(grow, list(itertools.pairwise([*np.unique(cuts), length])), operator.iadd)
+        return parallel_reduce(
+            grow, list(itertools.pairwise([*np.unique(cuts), length])), operator.iadd
+        )

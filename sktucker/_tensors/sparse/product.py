@@ -13,7 +13,7 @@ import scipy.sparse
 
 from ..._kernels.maps import CountSketch, Maps, as_hash
 from ..._kernels.products import squared_norm
-from ..._kernels.threads import share_out
+from ..._kernels.threads import parallel_reduce
 from ..._passes.memory import require_memory, working_bytes
 from .fibres import Branch, Forest
 
@@ -117,7 +117,9 @@ class Product:
         """Return the squared norm of a product with several free axes."""
         if not (self.weights and (tree := self._tree(self.free))):
             return squared_norm(self.forest.entries.values[None])
-        return share_out(lambda part: squared_norm(part.contract(self.weights)), tree, operator.add)
+        return parallel_reduce(
+            lambda part: squared_norm(part.contract(self.weights)), tree, operator.add
+        )
 
     def cross(self, other: np.ndarray, axis: int) -> np.ndarray:
         """Multiply the unfolding by the transposed unfolding of `other`."""
@@ -194,5 +196,5 @@ def _add_up(
             total[index] += values
 
     if branches:
-        add(share_out(part, branches, add))
+        add(parallel_reduce(part, branches, add))
     return total

@@ -20,7 +20,7 @@ from ..._passes.preparation import BadValueError, Preparation, is_in_range, scal
 from ..._passes.stores import LazyRows
 from ..base import EXACT, Accuracy, Layout, Tensor
 from ..dense import DenseTensor, tensor_of
-from ..ranks import Budget
+from ..ranks import ErrorBudget
 from ..vectors import leading_spectrum, row_spectrum
 from .entries import Entries, sums_by
 from .fibres import Forest
@@ -138,12 +138,16 @@ class SparseTensor(Tensor):
         return replace(self, product=self.product.times(maps), offset=offset)
 
     def leading_vectors(
-        self, axis: int, rank: int | Budget, start: Array | None = None, accuracy: Accuracy = EXACT
+        self,
+        axis: int,
+        rank: int | ErrorBudget,
+        start: Array | None = None,
+        accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         if self._is_small or not self.product.free:
             return self._dense.leading_vectors(axis, rank, start, accuracy)
         used = self._used(axis)
-        within = rank if isinstance(rank, Budget) else min(rank, len(used))
+        within = rank if isinstance(rank, ErrorBudget) else min(rank, len(used))
         if start is not None:
             start = start[used].astype(np.float64, copy=False) if within == rank else None
         if self.product.free == [axis]:
@@ -151,7 +155,7 @@ class SparseTensor(Tensor):
         else:
             found = leading_spectrum(self._unfolding(axis, used), within, start, accuracy)
         found = replace(found, vectors=spread(found.vectors, used, self.shape[axis]))
-        found = found if isinstance(rank, Budget) else found.padded(rank)
+        found = found if isinstance(rank, ErrorBudget) else found.padded(rank)
         return replace(found, vectors=found.vectors.astype(self.dtype, copy=False))
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels.backend import like
+from .._kernels.backend import cast_like
 from .._kernels.products import Factors, along, expand, only, without
 from .._kernels.spectral import orthonormalize, recast
 from .._tensors import Accuracy, Tensor, TuckerForm
 from .._tensors.ranks import Ranks, compressed_axes
 from ..embeddings._base import Embedding, draw_thin_map
-from .hooi import plain_start, sweep
+from .hooi import factors_from_init, sweep
 from .hosvd import truncate_axes
 from .plan import Plan, is_big, stays_sparse
 
@@ -30,8 +30,8 @@ _ENOUGH_CAPTURED = 0.1
 
 
 @dataclass(frozen=True)
-class WideProjection:
-    """What `project_widely` found."""
+class OversampledProjection:
+    """What `project_oversampled` found."""
 
     form: TuckerForm
     """The factors with their spare columns last, and the projection on them."""
@@ -43,18 +43,18 @@ class WideProjection:
     """The fraction of that which a model could hold. Of noise it is next to none."""
 
 
-def project_widely(
+def project_oversampled(
     X: Tensor,
     plan: Plan,
     embedding: Embedding,
     rng: np.random.Generator,
     measures_gap: bool = False,
-) -> WideProjection:
+) -> OversampledProjection:
     """Follow the plan. With a sketch, that reads the data twice."""
     if stays_sparse(X.shape, X.layout):
-        return WideProjection(_by_sparse_sweeps(X, plan, rng))
+        return OversampledProjection(_by_sparse_sweeps(X, plan, rng))
     if plan.sketch_axis is None:
-        return WideProjection(by_hosvd(X, plan.widths, plan.order))
+        return OversampledProjection(by_hosvd(X, plan.widths, plan.order))
     # Either the gap or later sweeps show it if rounding the sketch did harm.
     may_round = is_big(X.shape) and not plan.by_power_step and (measures_gap or plan.may_round)
     sketch = make_sketch(X, plan, embedding, rng, may_round)
@@ -120,7 +120,7 @@ def rough_hosvd(
         return by_hosvd(X, widths, tuple(order))
     (first, *rest), accuracy = order, _rough(X.squared_norm)
     width = widths[first] or 0
-    columns = like(rng.standard_normal((X.shape[first], width)), X.template)
+    columns = cast_like(rng.standard_normal((X.shape[first], width)), X.template)
     image = X.cross(X.projected(along(first, columns, len(widths))).to_array(), first)
     guess = orthonormalize(image)
     on_guess = X.projected(along(first, guess, len(widths)))
@@ -142,7 +142,7 @@ def project_on_learned(
     ranks: Ranks,
     missed_in_sketch: float | None,
     fit_rest: Callable[[Tensor], TuckerForm],
-) -> WideProjection:
+) -> OversampledProjection:
     """Project the data on bases that come from its sketch, in one read.
 
     The result is small, and `fit_rest` finds the remaining factors from it, free of noise.
@@ -150,37 +150,41 @@ def project_on_learned(
     bases = recast(bases, X.template)
     small, missed = X.split(bases, missed_in_sketch or math.sqrt(X.squared_norm))
     rest = fit_rest(small)
-    error = X.identity_error(rest.squared_norm)
+    error = X.error_from_norm(rest.squared_norm)
     if error is None:  # The residual of the small tensor takes no further read.
         error = math.hypot(missed, small.projection_error(rest.core.to_array(), rest.factors))
     form = TuckerForm(rest.core, TuckerForm(small, bases).lifted(rest.factors))
     if missed_in_sketch is None:
-        return WideProjection(form, error)
+        return OversampledProjection(form, error)
     gap, usable = missed**2 - missed_in_sketch**2, 1.0
     if abs(gap) > _SMALL_GAP * error**2:
         # The other axes keep as much of what the bases miss as of what their spare columns hold.
         pairs = zip(bases, ranks, strict=True)
-        narrow = [None if b is None else like(np.eye(b.shape[1], rank), b) for b, rank in pairs]
+        narrow = [
+            None if b is None else cast_like(np.eye(b.shape[1], rank), b) for b, rank in pairs
+        ]
         kept, held = (T.squared_norm - T.projected(narrow).squared_norm for T in (rest.core, small))
         usable = kept / held if 0 <= kept < held else 1.0
-    return WideProjection(form, error, gap, usable)
+    return OversampledProjection(form, error, gap, usable)
 
 
-def by_power_step(X: Tensor, fitted: TuckerForm, missed_in_sketch: float) -> WideProjection:
+def by_power_step(X: Tensor, fitted: TuckerForm, missed_in_sketch: float) -> OversampledProjection:
     """Project many small samples on the sample basis that a model of their sketch leads to."""
     form = power_step(X, fitted.core, without(fitted.factors, 0))
     # The check takes the last columns for the weakest.
     turn = along(0, form.core.leading_vectors(0, form.core.shape[0]).vectors, len(X.shape))
     form = TuckerForm(form.core.projected(turn), form.lifted(turn))
-    error = X.identity_error(form.squared_norm)
+    error = X.error_from_norm(form.squared_norm)
     # Every factor now comes from the data, so only a lost component can make the gap matter.
-    return WideProjection(form, error, max((error or 0) ** 2 - missed_in_sketch**2, 0), usable=0.0)
+    return OversampledProjection(
+        form, error, max((error or 0) ** 2 - missed_in_sketch**2, 0), usable=0.0
+    )
 
 
 def power_step(X: Tensor, cores: Tensor, features: Factors) -> TuckerForm:
     """Multiply the samples by the components that these cores span, and project X on the result."""
     turn = along(0, cores.leading_vectors(0, cores.shape[0]).vectors, len(features))
-    components = like(expand(cores.projected(turn).to_array(), features), X.template)
+    components = cast_like(expand(cores.projected(turn).to_array(), features), X.template)
     basis, projected = X.power_step(0, components)
     return TuckerForm(projected, along(0, basis, len(features)))
 
@@ -203,7 +207,7 @@ def _by_sparse_sweeps(X: Tensor, plan: Plan, rng: np.random.Generator) -> Tucker
     pairs = zip(X.shape, without(plan.widths, 0), strict=True)
     positive = [width and rng.random((length, width)) for length, width in pairs]
     start = without(
-        _wide_sweep(X, plan.widths, plain_start(X, plan.widths, positive, rng)).factors, 0
+        _wide_sweep(X, plan.widths, factors_from_init(X, plan.widths, positive, rng)).factors, 0
     )
     second = _wide_sweep(X, plan.widths, start)
     return max(first, second, key=lambda form: form.squared_norm)

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .._kernels.backend import Array, as_float, concatenate, peak, precision
+from .._kernels.backend import Array, as_float, concatenate, max_abs, precision
 from .._kernels.products import expand, squared_norm
 from .._kernels.spectral import triangular_root
 from .._warnings import warn
-from .fitting import all_or_nothing
+from .fitting import rollback_on_error
 from .with_core import TuckerWithCore
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
@@ -22,7 +22,7 @@ def refitting_in_float64(fit: Fit) -> Fit:
 
     @functools.wraps(fit)
     def checked_fit(model: TuckerWithCore, *args: Any, **kwargs: Any) -> TuckerWithCore:
-        with all_or_nothing(model):
+        with rollback_on_error(model):
             fit(model, *args, **kwargs)
             if not model._needs_float64():
                 return model
@@ -77,6 +77,6 @@ def _relative_distance(first: tuple[Array, Any], second: tuple[Array, Any]) -> f
         root = None if one is None else triangular_root(concatenate([one, as_float(other, 64)], 1))
         left.append(None if root is None else root[:, : one.shape[1]])
         right.append(None if root is None else root[:, one.shape[1] :])
-    unit = peak(first[0]) or 1.0
+    unit = max_abs(first[0]) or 1.0
     exact, rounded = expand(first[0] / unit, left), expand(as_float(second[0], 64) / unit, right)
     return math.sqrt(squared_norm(exact - rounded) / (squared_norm(exact) or 1.0))
