@@ -2,7 +2,7 @@
 Compress a scene to a small file
 ================================
 
-``compress`` takes the error that you accept, as a share of the standard deviation of the data.
+``compress`` takes the error that you accept, as a fraction of the standard deviation of the data.
 
 Indian Pines is an AVIRIS scene by Baumgardner, Biehl and Landgrebe of Purdue University
 (CC BY 3.0), as TensorLy ships it.

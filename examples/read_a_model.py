@@ -18,7 +18,7 @@ with xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc") as dataset
     field = dataset["air_temperature"].load()
 field = field.assign_coords(time=field["time"].dt.year).rename(time="year")  # (240, 37, 49)
 model = TuckerHOOI((6, 8, 8), center=True).fit(field)
-print("share of the variance by component:", model.explained_variance_ratio_[0].round(3))
+print("fraction of the variance by component:", model.explained_variance_ratio_[0].round(3))
 
 # %%
 # The maps behind the first columns of ``transform``. The first is the warming itself.

@@ -12,7 +12,7 @@ from pathlib import Path
 from types import FrameType
 
 _PACKAGE = Path(__file__).parent
-_GO_BETWEENS = ("sklearn", "joblib", "contextlib", "functools")
+_WRAPPER_PACKAGES = ("sklearn", "joblib", "contextlib", "functools")
 """The packages whose wrappers, pipelines and loops stand between a caller and this one."""
 
 _local = threading.local()
@@ -20,14 +20,14 @@ _is_silenced = ContextVar("is_silenced", default=False)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn from the first frame outside this package and its go-betweens, however deep the call.
+    """Warn from the first frame outside this package and `_WRAPPER_PACKAGES`.
 
-    Python shows a warning once for each line, so all calls through a wrapper would share one.
+    Python shows a warning once for each line, so all calls through a wrapper would warn only once.
     """
     if _is_silenced.get():
         return
     frame = getattr(_local, "caller", None) or sys._getframe()
-    while frame.f_back is not None and _is_passed_over(frame):
+    while frame.f_back is not None and _is_internal(frame):
         frame = frame.f_back
     warnings.warn_explicit(
         message,
@@ -59,6 +59,6 @@ def silenced() -> Iterator[None]:
         _is_silenced.reset(token)
 
 
-def _is_passed_over(frame: FrameType) -> bool:
+def _is_internal(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    return package in _GO_BETWEENS or Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
+    return package in _WRAPPER_PACKAGES or Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)

@@ -92,7 +92,7 @@ def reconstruction_error(X: TensorLike, X_hat: TensorLike, relative: bool = Fals
     0.2
     """
     if (dims := dims_of(X_hat)) is not None:
-        # One map may be labelled by nothing but a latitude and longitude of its own size.
+        # A single map may have only 2-D latitudes and longitudes as labels, so keep those.
         labels = labels_of(X, keep_all=len(dims) == 2)
         X_hat = aligned(X_hat, labels, 0, "the data it rebuilds has")[0]
     else:
@@ -205,7 +205,7 @@ class _HoldoutScorer:
 
 
 def _root_sums(truth: Any, filled: Any) -> tuple[float, float]:
-    """Like `_norms`, but give the roots of sums of absolute values, which spikes cannot swamp."""
+    """Like `_norms`, but return the square roots of L1 norms, which outliers dominate less."""
     truth, filled = to_float64(truth), to_float64(filled)
     return math.sqrt(np.nansum(abs(truth - filled))), math.sqrt(np.nansum(abs(truth)))
 
@@ -224,15 +224,16 @@ def _fill(estimator: Any, holed: Any) -> Any:
 def holdout_scorer(fraction: float = 0.2, random_state: RandomStateLike = 0) -> _HoldoutScorer:
     """Make a scorer that hides entries of each sample and scores their prediction.
 
-    Each validation sample is inferred from its other entries. A rank that fits noise
-    predicts worse, so unlike reconstruction error this score has an optimum.
+    The hidden entries of a validation sample are predicted from its other entries. The
+    reconstruction error always favours a higher rank, but this score worsens once a rank fits
+    noise.
 
     Parameters
     ----------
     fraction : float, default=0.2
-        The share of entries to hide.
+        The fraction of entries to hide.
     random_state : int, RandomState, Generator or None, default=0
-        Seeds the choice of entries, once: every candidate meets the same holes.
+        Seeds the choice of entries, once: every candidate is scored on the same ones.
 
     Returns
     -------
@@ -244,7 +245,7 @@ def holdout_scorer(fraction: float = 0.2, random_state: RandomStateLike = 0) -> 
 
     See Also
     --------
-    reconstruction_scorer : Scores the round trip, which favours the highest rank.
+    reconstruction_scorer : Scores the reconstruction, which favours the highest rank.
     sktucker.TuckerCV : Scores all ranks from one fit per fold.
 
     Examples

@@ -19,8 +19,8 @@ from ._kernels.backend import roundoff
 from ._max_size import MaxSize
 from ._search.estimator import TuckerSearchCV
 
-_TIE = 100  # The scores of exact fits differ by up to this many roundings.
-# An axis left alone counts as longer than any rank, but finite, so that the other ranks still tell.
+_TIE = 100  # The scores of exact fits differ by up to this multiple of the roundoff.
+# An axis left alone counts as longer than any rank, but finite, so that other ranks break ties.
 _UNKNOWN_LENGTH = 2.0**20
 
 __all__ = ["TuckerSearchCV", "fastest_within", "smallest_within"]
@@ -94,23 +94,23 @@ class _Smallest(_Within):
 
         def size(index: int) -> tuple[float, ...]:
             entries = sum(_core_entries(rank, n_axes) for rank in ranks[index])
-            share = sum(map(_mean_share, values_of("dr", params[index])))
-            return entries, share, -scores[index]
+            dr = sum(map(_mean_dr, values_of("dr", params[index])))
+            return entries, dr, -scores[index]
 
         kinds: dict[Hashable, list[int]] = {}
         for index in self._good_enough(results):
             kinds.setdefault(frozenset(map(_kind, ranks[index])), []).append(index)
-        # Ranks of different kinds do not compare; of two models, the worse fit is the smaller.
+        # Ranks of different kinds do not compare; assume that the worse fit is the smaller.
         return min((min(kind, key=size) for kind in kinds.values()), key=scores.__getitem__)
 
 
-def _mean_share(dr: Any) -> float:
+def _mean_dr(dr: Any) -> float:
     """Order values of `dr` by cost; "auto" is the cheapest."""
     return 0.0 if isinstance(dr, str) else float(np.prod(dr)) ** (1 / np.size(dr))
 
 
 def _kind(rank: Any) -> Hashable:
-    """Tell ranks, shares, fractional sizes and counted sizes apart."""
+    """Classify a rank as fixed, a share, a fractional `MaxSize` or an integer `MaxSize`."""
     return type(rank.size).__name__ if isinstance(rank, MaxSize) else bool(_shares(rank))
 
 
@@ -148,9 +148,9 @@ def smallest_within(
     tolerance : float, default=0.05
         The allowed shortfall, as a fraction of the best score's magnitude.
     std_errors : float, default=0
-        Also accept a score within so many standard errors of the best. The standard error is
-        that of the best candidate's mean over the folds. The larger of the two shortfalls
-        holds, so ``smallest_within(0, std_errors=1)`` is the one-standard-error rule.
+        Also accept a score within this many standard errors of the best. The standard error is
+        that of the best candidate's mean over the folds. The larger of the two allowances
+        applies, so ``smallest_within(0, std_errors=1)`` is the one-standard-error rule.
     metric : str, default="score"
         The scorer to go by, in a search with several.
     compression : str, default=None

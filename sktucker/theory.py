@@ -165,8 +165,8 @@ def inexact_embedding_dims(
         )
     if check_integer("axis", axis, 0) >= order:
         raise ValueError(f"axis must be from 0 to {order - 1}, got {axis}.")
-    freedom = lengths[axis] * ranks[axis]
-    factor = constant * freedom / epsilon**2
+    n_free = lengths[axis] * ranks[axis]
+    factor = constant * n_free / epsilon**2
     if simplified:
         if 2 * ranks[axis] >= lengths[axis]:
             raise ValueError(
@@ -177,7 +177,7 @@ def inexact_embedding_dims(
         return (math.ceil(factor * (order + 1) ** 3 * logarithm),) * order
     sizes: list[int] = []
     for done in range(order):
-        fibres = (2 * freedom + 1) * math.prod(sizes) * math.prod(lengths[done + 1 :])
+        fibres = (2 * n_free + 1) * math.prod(sizes) * math.prod(lengths[done + 1 :])
         sizes.append(math.ceil(factor * order**2 * math.log(2 * fibres * (order - 1) / eta)))
     return tuple(sizes)
 
@@ -249,7 +249,7 @@ def distortion(
         A tensor, or a model. A model's tensor is embedded through its factors without
         being formed, and its axes that are left alone are not embedded.
     dr : float or sequence of float, default=0.5
-        The share of each axis to keep.
+        The fraction of each axis's length that the embedding keeps.
     embedding : str or Embedding, default="srht"
         The family to draw from.
     n_draws : int, default=20
@@ -284,8 +284,8 @@ def distortion(
         embeddable = [True] * len(tensor.shape)
     shape, total = tensor.shape, tensor.squared_norm
     sizes = [
-        rows_kept(length, share) if wanted and rows_kept(length, share) < length else None
-        for length, share, wanted in zip(shape, check_dr(dr, len(shape)), embeddable, strict=True)
+        rows_kept(length, axis_dr) if wanted and rows_kept(length, axis_dr) < length else None
+        for length, axis_dr, wanted in zip(shape, check_dr(dr, len(shape)), embeddable, strict=True)
     ]
     embeddings = AxisEmbeddings(check_embedding(embedding), shape, tuple(sizes))
     rng = make_rng(random_state)

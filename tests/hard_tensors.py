@@ -147,7 +147,7 @@ LIMITS = {
 
 
 def excesses(X, ranks, seed):
-    """Return by what share each estimator's error is above the naive one."""
+    """Return by what fraction each estimator's error is above the naive one."""
     best, rounding = naive_hooi_error(X, ranks), 1e-6 * np.linalg.norm(X)
     models = (model.set_params(rank=ranks, random_state=seed) for model, *_ in LIMITS.values())
     return [(model.fit(X).reconstruction_error_ - best) / (best + rounding) for model in models]

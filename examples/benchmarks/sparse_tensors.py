@@ -30,7 +30,7 @@ def flights() -> dict[str, sparse.COO]:
 
 
 def captured(X: sparse.COO, factors: list[np.ndarray]) -> float:
-    """Return the share of the squared norm that factors keep, with no help from a contender."""
+    """Return the fraction of the squared norm that factors keep, with no help from a contender."""
     letters = "abcd"[: X.ndim]
     rows = [factor[at] for factor, at in zip(factors, X.coords, strict=True)]
     core = np.einsum(f"n,n{',n'.join(letters)}->{letters}", X.data, *rows)

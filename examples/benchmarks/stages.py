@@ -16,7 +16,7 @@ FUNCTIONS = {
     "start": [
         "_solvers.hooi:factors_from_init",
         "_solvers.oversampling:project_oversampled",
-        "_solvers.randomized:_start_on_sketch",
+        "_solvers.randomized:_initial_model_of_sketch",
     ],
     "factors": [
         "_solvers.hooi:sweep",
@@ -29,7 +29,7 @@ FUNCTIONS = {
     "core": [
         "_solvers.hooi:Iterate.core",
         "_solvers.hosvd:_with_core",
-        "_solvers.randomized:_read",
+        "_solvers.randomized:_project_data",
         "_solvers.randomized:_with_sketched_core",
         "_solvers.refinement:fit_within",
         "_tensorsketch.solver:_update_core",

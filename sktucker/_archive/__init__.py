@@ -1,1 +1,1 @@
-"""The .npz file that saved models and compressed arrays share: its header, arrays and labels."""
+"""The .npz file of saved models and compressed arrays: its header, arrays and labels."""

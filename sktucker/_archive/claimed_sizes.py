@@ -9,8 +9,8 @@ import numpy as np
 
 from .._passes.memory import FLOAT64_BYTES, MEBIBYTE
 
-_MOST_INFLATION = 50  # Real models compress far less, so a file that claims more is damaged.
-_HARMLESS_BYTES = 2**22  # An entry this small may inflate as it likes.
+_MAX_INFLATION = 50  # Real models compress far less, so a file that claims more is damaged.
+_UNCHECKED_BYTES = 2**22  # An entry this small may inflate by any ratio.
 
 
 class ClaimedShapes(dict[str, np.ndarray]):
@@ -24,12 +24,12 @@ class ClaimedShapes(dict[str, np.ndarray]):
     def __missing__(self, name: str) -> np.ndarray:
         entry = self._entries[name]
         with self._archive.open(entry) as file:
-            is_first = np.lib.format.read_magic(file) == (1, 0)
-            if not is_first:  # later versions allow a header of any length
+            is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+            if not is_version_1:  # later versions allow a header of any length
                 self._refuse_inflation(name)
             read = (
                 np.lib.format.read_array_header_1_0
-                if is_first
+                if is_version_1
                 else np.lib.format.read_array_header_2_0
             )
             shape, _, dtype = read(file)
@@ -44,12 +44,12 @@ class ClaimedShapes(dict[str, np.ndarray]):
         """Return the shape that an entry claims, unless the entry is too short for it."""
         return self[name].shape
 
-    def require_modest(self, name: str) -> None:
-        """Refuse an entry whose size nothing else vouches for, if it inflates wildly."""
+    def check_size(self, name: str) -> None:
+        """Refuse an entry that inflates implausibly. This is for entries of no known shape."""
         self._refuse_inflation(name)
         self.shape_of(name)
 
     def _refuse_inflation(self, name: str) -> None:
         entry = self._entries[name]
-        if entry.file_size > max(_HARMLESS_BYTES, _MOST_INFLATION * entry.compress_size):
+        if entry.file_size > max(_UNCHECKED_BYTES, _MAX_INFLATION * entry.compress_size):
             raise ValueError(f"{name} would inflate to {entry.file_size / MEBIBYTE:.0f} MiB")

@@ -28,7 +28,7 @@ _SPLITTERS = (
 _NAN = "NaN"
 """JSON has no NaN, so one is written as the array of this name, which any release can read."""
 _INFINITY = "1e999"
-"""Nor has it an infinity, but this valid number is read as one."""
+"""JSON has no infinity, but this valid number is read as one."""
 
 
 def to_json(data: Any) -> str:

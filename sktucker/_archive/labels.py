@@ -32,10 +32,10 @@ _SETTINGS: dict[str, dict[str, type]] = {
     "period": {"freq": str},
     "zoned": {"zone": str},
 }
-_PANDAS_GAPS = ("NA", "NaT")
+_PANDAS_MISSING = ("NA", "NaT")
 
 
-def first_form(labels: Labels) -> AxisLabels:
+def legacy_labels(labels: Labels) -> AxisLabels:
     """Return the labels as release 0.2 reads them: indexes alone, with objects as text."""
     axes = axis_labels(labels)
     for axis, (name, values) in enumerate(axes):
@@ -48,22 +48,22 @@ def first_form(labels: Labels) -> AxisLabels:
 
 
 def storable(labels: Labels) -> Labels:
-    """Return the labels with text in place of the objects that a file has no form for."""
+    """Return the labels with text in place of the objects that a file cannot represent."""
     coords = labels["coords"]
     return {**labels, "coords": [{**c, "values": _storable_values(c["values"])} for c in coords]}
 
 
-def restored(first: Any, whole: Any, shape: tuple[int | None, ...]) -> Labels | None:
-    """Return the labels of a file, checked against the data's shape; `None` there has no labels."""
-    if whole is None and first is None:
+def restored(legacy: Any, labels: Any, shape: tuple[int | None, ...]) -> Labels | None:
+    """Return the labels of a file, checked against `shape`, where `None` is an unlabelled axis."""
+    if labels is None and legacy is None:
         return None
-    if whole is None:
-        whole = from_axis_labels(first)
-    _require(whole.keys() == {"dims", "coords", "attrs"})
-    _require(isinstance(whole["dims"], list) and all(type(d) is str for d in whole["dims"]))
-    _require(len(whole["dims"]) == len(shape), "the sample shape")
-    _check_attrs(whole["attrs"])
-    for each in whole["coords"]:
+    if labels is None:
+        labels = from_axis_labels(legacy)
+    _require(labels.keys() == {"dims", "coords", "attrs"})
+    _require(isinstance(labels["dims"], list) and all(type(d) is str for d in labels["dims"]))
+    _require(len(labels["dims"]) == len(shape), "the sample shape")
+    _check_attrs(labels["attrs"])
+    for each in labels["coords"]:
         _require(each.keys() == {"name", "axes", "values", "attrs"} and type(each["name"]) is str)
         axes = each["axes"]
         _require(type(axes) is tuple and all(type(axis) is int and axis >= 0 for axis in axes))
@@ -71,9 +71,9 @@ def restored(first: Any, whole: Any, shape: tuple[int | None, ...]) -> Labels | 
         _require(shape_of(each["values"]) == tuple(shape[a] for a in axes), "the sample shape")
         _check_attrs(each["attrs"])
     for axis in range(len(shape)):
-        index = index_along(whole, axis)
+        index = index_along(labels, axis)
         _require(len(index) <= 1 or all(map(is_level, index)))
-    return whole
+    return labels
 
 
 def _is_plain(value: Any, allow_nan: bool = True) -> bool:
@@ -87,14 +87,14 @@ def _is_plain(value: Any, allow_nan: bool = True) -> bool:
 
 
 def _tagged(label: Any) -> Any:
-    """Return a label as plain data, or raise TypeError if a file has no form for it."""
+    """Return a label as plain data, or raise TypeError if a file cannot represent it."""
     if type(label) is tuple:
         return tuple(map(_tagged, label))
     if _is_plain(label):
         return label
     if type(label) is datetime.date:
         return {"date": label.isoformat()}
-    for name in _PANDAS_GAPS:
+    for name in _PANDAS_MISSING:
         if label is getattr(sys.modules.get("pandas"), name, None):
             return {"pandas": name}
     raise TypeError
@@ -107,7 +107,7 @@ def _untagged(data: Any) -> Any:
         return data
     if data.keys() == {"date"}:
         return datetime.date.fromisoformat(data["date"])
-    _require(data.keys() == {"pandas"} and data["pandas"] in _PANDAS_GAPS)
+    _require(data.keys() == {"pandas"} and data["pandas"] in _PANDAS_MISSING)
     import pandas as pd
 
     return getattr(pd, data["pandas"])

@@ -13,16 +13,16 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 def copy_permissions(source: Path, old: os.stat_result, file: IO[bytes]) -> None:
-    """Copy as much as the system allows to a private file, and let no new user read it."""
+    """Copy what the system allows to a private file, without giving any new user access."""
     # Unlike a name, a descriptor cannot come to mean another file.
     new = file.fileno() if os.chmod in os.supports_fd else file.name
     _try_to_chown(new, -1, old.st_gid)
     mode, access_list = stat.S_IMODE(old.st_mode), _access_list(source)
     if os.stat(new).st_gid != old.st_gid:
         # Users move between the group and the others, so both get only what both had. With an
-        # access list, the mode does not tell what that is.
-        shared = 0 if access_list else (mode >> 3) & mode & stat.S_IRWXO
-        mode, access_list = (mode & stat.S_IRWXU) | (shared << 3) | shared, None
+        # access list, the mode does not show what that is.
+        common = 0 if access_list else (mode >> 3) & mode & stat.S_IRWXO
+        mode, access_list = (mode & stat.S_IRWXU) | (common << 3) | common, None
     with suppress(OSError):  # If a step fails, the file stays private.
         if access_list:
             os.setxattr(new, _ACCESS_LIST, access_list)

@@ -19,7 +19,7 @@ FORMAT_VERSION = 3
 
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[tuple[int, Any, Any]]:
-    """Yield a file's version, header and arrays. Whatever fails while they are read is damage."""
+    """Yield a file's version, header and arrays. Any error in reading them counts as damage."""
     with open(os.path.expanduser(path), "rb") as file:
         if not zipfile.is_zipfile(file):
             raise ValueError(
@@ -55,7 +55,7 @@ def _version_and_header(arrays: Any, path: Any) -> tuple[int, Any]:
         )
     claimed = ClaimedShapes(arrays.zip)
     for name in ("sktucker", "format_version"):
-        claimed.require_modest(name)
+        claimed.check_size(name)
         claimed[name].item()  # fails unless it is one value
     version = arrays["format_version"].item()
     if version > FORMAT_VERSION:
@@ -65,7 +65,7 @@ def _version_and_header(arrays: Any, path: Any) -> tuple[int, Any]:
         )
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"there is no format version {version}")
-    if version > 1:  # No entry of such a file has a size that another vouches for.
+    if version > 1:  # The header of a compressed file does not give the sizes of its entries.
         for name in arrays.files:
-            claimed.require_modest(name)
+            claimed.check_size(name)
     return version, json.loads(arrays["sktucker"].item())

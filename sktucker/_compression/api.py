@@ -46,12 +46,12 @@ def compress(
         Used as given; no suffix is added.
     error : float, default=None
         The root mean square error, over the standard deviation of `X`. It is 0.01 unless `rmse` is
-        given. `X` is stored exactly if the error is 0 or below the rounding of float64, or if that
-        is found to take fewer bytes.
+        given. `X` is stored exactly if the error is 0 or below float64's roundoff, or if that is
+        found to take fewer bytes.
     rmse : float, default=None
         The root mean square error, in the units of `X`.
     verbose : int, default=0
-        If positive, print a line per pass over the data, and the error of each try.
+        If positive, print a line per pass over the data, and the error of each trial.
 
     Returns
     -------

@@ -21,11 +21,11 @@ from .._tensors.ranks import compressed_axes
 from .quantized import reflections_of
 from .rotation import Rotation
 
-_SMALL_CORE = 2**16  # A core of up to this many entries costs no time, however much it has grown.
-_SAMPLE_SIZE = 2**16  # Fibres with so many entries in all tell the size of a core well enough.
+_SMALL_CORE = 2**16  # The core may always grow to this many entries, which take little time.
+_SAMPLE_SIZE = 2**16  # Fibres with this many entries in all suffice to estimate a core's cost.
 
 LONGEST_COSINE_MATRIX = 512  # On a longer axis, cosines are a rotation, which needs no matrix.
-_FEWEST_FIBRES = 256  # Fewer would not stand for a core, however long they are.
+_MIN_FIBRES = 256  # Fewer are not representative of a core, however long they are.
 
 
 class Basis(enum.Enum):
@@ -37,52 +37,52 @@ class Basis(enum.Enum):
 
 
 def cost_of(values: np.ndarray, step: float, weights: np.ndarray | float = 1.0) -> float:
-    """Estimate the room that rounded values take, in nats. Each row counts by its weight."""
+    """Estimate the code length of quantized values, in nats. Each row counts by its weight."""
     # NumPy's log in float32 is many times faster than its log1p, and close enough.
-    choices = abs((values * (2 / step)).astype(np.float32))
-    # Besides its digits, a value that does not round to zero must tell how many it has.
-    return float((weights * (np.log(1 + choices) + np.minimum(choices, 2)).sum(-1)).sum())
+    scaled = abs((values * (2 / step)).astype(np.float32))
+    # Besides its digits, a value that does not round to zero must store how many it has.
+    return float((weights * (np.log(1 + scaled) + np.minimum(scaled, 2)).sum(-1)).sum())
 
 
 def cheapest_bases(
     core: np.ndarray, factors: Factors, factor_costs: Sequence[float], step: float
 ) -> tuple[np.ndarray, list[Basis]]:
-    """Return the core in the bases that should take the least room, and those bases."""
+    """Return the core in the bases with the least estimated cost, and those bases."""
 
     def costs_of(choice: tuple[np.ndarray, list[Basis]]) -> tuple[float, float]:
         entries, pairs = choice[0], zip(factor_costs, choice[1], strict=True)
-        fibres, weights = _some_fibres(entries, int(np.argmax(entries.shape)), max(entries.shape))
+        fibres, weights = _sample_fibres(entries, int(np.argmax(entries.shape)), max(entries.shape))
         of_factors = sum(cost for cost, basis in pairs if basis is Basis.LEARNED)
         return cost_of(fibres, step, weights), of_factors
 
-    chosen = _one_by_one(core, factors, factor_costs, step)
+    chosen = _greedy_bases(core, factors, factor_costs, step)
     of_core, of_factors = costs_of(chosen)
     if of_factors <= of_core:
         return chosen
     # Factors can each look worth their cost and not be so together, as a matrix's two often do.
-    unlearned = _one_by_one(core, factors, [math.inf] * core.ndim, step)
+    unlearned = _greedy_bases(core, factors, [math.inf] * core.ndim, step)
     return unlearned if sum(costs_of(unlearned)) < of_core + of_factors else chosen
 
 
-def _one_by_one(
+def _greedy_bases(
     core: np.ndarray, factors: Factors, factor_costs: Sequence[float], step: float
 ) -> tuple[np.ndarray, list[Basis]]:
-    """Give up each factor that costs more than it saves, the dearest first."""
+    """Give up each factor that costs more than it saves, the most expensive first."""
     bases = [Basis.LEARNED] * core.ndim
     of_factors = sum(factor.size for factor in factors if factor is not None)
-    # Beyond this, a wider core would cost more in time and memory than it could save in bytes.
-    most = max(2 * (core.size + of_factors), _SMALL_CORE)
+    # Beyond this, a larger core would cost more in time and memory than it could save in bytes.
+    max_size = max(2 * (core.size + of_factors), _SMALL_CORE)
     for axis in sorted(compressed_axes(factors), key=lambda axis: -factor_costs[axis]):
         factor = factors[axis]
         length, n_fibres = len(factor), core.size // core.shape[axis]
         size = length * n_fibres + of_factors
-        if length * n_fibres > most or not fits_in_memory(working_bytes(size)):
+        if length * n_fibres > max_size or not fits_in_memory(working_bytes(size)):
             continue
         changes = {Basis.NONE: factor}
         cosines_size = length**2 * (length <= LONGEST_COSINE_MATRIX)
-        if cosines_size <= most and fits_in_memory(working_bytes(size + cosines_size)):
+        if cosines_size <= max_size and fits_in_memory(working_bytes(size + cosines_size)):
             changes[Basis.COSINES] = scipy.fft.dct(factor, axis=0, norm="ortho")
-        fibres, weights = _some_fibres(core, axis, length)
+        fibres, weights = _sample_fibres(core, axis, length)
         costs = {Basis.LEARNED: cost_of(fibres, step, weights) + factor_costs[axis]}
         costs |= {basis: cost_of(fibres @ to.T, step, weights) for basis, to in changes.items()}
         bases[axis] = min(costs, key=costs.__getitem__)
@@ -96,8 +96,8 @@ def _one_by_one(
 def cheapest_rotation(
     core: np.ndarray, axis: int, vectors: np.ndarray, step: float, factor_step: float
 ) -> Rotation | None:
-    """Return the rotation by some of these vectors that should take the least room, if any."""
-    fibres, weights = _some_fibres(core, axis, core.shape[axis], _FEWEST_FIBRES)
+    """Return the rotation by some of these vectors with the least estimated cost, if any."""
+    fibres, weights = _sample_fibres(core, axis, core.shape[axis], _MIN_FIBRES)
     norms = np.sqrt(weights @ np.square(fibres @ vectors))
     best, least = None, cost_of(fibres, step, weights)
     # A few vectors too many cost little, so each count is half again as high as the last.
@@ -112,19 +112,19 @@ def cheapest_rotation(
     return best
 
 
-def _some_fibres(
-    core: np.ndarray, axis: int, length: int, fewest: int = 1
+def _sample_fibres(
+    core: np.ndarray, axis: int, length: int, min_count: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return some fibres along an axis as rows, and how many each stands for.
+    """Return a sample of the fibres along an axis as rows, and how many each stands for.
 
-    Their number suits this length. Strong fibres are picked more often, since
-    a few of them may hold all that is not noise.
+    They have about `_SAMPLE_SIZE` entries in all, once each has `length` entries. Fibres of large
+    norm are picked more often, since a few of them may hold all the signal.
     """
     grid = np.moveaxis(core, axis, -1)
     norms = np.sqrt(np.einsum("...i,...i->...", grid, grid)).ravel()
-    chances = norms + (norms.mean() or 1.0)
-    ends, wanted = np.cumsum(chances), max(_SAMPLE_SIZE // length, fewest)
+    importance = norms + (norms.mean() or 1.0)
+    ends, wanted = np.cumsum(importance), max(_SAMPLE_SIZE // length, min_count)
     marks = (np.arange(wanted) + 0.5) * (ends[-1] / wanted)
     picks, counts = np.unique(np.searchsorted(ends, marks), return_counts=True)
-    weights = counts * ends[-1] / wanted / chances[picks]
+    weights = counts * ends[-1] / wanted / importance[picks]
     return grid[np.unravel_index(picks, grid.shape[:-1])], weights

@@ -67,9 +67,9 @@ class Compressed:
     other_markers: list[bytes] | None = None
     """The places of the holes that have other values, and those values."""
     avoided: tuple[float, ...] | None = None
-    """The markers within `bounds`, which only a hole may come back as."""
+    """The markers within `bounds`, which only holes may be decoded as."""
     encoding: dict[str, Any] | None = None
-    """What a DataArray needs there to be written to a file as it was."""
+    """The entries of a DataArray's `encoding` that xarray needs to write it as it was."""
     parts: tuple[np.ndarray, Factors] | None = None
     """Once decoded, the core and the factors, or the array's own values and no factors."""
 
@@ -137,7 +137,7 @@ class Compressed:
         return file
 
     def _is_value(self, array: Any) -> bool:
-        """Tell whether something is an array without axes, of the file's dtype."""
+        """Return whether something is an array without axes, of the file's dtype."""
         dtype = stored_dtype(np.dtype(self.dtype))
         return isinstance(array, np.ndarray) and (array.shape, array.dtype) == ((), dtype)
 
@@ -225,7 +225,7 @@ class Compressed:
             core, unit = core.astype(np.float64), 1.0
             if self.holes is not None:
                 core[unpack_holes(self.holes, shape, ...)] = offset
-            offset = offset if _survive_offset(core, offset) else 0.0
+            offset = offset if _can_subtract(core, offset) else 0.0
             core -= offset
         # An axis that the file leaves alone gets a factor here, as if it had its full rank.
         ranks = (None,) * len(shape) if self.ranks is None else feasible_ranks(shape, core.shape)
@@ -275,8 +275,8 @@ def _are_numbers(values: Any) -> bool:
     return type(values) is tuple and all(type(v) is float and math.isfinite(v) for v in values)
 
 
-def _survive_offset(values: np.ndarray, offset: float) -> bool:
-    """Tell whether every value keeps half its digits beside a mean, which one huge value sways."""
+def _can_subtract(values: np.ndarray, offset: float) -> bool:
+    """Return whether every value keeps half its digits if the offset is subtracted."""
     sizes = abs(values)
     smallest = float(sizes.min(initial=math.inf, where=sizes > 0))
     is_in_range = math.isfinite(float(sizes.max()) + abs(offset))

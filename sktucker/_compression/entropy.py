@@ -1,7 +1,7 @@
 """Turn arrays of integers into few bytes, and back. The manual describes the layout.
 
-The integers are sorted by the size that their place leads one to expect, and split into planes
-that each answer one question. zlib's Huffman codes then adapt to each stretch of each plane.
+The integers are sorted by the magnitude expected at their position, and split into bit planes:
+nonzero, negative, above 1, and so on. zlib's Huffman codes then adapt along each plane.
 """
 
 from __future__ import annotations
@@ -21,17 +21,17 @@ LEVELS_PER_DOUBLING = 4  # Finer levels would sort the entries no better.
 # The next four are part of the file format.
 BANDS_PER_DOUBLING = 8  # A band of indices is longer by one for every so many before it.
 BIT_PLANES = 3
-"""Magnitudes up to this are told by planes of bits, since Huffman codes suit few values badly."""
+"""Magnitudes up to this are coded as bit planes, since Huffman codes suit few values badly."""
 DIGIT_BITS = 7  # The eighth bit of a byte says whether more digits follow.
-MOST_DIGITS = 9  # So many digits hold the 63 bits of any magnitude.
-MOST_DEFLATION = 1032
+MAX_DIGITS = 9  # So many digits hold the 63 bits of any magnitude.
+MAX_INFLATION = 1032
 """No stream of deflate inflates to more than this many times its length."""
 _MORE = 1 << DIGIT_BITS
 _LEVEL = np.iinfo(np.int8)
 
 
 @dataclass(frozen=True)
-class Outline:
+class StreamLayout:
     """The shape of an array, of which perhaps only the entries below the diagonal are stored."""
 
     shape: tuple[int, ...]
@@ -71,13 +71,13 @@ def integer_dtype(largest: float) -> type[np.signedinteger]:
 
 
 def pack_integers(
-    arrays: Sequence[np.ndarray], outlines: Sequence[Outline], preamble: bytes
+    arrays: Sequence[np.ndarray], layouts: Sequence[StreamLayout], preamble: bytes
 ) -> bytes:
     """Pack whole numbers into one zlib stream, after some bytes of the caller's."""
     levels = [_levels(array) for array in arrays]
-    pairs = zip(outlines, arrays, strict=True)
-    values = np.concatenate([outline.stored(array) for outline, array in pairs])
-    values = values.take(_order(outlines, levels))
+    pairs = zip(layouts, arrays, strict=True)
+    values = np.concatenate([layout.stored(array) for layout, array in pairs])
+    values = values.take(_order(layouts, levels))
     head = preamble + np.concatenate([part for each in levels for part in each]).tobytes()
     planes = [head]
     for plane in range(BIT_PLANES):
@@ -114,11 +114,11 @@ class Stream:
 
     def __init__(self, deflated: bytes | memoryview) -> None:
         self._inflater, self._rest = zlib.decompressobj(), deflated
-        self._most = MOST_DEFLATION * len(deflated)
+        self._max_bytes = MAX_INFLATION * len(deflated)
 
     def require(self, n_bytes: int) -> None:
-        """Refuse a claim that so short a stream cannot meet."""
-        if n_bytes > self._most:
+        """Raise ValueError if the stream is too short to inflate to this many bytes."""
+        if n_bytes > self._max_bytes:
             raise ValueError("it claims more values than it holds")
 
     def read(self, n_bytes: int) -> np.ndarray:
@@ -141,13 +141,13 @@ class Stream:
             raise ValueError("its values do not end where they should")
 
 
-def unpack_integers(stream: Stream, outlines: Sequence[Outline]) -> list[np.ndarray]:
+def unpack_integers(stream: Stream, layouts: Sequence[StreamLayout]) -> list[np.ndarray]:
     """Undo `pack_integers`, once the caller has read its own bytes."""
-    counts = [outline.count for outline in outlines]
+    counts = [layout.count for layout in layouts]
     stream.require(bytes_for(sum(counts)))
     levels = [
         [stream.read(count).view(np.int8) for count in (1, *(len(_bands(n)) - 1 for n in o.shape))]
-        for o in outlines
+        for o in layouts
     ]
     is_larger = [stream.read_bits(sum(counts))]
     is_negative = stream.read_bits(count := int(np.count_nonzero(is_larger[0])))
@@ -156,7 +156,7 @@ def unpack_integers(stream: Stream, outlines: Sequence[Outline]) -> list[np.ndar
         count = int(np.count_nonzero(is_larger[-1]))
     digits: list[np.ndarray] = []
     while count:
-        if len(digits) == MOST_DIGITS:
+        if len(digits) == MAX_DIGITS:
             raise ValueError("one of its values has too many digits")
         digits.append(stream.read(count))
         count = int(np.count_nonzero(digits[-1] >= _MORE))
@@ -175,9 +175,9 @@ def unpack_integers(stream: Stream, outlines: Sequence[Outline]) -> list[np.ndar
         # Positions are several times faster than a mask that has no pattern.
         values[np.flatnonzero(is_larger[plane_number])] = larger
     in_place = np.empty_like(values)
-    in_place[_order(outlines, levels)] = values
+    in_place[_order(layouts, levels)] = values
     parts = np.split(in_place, list(itertools.accumulate(counts))[:-1])
-    return [outline.filled(part) for outline, part in zip(outlines, parts, strict=True)]
+    return [layout.filled(part) for layout, part in zip(layouts, parts, strict=True)]
 
 
 def _bands(length: int) -> list[int]:
@@ -190,9 +190,9 @@ def _bands(length: int) -> list[int]:
 
 def _levels(array: np.ndarray) -> list[np.ndarray]:
     """Return the logarithm of the typical magnitude, and what each band of each axis adds to it."""
-    # Roots keep a few huge values from speaking for their whole slices.
+    # Square roots keep a few huge values from dominating their slices.
     by_axis = slice_sums(np.sqrt(abs(array), dtype=np.float32))
-    # A band of zeros counts as if it held half a one.
+    # Adding 0.5 keeps the logarithm finite for a band of zeros.
     overall = (by_axis[0].sum() + 0.5) / array.size
     ratios = [np.array([overall])]
     for roots in by_axis:
@@ -203,16 +203,16 @@ def _levels(array: np.ndarray) -> list[np.ndarray]:
     return [each.clip(_LEVEL.min, _LEVEL.max).astype(np.int8) for each in logarithms]
 
 
-def _order(outlines: Sequence[Outline], levels: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+def _order(layouts: Sequence[StreamLayout], levels: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
     """Sort the entries of all the arrays by the sums of their levels, which are integers."""
     sums = []
-    for outline, (overall, *by_axis) in zip(outlines, levels, strict=True):
-        pairs = zip(by_axis, outline.shape, strict=True)
+    for layout, (overall, *by_axis) in zip(layouts, levels, strict=True):
+        pairs = zip(by_axis, layout.shape, strict=True)
         each = [np.repeat(bands.astype(np.int16), np.diff(_bands(n))) for bands, n in pairs]
         each[0] += overall[0]
         # Starting from the last axis keeps NumPy's inner loops long.
         grid = functools.reduce(lambda later, one: np.add.outer(one, later.ravel()), each[::-1])
-        sums.append(outline.stored(grid))
+        sums.append(layout.stored(grid))
     # One byte each makes this a single pass of a radix sort.
     keys = np.concatenate(sums).clip(_LEVEL.min, _LEVEL.max).astype(np.int8)
     return np.argsort(keys, kind="stable")

@@ -1,4 +1,4 @@
-"""Find the smallest file whose measured error keeps a promise."""
+"""Find the smallest file whose measured error is within the requested one."""
 
 from __future__ import annotations
 
@@ -31,13 +31,14 @@ from .own_values import read_samples
 from .quantization import Quantizer, without_smallest
 from .quantized import Quantized
 from .source import Source
-from .tries import Allowance, Try, closest
+from .tries import ErrorLimit, Trial, closest_trial
 
-_REACH = 10  # Sums of products in float64 cannot meet an error of fewer roundings than this.
-# Deflate lives on repeats, which it takes a few thousand entries in a row to show.
-_SHORTEST_STRETCH = 3276
-# Two stretches make a hundredth of the data, which costs no time to deflate.
-_STRETCHES_PER_ARRAY = 200
+_MIN_ROUNDOFFS = 10  # A model in float64 cannot meet an error below this many roundoffs.
+# The size of an exact file is estimated from two runs of consecutive entries. Deflate needs runs
+# this long to find its repeats.
+_MIN_RUN_LENGTH = 3276
+# Two runs are then a hundredth of the data, which is fast to deflate.
+_RUNS_PER_ARRAY = 200
 _FILL_RANK = 8  # A model of this rank fills holes smoothly enough, and fits quickly.
 # The fill only saves bytes, so it need not converge.
 _FILL_STOPPING = StoppingRule(tol=1e-3, max_iter=15)
@@ -46,7 +47,7 @@ _FILL_STOPPING = StoppingRule(tol=1e-3, max_iter=15)
 def smallest_file(
     source: Source, request: float, is_relative: bool, log: Callable[[str], None]
 ) -> Compressed:
-    """Compress within a root mean square error, or within that share of the standard deviation."""
+    """Compress within a root mean square error, which may be relative to the standard deviation."""
     given = IncompleteTensor(source.reader)
     cure = "Reshape X so that its first axis is longer."
     require_memory(working_bytes(math.prod(given.shape[1:])), "Work on one sample of X", cure)
@@ -61,13 +62,13 @@ def smallest_file(
         # The error is measured in float64, so it must leave room for what that cast changed.
         allowed -= np.finfo(float).eps * size
         low, high = math.nextafter(low, math.inf), math.nextafter(high, -math.inf)
-    reach = _REACH * roundoff(X.template) * size
-    if low <= high and (allowed > reach or not (norm or is_rounded)):
-        grain = 0.0 if source.dtype.kind == "f" else 1 / X.scale
-        allowance = Allowance(min(allowed, 2 * norm), grain, X.n_observed)
+    min_error = _MIN_ROUNDOFFS * roundoff(X.template) * size
+    if low <= high and (allowed > min_error or not (norm or is_rounded)):
+        spacing = 0.0 if source.dtype.kind == "f" else 1 / X.scale
+        target = ErrorLimit(min(allowed, 2 * norm), spacing, X.n_observed)
         avoided = avoided_values(source, header, low, high)
         clipped = replace(header, bounds=(low, high), avoided=avoided or None)
-        found = _lossy(source, _filled(X), clipped, allowance, log)
+        found = _lossy(source, _filled(X), clipped, target, log)
     if found is None:
         what = "Storing X exactly, as so small an error needs,"
         require_memory(working_bytes(X.size), what, "Allow a larger error.")
@@ -78,8 +79,8 @@ def smallest_file(
         if len(exact.values) <= len(found.values):
             return exact
     if is_relative and norm:
-        spread = norm / math.sqrt(X.n_observed) * X.scale
-        warn_of_undeclared_fill(source.reader, overview, spread, request)
+        std = norm / math.sqrt(X.n_observed) * X.scale
+        warn_of_undeclared_fill(source.reader, overview, std, request)
     return found
 
 
@@ -104,14 +105,14 @@ def _exact(source: Source, header: Compressed) -> Compressed:
 def _exact_size(source: Source) -> float:
     """Estimate the bytes that storing the data exactly would take."""
     size, entries = source.reader.size, read_samples(source.data).flat
-    length = max(_SHORTEST_STRETCH, size // _STRETCHES_PER_ARRAY)
+    length = max(_MIN_RUN_LENGTH, size // _RUNS_PER_ARRAY)
     starts = [(span.start + span.stop) // 2 for span in equal_spans(size, 2)]
-    some = np.ma.concatenate([entries[start : start + length] for start in starts])
-    return len(exact_bytes(some)) * size / some.size
+    subsample = np.ma.concatenate([entries[start : start + length] for start in starts])
+    return len(exact_bytes(subsample)) * size / subsample.size
 
 
 def _filled(X: IncompleteTensor) -> Tensor:
-    """Fill any holes from a rough model. The edges of a flat fill would cost many bytes."""
+    """Fill any holes from a low-rank model. The edges of a constant fill would cost many bytes."""
     if not X.n_missing:
         return X
     if not X.squared_norm:
@@ -124,17 +125,17 @@ def _filled(X: IncompleteTensor) -> Tensor:
 
 
 def _lossy(
-    source: Source, X: Tensor, header: Compressed, allowance: Allowance, log: Callable[[str], None]
+    source: Source, X: Tensor, header: Compressed, target: ErrorLimit, log: Callable[[str], None]
 ) -> Compressed | None:
-    """Return a rounded model whose error lies just below the allowed one, if there is any."""
+    """Return a quantized model whose error lies just below the allowed one, if there is any."""
 
     def error_of(model: Quantized, factors: Factors) -> float:
         error = _measured(source, header, model.core(), factors)
-        share = error / (allowance.allowed or 1.0)
-        log(f"ranks {ranks_of(factors)}: {share:.1%} of the allowed error")
+        fraction = error / (target.allowed or 1.0)
+        log(f"ranks {ranks_of(factors)}: {fraction:.1%} of the allowed error")
         return error
 
-    def packed(found: Try) -> Compressed:
+    def packed(found: Trial) -> Compressed:
         model = found.model
         return replace(
             header,
@@ -148,31 +149,32 @@ def _lossy(
             parts=(model.core(), found.factors),
         )
 
-    allowed = allowance.before_rounding(allowance.allowed) ** 2
+    allowed = target.before_rounding(target.allowed) ** 2
     budget = NoiseBudget.of(allowed)
-    best, lost = None, math.inf
-    # Rounding to integers may add more than there is room for beside the noise.
-    for each in [budget, ErrorBudget(budget.allowed)] if allowance.grain else [budget]:
+    best, discarded = None, math.inf
+    # If the noise is discarded, rounding to integers may exceed the error. Then retry, keeping it.
+    for each in [budget, ErrorBudget(budget.allowed)] if target.spacing else [budget]:
         quantizer = Quantizer(X, allowed, each)
-        if quantizer.lost != lost:  # The same truncation would fail in the same way.
-            lost = quantizer.lost
-            best = closest(quantizer.at, error_of, allowance, floor=lost)
+        if quantizer.discarded != discarded:  # The same truncation would fail in the same way.
+            discarded = quantizer.discarded
+            best = closest_trial(quantizer.at, error_of, target, floor=discarded)
         del quantizer  # Its memory is needed for what follows.
         if best is not None:
             break
     if best is None:
         return None
-    if allowance.is_used_up_by(best):
+    if target.is_reached_by(best):
         return packed(best)
 
-    # Equal entries round alike, so the error can jump past its goal. Zeros then fill the gap.
+    # Equal entries round alike, so the error can jump past its target. Use up what is left of the
+    # allowed error by setting small entries of the core to zero.
     def thinned(squared_error: float) -> tuple[Quantized, Factors]:
         return without_smallest(best.model, squared_error - best.error**2), best.factors
 
-    # A lost entry is too large an error for rounding to hide.
-    other = closest(thinned, error_of, replace(allowance, grain=0.0))
-    tries = [best] if other is None else [best, other]
-    return min(map(packed, tries), key=lambda file: len(file.values))
+    # Zeroing an entry causes too large an error for rounding to integers to hide.
+    other = closest_trial(thinned, error_of, replace(target, spacing=0.0))
+    trials = [best] if other is None else [best, other]
+    return min(map(packed, trials), key=lambda file: len(file.values))
 
 
 def _measured(source: Source, file: Compressed, core: np.ndarray, factors: Factors) -> float:

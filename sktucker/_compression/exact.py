@@ -10,17 +10,17 @@ import numpy as np
 from .entropy import Stream
 
 # The bytes of a long double differ between machines, so it is stored as a sum of this many float64.
-# That holds the 113 bits of the widest kind.
+# That holds the 113 bits of quadruple precision.
 _TERMS = 3
 
 
 def is_long_double(dtype: np.dtype) -> bool:
-    """Tell whether a dtype is a float that is wider than float64."""
+    """Return whether a dtype is a float with more bytes than float64."""
     return dtype.kind == "f" and dtype.itemsize > np.dtype(np.float64).itemsize
 
 
 def exact_bytes(array: np.ndarray) -> bytes:
-    """Deflate an array's own bytes, the lowest of every entry first, so that like meets like."""
+    """Deflate an array's own bytes, grouped by significance so that they compress better."""
     array = np.ma.filled(array, 0)
     array = _as_terms(array) if is_long_double(array.dtype) else array
     little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))

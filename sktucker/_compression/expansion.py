@@ -23,7 +23,7 @@ from .._model.slicing import (
 from .._passes.memory import require_memory
 from .._passes.tiling import even_spans
 
-# The product along the first axis reads the whole core, so it takes this many.
+# The product along the first axis reads the whole core, so it expands this many samples at once.
 _SAMPLES_AT_ONCE = 64
 
 

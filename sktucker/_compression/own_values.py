@@ -39,7 +39,7 @@ def own_values(X: Any) -> tuple[Any, bool]:
         is_narrow = "float" in name and name not in ("float16", "float32", "float64")
         return to_numpy(as_float(data, 32) if is_narrow else data), False
     if is_table(X) and not isinstance(data, Entries):
-        data = _in_shared_dtype(X, data)
+        data = _in_common_dtype(X, data)
     values = data.values if isinstance(data, Entries) else data
     is_converted = is_table(X) or isinstance(X, (list, tuple)) or _holds_objects(X)
     if is_converted and values.dtype == np.float64 and (abs(values) >= LARGEST_EXACT).any():
@@ -90,16 +90,16 @@ def _exactly_as(chunk: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return cast
 
 
-def _in_shared_dtype(table: Any, floats: np.ndarray) -> np.ndarray:
-    """Return a table in the dtype that its columns share, unless holes need floats."""
+def _in_common_dtype(table: Any, floats: np.ndarray) -> np.ndarray:
+    """Return a table in the common dtype of its columns, unless holes need floats."""
     if (own := table.to_numpy()).dtype.kind in "biuf":
         return own
     # pandas gives objects for its dtypes with holes, even where there is none.
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in table.dtypes]
     if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return floats
-    shared = np.result_type(*dtypes)
-    return floats if np.isnan(floats).any() else own.astype(shared)
+    common = np.result_type(*dtypes)
+    return floats if np.isnan(floats).any() else own.astype(common)
 
 
 def _holds_objects(X: Any) -> bool:
@@ -110,20 +110,22 @@ def _holds_objects(X: Any) -> bool:
 def _with_large_integers(X: Any, data: Any) -> tuple[Any, bool]:
     """Look at the caller's own numbers, where conversion to floats may have rounded some."""
     floats = read_samples(_dense_rows(data)) if isinstance(data, Entries) else data
-    is_seen = ~np.isnan(np.ma.filled(floats, np.nan))
+    is_observed = ~np.isnan(np.ma.filled(floats, np.nan))
     X = X if samples_in(X) is None else in_one_order(X)
-    numbers = np.array(_as_objects(X), object).reshape(floats.shape)[is_seen].tolist()
+    numbers = np.array(_as_objects(X), object).reshape(floats.shape)[is_observed].tolist()
     numbers = [int(each) if isinstance(each, Integral) else each for each in numbers]
     # Unlike NumPy, Python compares an integer with a float exactly.
-    pairs = zip(numbers, np.asarray(floats)[is_seen].tolist(), strict=True)
+    pairs = zip(numbers, np.asarray(floats)[is_observed].tolist(), strict=True)
     if not any(isinstance(number, int) and number != near for number, near in pairs):
         return floats, False
     for dtype in (np.int64, np.uint64):
         limits = np.iinfo(dtype)
         if all(isinstance(each, int) and limits.min <= each <= limits.max for each in numbers):
             integers = np.zeros(floats.shape, dtype)
-            integers[is_seen] = np.array(numbers, dtype)
-            return integers if is_seen.all() else np.ma.MaskedArray(integers, ~is_seen), False
+            integers[is_observed] = np.array(numbers, dtype)
+            return integers if is_observed.all() else np.ma.MaskedArray(
+                integers, ~is_observed
+            ), False
     return floats, True
 
 

@@ -1,4 +1,4 @@
-"""Round a Tucker model as coarsely as an error allows.
+"""Quantize a Tucker model as coarsely as an error allows.
 
 The factors are orthonormal, so an error in the core is the same error in the data. An error in a
 column of a factor is magnified by the norm of its slice of the core.
@@ -27,15 +27,18 @@ from .quantized import Quantized, QuantizedFactor, reflections_of, rotations_of,
 from .rotation import Rotation, rotated
 from .sampling import stride_for
 
-_ROUNDING_BIAS = 0.38  # Adding this, not a half, before rounding down saves more than it costs.
-_LEAST_OUTSIDE = 0.1  # Even a full factor must stay fine enough to keep the core's energy gathered.
-_SAMPLE_SIZE = 2**16  # So many values tell the error of rounding them all.
+# Adding this, not a half, before rounding down widens the bin of zero. The bytes saved outweigh the
+# added error.
+_ROUNDING_BIAS = 0.38
+# Even a square factor needs a fine step, to keep the core's squared norm in few entries.
+_MIN_COMPLEMENT = 0.1
+_SAMPLE_SIZE = 2**16  # This many values suffice to estimate the quantization error.
 _HEADROOM = 10  # The largest multiple stays this many times below what 64 bits hold.
-_STEP_TOL = 1e-3  # A step within this share of the best wastes next to no bytes.
+_STEP_TOL = 1e-3  # A step within this relative tolerance of the best wastes almost no bytes.
 
 
 class Quantizer:
-    """Holds a sequential HOSVD of the data, and rounds it for any squared error near a budget."""
+    """A sequential HOSVD of the data, which can be quantized to any squared error near a budget."""
 
     def __init__(self, X: Tensor, allowed: float, budget: ErrorBudget) -> None:
         factors, long_vectors, truncated = truncate_for_compression(X, budget)
@@ -46,15 +49,15 @@ class Quantizer:
         )
         core = truncated.to_array()
         # No entry of a core reaches half of this step, so it rounds all of them to zero.
-        self._X, self._longest_step = X, 2 * math.sqrt(X.squared_norm) or 1.0
-        self.lost = self._lost_by(core, factors, allowed)
-        """The squared error of the truncation, which no finer rounding takes back."""
-        step = _step_for(_rounding_error(core), allowed - self.lost, self._longest_step)
+        self._X, self._max_step = X, 2 * math.sqrt(X.squared_norm) or 1.0
+        self.discarded = self._squared_residual(core, factors, allowed)
+        """The squared norm that the truncation discards. No step is fine enough to recover it."""
+        step = _step_for(_rounding_error(core), allowed - self.discarded, self._max_step)
         pairs = zip(factors, _slice_norms(core, step), strict=True)
         axes = [None if factor is None else _Axis.of(factor, n, step) for factor, n in pairs]
         for number in compressed_axes(long_vectors):
             vectors = long_vectors[number]
-            if rotation := cheapest_rotation(core, number, vectors, step, _coarser(1) * step):
+            if rotation := cheapest_rotation(core, number, vectors, step, _step_ratio(1) * step):
                 core, axes[number] = rotation.apply(core, number), _Axis.of_rotation(rotation)
         costs = [axis.cost if axis else 0.0 for axis in axes]
         self._core, bases = cheapest_bases(core, factors, costs, step)
@@ -67,20 +70,20 @@ class Quantizer:
         def predicted(step: float) -> float:
             return self._core_error(step) + sum(axis.error(step) for axis in self._axes if axis)
 
-        step = _step_for(predicted, allowed - self.lost, self._longest_step)
+        step = _step_for(predicted, allowed - self.discarded, self._max_step)
         pairs = zip(self._axes, _slice_norms(self._core, step), strict=True)
-        factor_step = step / self._longest_step
+        factor_step = step / self._max_step
         rounded = [axis.rounded(step, factor_step, n) if axis else None for axis, n in pairs]
         factors = [factor and factor.matrix(factor_step) for factor in rounded]
-        # Projecting again lets the core make up for whatever rounding left within their span.
+        # Projecting again lets the core correct the factors' quantization error within their span.
         core = self._X.projected(factors).to_array()
-        left = allowed - self._lost_by(core, factors, allowed)
+        remaining = allowed - self._squared_residual(core, factors, allowed)
         core = rotated(core, rotations_of(rounded, factor_step))
-        wanted = _step_for(_rounding_error(core), left, self._longest_step)
+        wanted = _step_for(_rounding_error(core), remaining, self._max_step)
         step = min(max(wanted, step / 2), 2 * step)
         return Quantized(_multiples(core, step), step, factor_step, rounded), factors
 
-    def _lost_by(self, core: np.ndarray, factors: Factors, allowed: float) -> float:
+    def _squared_residual(self, core: np.ndarray, factors: Factors, allowed: float) -> float:
         """Return the squared error of a projection, as precisely as the allowed one needs."""
         if cancels(allowed, self._X.squared_norm, core):
             return self._X.projection_error(core, factors) ** 2
@@ -88,7 +91,7 @@ class Quantizer:
 
 
 def without_smallest(model: Quantized, squared_error: float) -> Quantized:
-    """Set the core's smallest entries to zero, up to this sum of squares. Of equals, the last."""
+    """Set the core's smallest entries to zero, up to this sum of squares; of ties, the last."""
     multiples = model.multiples.flatten()
     places = np.flatnonzero(multiples)[::-1]
     places = places[np.argsort(abs(multiples[places]), kind="stable")]
@@ -111,7 +114,7 @@ def _slice_norms(core: np.ndarray, step: float) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class _Axis:
-    """The reflections of one factor, and the squared error that a step of the core gives them."""
+    """The reflections of one factor, and their squared error as a function of the core's step."""
 
     vectors: np.ndarray
     is_cosine: bool
@@ -121,22 +124,22 @@ class _Axis:
 
     @staticmethod
     def of_rotation(rotation: Rotation) -> _Axis:
-        """Take a rotation, which keeps every direction, and so loses nothing by rounding."""
+        """Take a rotation, which keeps every direction, so quantizing it adds no error."""
         return _Axis(rotation.vectors, rotation.is_cosine, lambda step: 0.0, 0.0, True)
 
     @staticmethod
     def of(factor: np.ndarray, norms: np.ndarray, step: float) -> _Axis:
         """Take the factor as it is, or its DCT, whichever should need fewer bits."""
-        outside = 1 - np.count_nonzero(norms) / len(factor)
+        complement = 1 - np.count_nonzero(norms) / len(factor)
         choices = [reflections_of(factor, is_cosine) for is_cosine in (False, True)]
-        # A coarser step saves little in all, since the core pays to make up for it.
-        costs = [cost_of(each * norms, _coarser(1) * step) for each in choices]
+        # A coarser step saves little in all, since the core then needs more bytes.
+        costs = [cost_of(each * norms, _step_ratio(1) * step) for each in choices]
         is_cosine = costs[1] < costs[0]
         error = _rounding_error(choices[is_cosine] * norms)
         return _Axis(
             choices[is_cosine],
             is_cosine,
-            lambda step: 2 * outside * error(_coarser(outside) * step),
+            lambda step: 2 * complement * error(_step_ratio(complement) * step),
             min(costs),
         )
 
@@ -150,9 +153,9 @@ class _Axis:
         return self if basis is Basis.LEARNED else None
 
     def rounded(self, step: float, factor_step: float, norms: np.ndarray) -> QuantizedFactor:
-        """Round the columns whose slices hold anything."""
+        """Quantize the columns up to the last one whose slice of the core is not zero."""
         rank = int(np.flatnonzero(norms[: self.vectors.shape[1]]).max(initial=0)) + 1
-        step *= _coarser(0 if self.is_rotation else 1 - rank / len(self.vectors))
+        step *= _step_ratio(0 if self.is_rotation else 1 - rank / len(self.vectors))
         # No step need be longer than this, which already rounds a whole column to zero.
         wanted = step / np.maximum(norms[:rank], step / 2)
         exponents = np.rint(2 * np.log2(wanted / factor_step))
@@ -164,12 +167,13 @@ class _Axis:
         return QuantizedFactor(multiples, exponents, self.is_cosine, self.is_rotation)
 
 
-def _coarser(outside: float) -> float:
-    """Return a factor's step over the core's, given the share of its axis outside its span.
+def _step_ratio(complement: float) -> float:
+    """Return the ratio of a factor's step to the core's.
 
-    Only that share of its error is lost to the core, but a reflection up to doubles an error.
+    `complement` is the fraction of the axis outside the factor's span. The core corrects all but
+    that fraction of the factor's error, but a reflection can double an error.
     """
-    return 1 / math.sqrt(2 * max(outside, _LEAST_OUTSIDE))
+    return 1 / math.sqrt(2 * max(complement, _MIN_COMPLEMENT))
 
 
 def _multiples(values: np.ndarray, step: float) -> np.ndarray:
@@ -185,20 +189,20 @@ def _multiples(values: np.ndarray, step: float) -> np.ndarray:
 
 
 def _rounding_error(values: np.ndarray) -> Callable[[float], float]:
-    """Return the squared error of rounding as a function of the step, from some of the values."""
+    """Return the squared error of rounding as a function of the step, from a subsample."""
     sizes = abs(values.ravel()[:: stride_for(values.size, _SAMPLE_SIZE)])
 
     def error(step: float) -> float:
-        misses = sizes * (1 / step)
-        rounded = misses + _ROUNDING_BIAS
-        misses -= np.floor(rounded, out=rounded)
-        return step**2 * squared_norm(misses) * values.size / len(sizes)
+        errors = sizes * (1 / step)
+        rounded = errors + _ROUNDING_BIAS
+        errors -= np.floor(rounded, out=rounded)
+        return step**2 * squared_norm(errors) * values.size / len(sizes)
 
     return error
 
 
 def _step_for(error: Callable[[float], float], allowed: float, largest: float) -> float:
-    """Find a step with nearly this error and no more, unless 64 bits could not count its steps."""
+    """Find a step with nearly this error and no more, unless its multiples would overflow int64."""
     smallest = largest / np.iinfo(np.int64).max * _HEADROOM
     if error(largest) <= allowed or error(smallest) >= allowed:
         return largest if error(largest) <= allowed else smallest

@@ -16,7 +16,7 @@ from .._kernels.products import Factors
 from .._kernels.threads import parallel_reduce
 from .._passes.tiling import equal_spans
 from .._tensors.ranks import Ranks, core_shape
-from .entropy import Outline, Stream, bytes_for, pack_integers, unpack_integers
+from .entropy import Stream, StreamLayout, bytes_for, pack_integers, unpack_integers
 from .rotation import Rotation, unrotated
 
 _SLAB_SIZE = 2**20  # Smaller slabs would each learn their codes anew, and make the file larger.
@@ -85,7 +85,7 @@ class Quantized:
 
     @property
     def n_slabs(self) -> int:
-        """The number of parts of the core that are coded apart, so that threads can share them."""
+        """The number of parts of the core that are coded separately, and so in parallel."""
         return min(math.ceil(self.multiples.size / _SLAB_SIZE), len(self.multiples))
 
     @property
@@ -106,7 +106,7 @@ class Quantized:
             preamble = bytes(factor.is_cosine for factor in factors)
             preamble += b"".join(factor.exponents.tobytes() for factor in factors)
             arrays = [self.multiples[rows], *(factor.multiples for factor in factors)]
-            return [pack_integers(arrays, _outlines(*(array.shape for array in arrays)), preamble)]
+            return [pack_integers(arrays, _layouts(*(array.shape for array in arrays)), preamble)]
 
         streams = parallel_reduce(
             pack, equal_spans(len(self.multiples), self.n_slabs), operator.iadd
@@ -136,7 +136,7 @@ def unpack_model(
         rows, stream = job[0], Stream(job[1])
         shapes = [] if rows.start else factor_shapes
         are_cosine, exponents = stream.read(len(shapes)), [stream.read(rank) for _, rank in shapes]
-        multiples, *reflections = unpack_integers(stream, _outlines(core[rows].shape, *shapes))
+        multiples, *reflections = unpack_integers(stream, _layouts(core[rows].shape, *shapes))
         largest = max(int(multiples.max()), -int(multiples.min()))
         # Beyond these, squares would overflow.
         if step * largest * core.size > math.sqrt(np.finfo(float).max) or factor_step > 2:
@@ -158,5 +158,5 @@ def _streams(data: bytes, n_slabs: int) -> list[memoryview]:
     return [memoryview(data)[start:stop] for start, stop in itertools.pairwise([*starts, None])]
 
 
-def _outlines(core: tuple[int, ...], *factors: tuple[int, ...]) -> list[Outline]:
-    return [Outline(core), *(Outline(each, is_lower=True) for each in factors)]
+def _layouts(core: tuple[int, ...], *factors: tuple[int, ...]) -> list[StreamLayout]:
+    return [StreamLayout(core), *(StreamLayout(each, is_lower=True) for each in factors)]

@@ -1,4 +1,4 @@
-"""Pick some entries that stand for a whole array."""
+"""Pick a representative subsample of an array's entries."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Open an array for compression, and note what must come back with its values."""
+"""Open an array for compression, and record the metadata that `decompress` restores."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ class Source:
     marks_holes: bool
     """Whether the caller's holes are values that its attributes declare, and not a mask."""
     markers: tuple[Any, ...]
-    """The values that would be read as holes, which no other entry may therefore come back as."""
+    """The values that would be read as holes, so no other entry may be decoded as one."""
     labels: Labels | None
     name: str | None
     encoding: dict[str, Any]
@@ -55,7 +55,7 @@ class Source:
         if len(shape) < 2:
             data = read_samples(data).reshape(as_tensor_shape(shape))
         reader = open_reader(data, tensor_shape(data, None), allow_missing=True, bits=64)
-        # Only a part that has been read tells what netCDF unpacks, and whether it masks.
+        # Only a part that has been read shows what netCDF unpacks, and whether it masks.
         first = data._meta if is_dask_array(data) else read_samples(data, slice(0, 1))
         fills, encoding = declared_fills(X), _encoding_of(X)
         is_marked = fills is not None and not fills.reader_masks
@@ -78,7 +78,7 @@ class Source:
         )
 
     def is_rounded_by_float64(self, largest: float) -> bool:
-        """Tell whether the reader may have changed values of up to this magnitude."""
+        """Return whether the reader may have changed values of up to this magnitude."""
         is_large_integer = self.dtype.kind in "iu" and largest >= LARGEST_EXACT
         return self.is_rounded or is_large_integer or is_long_double(self.dtype)
 

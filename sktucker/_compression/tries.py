@@ -1,4 +1,4 @@
-"""Try rounded models until the error of the decoded array lies just below the allowed one.
+"""Try quantized models until the error of the decoded array lies just below the allowed one.
 
 That error is not the model's own, since integers are rounded and clipped, and holes do not count.
 """
@@ -16,20 +16,23 @@ import scipy.special
 from .._kernels.products import Factors
 from .quantized import Quantized
 
-_MOST_USED = 0.999  # The rest of the allowed error covers another machine's rounding.
-_AIM = 0.995  # A try aims at this share of it, so that a small miss is still allowed.
-_LEAST_USED = 0.98  # A try that uses this share leaves too few bytes to save by another.
-_MOST_TRIES = 15  # If so many have not come close, the error moves in jumps.
-_MOST_REPEATS = 3  # So many known errors in a row, between two bounds, show a jump sooner.
-_LARGEST_ROUNDED = 10  # Rounding hardly changes an error of more than this many whole numbers.
-_FARTHEST_OFF = 100  # At that error, no entry is ever off by this many.
-# The spread of the error before rounding lies between these, in whole numbers.
-_SPREADS = (1e-3, 20)
+# Fractions of the allowed error.
+_MAX_FRACTION = 0.999  # The remainder covers roundoff on another machine.
+_AIM_FRACTION = 0.995  # A trial aims here, so that a small overshoot is still accepted.
+_MIN_FRACTION = 0.98  # Above this, another trial would save too few bytes.
+
+_MAX_TRIALS = 15  # If this many do not come close, the error is discontinuous.
+_MAX_REPEATS = 3  # This many repeated errors in a row, within a bracket, also show a discontinuity.
+
+# These model the rounding of the decoded array to integers, in units of one integer.
+_MAX_ROUNDED_RMSE = 10  # Rounding hardly changes a larger root mean square error.
+_MAX_DEVIATION = 100  # At that error, no entry is off by this much.
+_STD_BRACKET = (1e-3, 20)  # The standard deviation of the error before rounding lies in this range.
 
 
 @dataclass(frozen=True)
-class Try:
-    """A rounded model, its factors as matrices, and its measured error."""
+class Trial:
+    """A quantized model, its factors as matrices, and its measured error."""
 
     model: Quantized
     factors: Factors
@@ -37,71 +40,71 @@ class Try:
 
 
 @dataclass(frozen=True)
-class Allowance:
-    """The allowed norm of the error, over so many entries."""
+class ErrorLimit:
+    """The allowed Frobenius norm of the error, over `n_entries` entries."""
 
     allowed: float
-    grain: float
+    spacing: float
     """The distance between neighbouring integers, or 0 for floats."""
     n_entries: int
 
     @property
-    def most(self) -> float:
+    def max_error(self) -> float:
         """The largest error that is accepted."""
-        return _MOST_USED * self.allowed
+        return _MAX_FRACTION * self.allowed
 
-    def is_used_up_by(self, found: Try) -> bool:
-        """Tell whether so little of the allowed error, or of the core, is left that we can stop."""
-        least = _LEAST_USED * self.allowed
-        has_room = math.hypot(found.error, self.grain) <= self.most and found.error < least
-        return not (has_room and found.model.multiples.any())
+    def is_reached_by(self, found: Trial) -> bool:
+        """Return whether a trial is close enough to the allowed error, or its core is all zero."""
+        least = _MIN_FRACTION * self.allowed
+        can_grow = math.hypot(found.error, self.spacing) <= self.max_error and found.error < least
+        return not (can_grow and found.model.multiples.any())
 
     def before_rounding(self, error: float) -> float:
         """Return the Gaussian error that rounding to integers turns into this one."""
-        all_off = self.grain * math.sqrt(self.n_entries)
-        if not 0 < error < _LARGEST_ROUNDED * all_off:
+        unit_error = self.spacing * math.sqrt(self.n_entries)
+        if not 0 < error < _MAX_ROUNDED_RMSE * unit_error:
             return error
-        # All errors below one wrong entry ask for the same, and most tries at this one have none.
-        error = max(error, self.grain / 2)
-        # An entry is off by k or more with twice the chance below, and that adds 2 k - 1 squared.
-        ks = np.arange(1, _FARTHEST_OFF)
+        # Any error below one wrong entry demands an exact result, which most trials at this give.
+        error = max(error, self.spacing / 2)
+        # The mean square of a rounded Gaussian e is the sum over k of (2 k - 1) P(|e| >= k - 0.5).
+        ks = np.arange(1, _MAX_DEVIATION)
 
-        def excess(spread: float) -> float:
-            chances = scipy.special.ndtr((0.5 - ks) / spread)
-            return float(2 * chances @ (2 * ks - 1)) - (error / all_off) ** 2
+        def excess(std: float) -> float:
+            probabilities = scipy.special.ndtr((0.5 - ks) / std)
+            return float(2 * probabilities @ (2 * ks - 1)) - (error / unit_error) ** 2
 
-        return all_off * float(scipy.optimize.brentq(excess, *_SPREADS))
+        return unit_error * float(scipy.optimize.brentq(excess, *_STD_BRACKET))
 
 
-def closest(
+def closest_trial(
     model_at: Callable[[float], tuple[Quantized, Factors]],
     error_of: Callable[[Quantized, Factors], float],
-    allowance: Allowance,
+    target: ErrorLimit,
     floor: float = 0.0,
-) -> Try | None:
-    """Return the try with the largest error that is allowed.
+) -> Trial | None:
+    """Return the trial with the largest error that is allowed.
 
     `model_at` takes a squared error, and gives the same model for any up to `floor`.
     """
-    aim = wanted = allowance.before_rounding(_AIM * allowance.allowed)
+    aim = wanted = target.before_rounding(_AIM_FRACTION * target.allowed)
     too_low, too_high, best = 0.0, math.inf, None
     seen: set[float] = set()
     repeats = 0
-    for tries in range(1, _MOST_TRIES + 1):
+    for trials in range(1, _MAX_TRIALS + 1):
         model, factors = model_at(aim**2)
         error = error_of(model, factors)
-        if error <= allowance.most and (best is None or error >= best.error):
-            best = Try(model, factors, error)
-            if allowance.is_used_up_by(best):
+        if error <= target.max_error and (best is None or error >= best.error):
+            best = Trial(model, factors, error)
+            if target.is_reached_by(best):
                 break
-        too_low, too_high = (aim, too_high) if error <= allowance.most else (too_low, aim)
+        too_low, too_high = (aim, too_high) if error <= target.max_error else (too_low, aim)
         repeats = repeats + 1 if error in seen and too_low and too_high < math.inf else 0
-        if too_high**2 <= floor or repeats == _MOST_REPEATS:
+        if too_high**2 <= floor or repeats == _MAX_REPEATS:
             break
         seen.add(error)
-        ratio = wanted / allowance.before_rounding(error) if error else 2
-        # Where the error answers slowly, each correction is bolder than the last.
-        aim *= min(max(ratio, 0.5), 2) ** ((1 + tries) / 2)
+        ratio = wanted / target.before_rounding(error) if error else 2
+        # The error may respond slowly to the aim, so the exponent grows with each trial.
+        aim *= min(max(ratio, 0.5), 2) ** ((1 + trials) / 2)
         if not too_low < aim < too_high:
             aim = math.sqrt(too_low * too_high)
     return best

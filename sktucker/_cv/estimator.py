@@ -27,7 +27,7 @@ from .._solvers.stopping import StoppingRule
 from .._tensors.ranks import Ranks, compressed_axes, feasible_ranks
 from .._types import CvLike, MaxRankLike, RandomStateLike, ShapeLike, TensorLike
 from .._warnings import warn
-from .folds import Split, deal
+from .folds import Split, draw_splits
 from .scoring import smallest_ranks
 from .search import RankSearch, within_folds
 
@@ -37,28 +37,30 @@ from .search import RankSearch, within_folds
 class TuckerCV(OrthogonalTucker):
     """`TuckerHOOI` at the ranks that best predict held-out samples.
 
-    One wide fit per fold scores every rank up to `max_rank`. On data without a true rank the
-    error keeps falling, so the choice often lands on `max_rank`, with a warning.
+    In each fold, one fit at `max_rank` scores all lower ranks too. On data without a true rank the
+    error keeps falling, so the choice often lands on `max_rank`, with a warning. The samples must
+    lie along the first axis, and there must be enough of them to split.
 
-    Holes in up to 3% of the entries are filled first, and the search is the same. With more, a
-    fold hides a quarter of the observed entries of its validation samples, and fits the rest too.
-    It then does not hold whole groups out, check `cv` or scale noise down.
+    With ``missing="impute"``, holes in up to 3% of the entries are filled before the search. With
+    more holes, each fold hides a quarter of the observed entries of its validation samples, and
+    predicts them from all other entries. That search does not hold out whole groups, check the
+    folds of `cv`, or give less weight to noisy samples and slices.
 
     Parameters
     ----------
     max_rank : int or sequence of int or None, default=30
-        The highest rank to try, on every axis or on each, clipped to its length, which
-        for the sample axis is that of a training fold. None leaves an axis alone.
+        The highest rank to try, for all axes or for each. It is clipped to the length of the axis,
+        which for the sample axis is the size of a training fold. None leaves an axis alone.
     cv : int, cross-validation generator or iterable, default=3
-        How to split the samples, as in scikit-learn. An int gives that many folds, each drawn
-        at random from all along the data, so the samples may be sorted. Any other choice costs
-        one more fit, which checks that its folds do not hide structure.
+        How to split the samples, as in scikit-learn. An int gives that many random folds, each
+        spread evenly over the data, so the samples may be sorted. Any other choice costs one more
+        fit, which warns if the training folds lack structure that the held-out samples have.
     tolerance : float, default=0.0
-        Take on each axis the smallest rank whose error is within this share of the best. The
-        model is then smaller, but less accurate.
+        On each axis, take the smallest rank whose error exceeds the best by at most this fraction.
+        A positive value gives a smaller but less accurate model.
     n_jobs : int, default=None
-        The folds to fit at once, in threads under any joblib backend. A fit already uses every
-        core.
+        How many folds to fit in parallel. They run in threads under any joblib backend. A single
+        fit already uses every core.
     %(missing)s
     random_state : int, RandomState, Generator or None, default=0
         Seeds the folds and the fits.
@@ -70,8 +72,8 @@ class TuckerCV(OrthogonalTucker):
     cv_errors_ : list of ndarray or None
         For each axis, the relative error of predicting hidden parts of held-out samples at
         ranks 1, 2 and so on, with the feature axes at their best ranks. Compare values within
-        a curve, not between curves. They are at most 1, and samples or slices with loud noise
-        are scaled down in them. None for an axis left alone.
+        a curve, not between curves. They are at most 1, and very noisy samples or slices have less
+        weight in them. None for an axis left alone.
     %(core)s
     n_iter_ : int
         The number of sweeps of the last fit.
@@ -156,15 +158,15 @@ class TuckerCV(OrthogonalTucker):
             )
             splits = self._splits(X, data.shape[0], y, self._split_params(groups, params), rng)
             if isinstance(data, Reader):
-                data.inspect()  # In a fold, an error could not name the caller's sample.
+                data.inspect()  # Check now: a fold would report the wrong sample index.
 
             search = RankSearch(
                 data, limits, self.center, self.n_jobs, self.verbose, rng, stopping.log
             )
             if (holed := incomplete_or_none(data)) is None:
-                self.cv_errors_ = search.curves(splits, check_splits=not self._deals_folds)
+                self.cv_errors_ = search.curves(splits, check_splits=not self._draws_folds)
             else:
-                self.cv_errors_ = search.curves_with_holes(holed, splits, not self._deals_folds)
+                self.cv_errors_ = search.curves_with_holes(holed, splits, not self._draws_folds)
             ranks = feasible_ranks(data.shape, smallest_ranks(self.cv_errors_, tolerance))
             stopping.log(f"chose ranks {ranks}")
 
@@ -174,12 +176,12 @@ class TuckerCV(OrthogonalTucker):
                 result = fit_observed(self, data, ranks, settings)
             if not result.converged:
                 # A model of data with holes cannot truncate.
-                start = "model.truncate(model.rank_)"
+                initial = "model.truncate(model.rank_)"
                 if holed is not None:
-                    start = f"TuckerHOOI(model.rank_, missing='impute', center={self.center})"
+                    initial = f"TuckerHOOI(model.rank_, missing='impute', center={self.center})"
                 warn(
                     f"TuckerCV's last fit was still improving after {self.n_iter_} sweeps. Go on "
-                    f"with {start}.set_params(init=model.factors_).fit(X).",
+                    f"with {initial}.set_params(init=model.factors_).fit(X).",
                     ConvergenceWarning,
                 )
             _warn_if_at_limits(ranks, limits, splits, data.shape)
@@ -221,7 +223,7 @@ class TuckerCV(OrthogonalTucker):
         return {"groups": groups, **process_routing(self, "fit", **params)["splitter"]["split"]}
 
     @property
-    def _deals_folds(self) -> bool:
+    def _draws_folds(self) -> bool:
         return self.cv is None or isinstance(self.cv, Integral)
 
     def _splits(
@@ -232,8 +234,8 @@ class TuckerCV(OrthogonalTucker):
         # Splitters that look at X expect an array or a table.
         shown = X if isinstance(X, np.ndarray) or is_table(X) else samples[:, None]
         splits = list(check_cv(self.cv).split(shown, y, params.pop("groups"), **params))
-        if self._deals_folds:  # Here scikit-learn has only checked the number.
-            return deal(n_samples, len(splits), rng)
+        if self._draws_folds:  # scikit-learn's splits served only to validate the number.
+            return draw_splits(n_samples, len(splits), rng)
         if not splits or not all(len(part) and len(samples[part]) for s in splits for part in s):
             raise ValueError(
                 "cv must give at least one split, each with training and validation samples. A "
@@ -249,7 +251,7 @@ class TuckerCV(OrthogonalTucker):
 def _warn_if_at_limits(
     ranks: Ranks, limits: Ranks, splits: list[Split], shape: tuple[int, ...]
 ) -> None:
-    """Name the ranks that the search could not go beyond, each with the cure for its cause."""
+    """Warn of ranks at the upper bound of the search, and say how to raise each bound."""
     fold = (min(len(training) for training, _ in splits), *shape[1:])
     in_fold, in_data = feasible_ranks(fold, fold), feasible_ranks(shape, shape)
     tried = within_folds(limits, splits)

@@ -1,7 +1,7 @@
-"""Score every rank on data with holes, by hiding more entries from one wide model per fold.
+"""Score every rank on data with holes, by hiding more entries from one oversampled fit per fold.
 
-The search for complete data hides whole slices, and needs the rest of each sample whole. Filling
-the holes first would not do: the search would find again the ranks of the model that filled them.
+The search for complete data hides whole slices, and needs the rest of each sample to be observed.
+Filling the holes first would bias that search towards the ranks of the model that filled them.
 """
 
 from __future__ import annotations
@@ -26,26 +26,27 @@ from .scoring import find_long_axes
 
 # More hidden entries would take longer to score, and would not change a curve.
 _MOST_HIDDEN = 2**18
-_CHANCE_ENTRIES = 10  # By chance, a column of noise can gain what so many entries add to the error.
+# A column of noise can lower the squared error, by chance, by as much as this many entries add.
+_CHANCE_ENTRIES = 10
 
 # Hiding more would leave a sample too few entries to infer its weak components from.
-_HIDDEN_SHARE = 0.25
-# A fill that stops sooner leaves an error in blocks of holes that further columns would learn.
+_HIDDEN_FRACTION = 0.25
+# A looser tolerance leaves a systematic error in blocks of holes, which extra columns would fit.
 _FILL_TOL = 2e-4
-_FIT_ROUNDING = 100 * EPS  # A long fit leaves this relative error in each value.
+_FIT_ROUNDOFF = 100 * EPS  # The relative roundoff that a long fit accumulates in each value.
 
 
 @dataclass(frozen=True)
 class EntryFold:
-    """A wide model and the entries that it did not see. Errors are squared, and relative."""
+    """An oversampled model and the entries hidden from it. Errors are squared and relative."""
 
     seen: np.ndarray
     """The fold's data, with NaN for the hidden entries too."""
     places: tuple[np.ndarray, ...]
     hidden: np.ndarray
     model: Decomposition
-    small: Decomposition
-    """The fit that filled the holes for the wide model; at first, that model itself."""
+    fill_model: Decomposition
+    """The lower-rank fit that filled the holes for `model`; at first, `model` itself."""
     settings: Settings
     eps: float
     """The relative rounding error of the data's values."""
@@ -59,7 +60,7 @@ class EntryFold:
 
     @property
     def factors(self) -> Factors:
-        """Those of the wide model."""
+        """The factors of the oversampled model."""
         return self.model.factors
 
     @property
@@ -74,55 +75,64 @@ class EntryFold:
 
     @property
     def rounding_error(self) -> float:
-        """The relative error that rounding leaves, in the data or in a long fit."""
-        roundoff = max(self.eps, _FIT_ROUNDING)
+        """The relative error due to roundoff, in the data or accumulated by the fit."""
+        roundoff = max(self.eps, _FIT_ROUNDOFF)
         return roundoff * math.sqrt(squared_norm(self.hidden)) / (self.norm or 1.0)
 
     @functools.cached_property
     def fill_error(self) -> float:
-        """The error of `small`."""
-        return self.error_of(self.small)
+        """The error of `fill_model`."""
+        return self.error_of(self.fill_model)
 
     def error_of(self, model: Decomposition) -> float:
         """Return the error of another model of the same entries."""
         return squared_norm(_values(model)[self.places] - self.hidden) / (self.norm**2 or 1.0)
 
     def filled(self, X: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Fill the holes of `X` from `small`. The fold holds all its `samples`, in this order."""
-        return np.where(is_observed(X), X, _values(self.small)[np.argsort(samples)].astype(X.dtype))
+        """Fill the holes of `X`. `samples` maps each row of the fold to its row in `X`."""
+        return np.where(
+            is_observed(X), X, _values(self.fill_model)[np.argsort(samples)].astype(X.dtype)
+        )
 
     def errors(self, ranks: Ranks, axis: int) -> np.ndarray:
         """Return the error at each rank of one axis, with the others at `ranks`."""
-        cut = _corner(self.model, tuple(without(ranks, axis)))
-        # What is left of the core has its own order of strength.
-        turn = np.linalg.svd(unfold(core := to_float64(cut.core), axis), full_matrices=False)[0]
-        slices = expand(mode_product(core, turn.T, axis), without(cut.factors, axis))
+        corner = _corner(self.model, tuple(without(ranks, axis)))
+        # Truncating the other axes changes this axis's singular vectors, so recompute them.
+        rotation = np.linalg.svd(
+            unfold(core := to_float64(corner.core), axis), full_matrices=False
+        )[0]
+        slices = expand(mode_product(core, rotation.T, axis), without(corner.factors, axis))
         rest = self.places[:axis] + self.places[axis + 1 :]
-        terms = np.moveaxis(slices, axis, -1)[rest] * (cut.factors[axis] @ turn)[self.places[axis]]
+        terms = (
+            np.moveaxis(slices, axis, -1)[rest]
+            * (corner.factors[axis] @ rotation)[self.places[axis]]
+        )
         residuals = terms.cumsum(1) - self.values[:, None]
         errors = np.einsum("ij,ij->j", residuals, residuals) / (self.norm**2 or 1.0)
         # Small ranks on the other axes allow fewer columns, and a higher rank adds nothing.
-        errors = np.pad(errors, (0, len(turn) - len(errors)), "edge")
+        errors = np.pad(errors, (0, len(rotation) - len(errors)), "edge")
         chance = _CHANCE_ENTRIES / (self.n_folds * len(self.values))
         return errors * (1 + chance * np.arange(len(errors)))
 
     @single_threaded_blas()
     def fit_at(self, ranks: Ranks) -> Decomposition:
-        """Fit from a corner of the wide model, for as long as sweeps gain a share of the error."""
+        """Fit at `ranks` to `_FILL_TOL`, with a corner of `model` as the initial guess."""
         settings = replace(self.settings, stopping=replace(self.settings.stopping, tol=_FILL_TOL))
-        # The corner's error is unknown, so the holes are not held to it.
-        start = replace(_corner(self.model, ranks), error=math.inf)
-        return fit_array(self.seen, ranks, settings, start.mean is not None, start, trial=True)
+        # The corner's error is unknown, so the fill must not be regularized towards it.
+        initial = replace(_corner(self.model, ranks), error=math.inf)
+        return fit_array(self.seen, ranks, settings, initial.mean is not None, initial, trial=True)
 
     @single_threaded_blas()
     def refilled(self, ranks: Ranks) -> EntryFold:
-        """Fill the holes from a fit at `ranks`, and make one sweep on that at the full width."""
-        small, widest = self.fit_at(ranks), ranks_of(self.factors)
-        seen = self.seen if small.mean is None else self.seen - small.mean
-        filled = tensor_of(np.where(is_observed(seen), seen, expand(small.core, small.factors)))
-        new = sweep(filled, widest, self.factors, self.settings.stopping.accuracy(filled))
-        model = Decomposition(new.core, new.factors, math.inf, mean=small.mean)
-        return replace(self, model=model.canonical(widest)[0], small=small)
+        """Fill the holes from a fit at `ranks`, and update `model` by one sweep on the result."""
+        fill_model, max_ranks = self.fit_at(ranks), ranks_of(self.factors)
+        seen = self.seen if fill_model.mean is None else self.seen - fill_model.mean
+        filled = tensor_of(
+            np.where(is_observed(seen), seen, expand(fill_model.core, fill_model.factors))
+        )
+        new = sweep(filled, max_ranks, self.factors, self.settings.stopping.accuracy(filled))
+        model = Decomposition(new.core, new.factors, math.inf, mean=fill_model.mean)
+        return replace(self, model=model.canonical(max_ranks)[0], fill_model=fill_model)
 
     def error_at(self, ranks: Ranks) -> float:
         """Return the error at these ranks."""
@@ -134,16 +144,16 @@ class EntryFold:
 def fit_entry_fold(
     X: np.ndarray,
     split: tuple[np.ndarray, np.ndarray],
-    widest: Ranks,
+    max_ranks: Ranks,
     settings: Settings,
     center: bool,
     n_folds: int,
 ) -> EntryFold:
-    """Hide some of what is observed in the validation samples, and fit the fold's other entries."""
+    """Hide some observed entries of the validation samples, and fit the fold's other entries."""
     (training, validation), rng = split, settings.rng
     holed = X[np.concatenate([validation, training])]
     observed = np.flatnonzero(is_observed(holed[: len(validation)]))
-    count = min(math.ceil(_HIDDEN_SHARE * len(observed)), len(observed) // 2, _MOST_HIDDEN)
+    count = min(math.ceil(_HIDDEN_FRACTION * len(observed)), len(observed) // 2, _MOST_HIDDEN)
     places = np.unravel_index(np.sort(rng.choice(observed, count, replace=False)), holed.shape)
     values, holed[places] = holed[places].astype(np.float64), np.nan
     if not count:
@@ -151,9 +161,9 @@ def fit_entry_fold(
             "A fold of cv has under two observed entries to validate on. Use fewer folds, or drop "
             "the samples in which nothing is observed."
         )
-    model = fit_array(holed, widest, settings, center, trial=True).canonical(widest)[0]
+    model = fit_array(holed, max_ranks, settings, center, trial=True).canonical(max_ranks)[0]
     eps = float(precision(X).eps)
-    # Further fits go down to the rounding of the data, so they must add none of their own.
+    # Later fits may reach the roundoff of the data, so they run in float64.
     return EntryFold(to_float64(holed), places, values, model, model, settings, eps, n_folds)
 
 

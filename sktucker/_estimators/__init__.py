@@ -1,1 +1,1 @@
-"""The scikit-learn face: parameters, validation and attributes."""
+"""The scikit-learn interface: parameters, validation and attributes."""

@@ -76,7 +76,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         "n_features_in_", "feature_names_in_", "mean_", "_sample_shape", "_flat_input", "_labels",
         "_from_column", "_sklearn_output_config",
     )  # fmt: skip
-    """What `fit` learns of the data apart from the model. A subclass adds its own."""
+    """The attributes that describe the data and not the model. A subclass adds its own."""
 
     def transform(self, X: TensorLike) -> Array:
         """Return the coordinates of each sample.
@@ -89,9 +89,9 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         Returns
         -------
         array
-            Of shape (n_samples, R0) if the sample axis is compressed. Otherwise each
-            sample's core: (n_samples, R1 * ... * Rk), or (n_samples, R1, ..., Rk) with
-            ``flatten=False``. Lazy if `X` is a Dask array.
+            With ranks (R0, R1, ..., Rk), the shape is (n_samples, R0), as in PCA. If R0 is
+            None, each sample gets its own core: the shape is (n_samples, R1 * ... * Rk), or
+            (n_samples, R1, ..., Rk) with ``flatten=False``. Lazy if `X` is a Dask array.
         """
         reader = self._open_to_encode(X)
         subspace = self._subspace(reader)
@@ -110,7 +110,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         Returns
         -------
         array
-            Samples in the layout that `fit` saw. Lazy if `X` is a Dask array.
+            Samples in the shape that `fit` saw, flat or not. Lazy if `X` is a Dask array.
         """
         check_is_fitted(self)
         data = as_dense_data(X)
@@ -154,10 +154,10 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         float
             ``-norm(X - inverse_transform(transform(X))) / norm(X)``.
         """
-        given = self._precise_enough(self._open_like_training(X))
+        given = self._in_float64_if_needed(self._open_like_training(X))
         reader = self._centered(given)
-        lost = float(self._squared_residuals(reader).sum())
-        return -relative(math.sqrt(lost) * reader.scale, given.norm)
+        discarded = float(self._squared_residuals(reader).sum())
+        return -relative(math.sqrt(discarded) * reader.scale, given.norm)
 
     def score_samples(self, X: TensorLike) -> Array:
         """Return minus each sample's residual norm; outliers score lowest.
@@ -173,9 +173,9 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             In the units of `X`.
         """
         given = self._open_like_training(X)
-        reader = self._centered(self._precise_enough(given))
-        lost = self._squared_residuals(reader)
-        return cast_like(-(lost**0.5) * reader.scale, given.template)
+        reader = self._centered(self._in_float64_if_needed(given))
+        discarded = self._squared_residuals(reader)
+        return cast_like(-(discarded**0.5) * reader.scale, given.template)
 
     def get_feature_names_out(self, input_features: TensorLike | None = None) -> np.ndarray:
         """Return a name for each column of `transform`, such as ``tuckerhooi0``.
@@ -204,7 +204,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self._components(self._n_features_out)
 
     def __dir__(self) -> list[str]:
-        # scikit-learn and notebooks read every name that is listed, and that one can be huge.
+        # scikit-learn and notebooks read every listed attribute, and `components_` can be huge.
         return [n for n in object.__dir__(self) if n != "components_" and hasattr(self, n)]
 
     def to_xarray(self) -> xarray.Dataset:
@@ -260,7 +260,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             labels if labels and len(labels["dims"]) == n_axes else None, X, n_axes
         )
         opened = open_data(data, shape, self._allows_missing(), X)
-        return self._reporting(_widened(opened) if self._fits_in_float64 else opened)
+        return self._reporting(_in_float64(opened) if self._fits_in_float64 else opened)
 
     def _check_names(self, X: Any, data: Any, reset: bool) -> None:
         """Record or compare the names of features. A column of whole samples names none."""
@@ -284,6 +284,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return self._labels
 
     def _open_like_training(self, X: Any, allow_missing: bool = False) -> Opened:
+        """Open new samples, and check their shape and labels against those that `fit` saw."""
         data = as_data(self._aligned(X))
         self._check_names(X, data, reset=False)
         if self._checked_sample_shape() not in (None, self._sample_shape):
@@ -302,14 +303,15 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         """Open samples whose coordinates are wanted, but not their norm."""
         return self._open_new(X, allow_missing)
 
-    def _precise_enough(self, reader: Opened) -> Opened:
-        return _widened(reader) if self._needs_float64() else reader
+    def _in_float64_if_needed(self, reader: Opened) -> Opened:
+        return _in_float64(reader) if self._needs_float64() else reader
 
     def _needs_float64(self) -> bool:
-        """Tell whether the model is in float32, and its residuals are lost in that rounding."""
+        """Return whether the model is in float32, and roundoff dominates its residuals."""
         return False
 
     def _centered(self, reader: Opened) -> Opened:
+        """Subtract `mean_`, if there is one."""
         return (
             reader
             if self.mean_ is None
@@ -341,7 +343,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         )
 
     def _prior(self) -> Prior | None:
-        """Return what the fit knows of coordinates; `None` means plain least squares."""
+        """Return the prior of the coordinates; `None` means plain least squares."""
         return None
 
     def _squared_residuals(self, reader: Opened) -> Array:
@@ -412,8 +414,8 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         # Given factors may lack an axis that now has a rank.
         return new if isinstance(getattr(new, "init", ""), str) else new.set_params(init="auto")
 
-    def _twin(self, unfitted: Self) -> Self:
-        """Give an estimator all that `fit` learned of the data, apart from the model itself."""
+    def _with_data_attributes(self, unfitted: Self) -> Self:
+        """Copy the attributes in `_kept_by_truncate` to an unfitted estimator, and return it."""
         kept = self._kept_by_truncate
         unfitted.__dict__.update(
             copy.deepcopy({name: vars(self)[name] for name in kept if name in vars(self)})
@@ -421,7 +423,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         return unfitted
 
 
-def _widened(data: Opened) -> Opened:
+def _in_float64(data: Opened) -> Opened:
     return data.in_float64() if isinstance(data, Reader) else data  # Sparse data has no offset.
 
 

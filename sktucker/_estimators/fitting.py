@@ -55,7 +55,10 @@ def center_if(center: bool, tensor: Data) -> tuple[Data, Array | None]:
 
 
 def prepared(center: bool, data: Opened) -> tuple[Prepared, Array | None]:
-    """Like `center_if` for data without holes, which becomes a plain array if that is quicker."""
+    """Turn opened data without holes into the tensor that solvers take, and centre it if asked.
+
+    Return it with any mean sample. Small data becomes a plain array, which is faster.
+    """
     tensor, mean = center_if(center, as_tensor(data))
     return tensor.in_one_piece() if isinstance(tensor, DenseTensor) else tensor, mean
 
@@ -73,8 +76,8 @@ def refuse_overflow(largest: float, scale: float, template: Array) -> None:
         raise ValueError("The core of X overflows its dtype. Scale X down, or use float64.")
 
 
-def misses(target: Target, relative_error: float, template: Array) -> bool:
-    """Tell whether a model's error is above what a target allows, beyond rounding."""
-    # The slack is a part of the allowed loss, which on a large offset is tiny itself.
+def misses_target(target: Target, relative_error: float, template: Array) -> bool:
+    """Return whether a model's error is above what a target allows, beyond roundoff."""
+    # The slack is relative to the allowed error, which is itself tiny for data with a large offset.
     slack = math.sqrt(precision(template).eps)
     return relative_error**2 > target.allowed(1.0) * (1 + slack) + math.ulp(1.0)

@@ -1,4 +1,4 @@
-"""Fit float32 data again in float64 where an offset drowns its signal in rounding."""
+"""Fit float32 data again in float64 if a large offset makes roundoff hide its signal."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Fit = TypeVar("Fit", bound=Callable[..., Any])
 
 
 def refitting_in_float64(fit: Fit) -> Fit:
-    """Let `fit` start anew in float64 if its model shows the need, and round that model."""
+    """Make `fit` repeat in float64 if its model needs that, and round the result to float32."""
 
     @functools.wraps(fit)
     def checked_fit(model: TuckerWithCore, *args: Any, **kwargs: Any) -> TuckerWithCore:

@@ -20,7 +20,11 @@ from .projecting import ProjectingTucker
 @exported_from("sktucker")
 @with_common_docs
 class TuckerHOOI(IterativeMixin, ProjectingTucker):
-    """Tucker decomposition by higher-order orthogonal iteration: the most accurate.
+    """Tucker decomposition by higher-order orthogonal iteration (HOOI): the most accurate.
+
+    It is PCA for samples that are matrices or tensors. It finds a few patterns along each axis,
+    the factors, and a small core that says how they combine. HOOI improves one factor at a time
+    until the error converges.
 
     Parameters
     ----------
@@ -29,7 +33,7 @@ class TuckerHOOI(IterativeMixin, ProjectingTucker):
     %(stopping)s
     %(missing)s
     random_state : int, RandomState, Generator or None, default=0
-        Seeds the start. The default makes every run give the same answer.
+        Seeds the initial guess. The default makes every run give the same answer.
     %(center)s
     %(layout)s
 
@@ -37,8 +41,7 @@ class TuckerHOOI(IterativeMixin, ProjectingTucker):
     ----------
     %(core)s
     n_iter_ : int
-        The number of sweeps after the start. A sweep reads the data up to twice, and
-        may iterate on a small core in between.
+        The number of sweeps. Each reads the data up to twice.
     error_history_ : list of float
         The Frobenius error after each sweep.
     %(subspace)s

@@ -25,14 +25,17 @@ _ROTATED = ("core_", "factors_", "singular_values_")
 @exported_from("sktucker")
 @with_common_docs
 class TuckerHOSVD(ProjectingTucker):
-    """Tucker decomposition by the higher-order SVD: direct and deterministic.
+    """Tucker decomposition by the higher-order SVD (HOSVD): direct and deterministic.
+
+    Each factor holds the leading singular vectors of the data along one axis, so the fit does not
+    iterate.
 
     Parameters
     ----------
     %(rank)s
     sequential : bool, default=False
-        Truncate each axis before the next, the sample axis last. This is faster
-        than the classic method and usually as accurate.
+        Project the data on each factor before finding the next, the sample axis last.
+        This is faster than the classic method and usually as accurate.
     %(center)s
     %(layout)s
 
@@ -85,9 +88,8 @@ class TuckerHOSVD(ProjectingTucker):
             ranks = check_rank(self.rank, data.shape)
             sequential = check_flag("sequential", self.sequential)
             require_memory_for_model(data, ranks)
-            with (
-                single_threaded_blas()
-            ):  # Its products along inner axes would leave BLAS's threads idle.
+            # BLAS's own threads would be idle in the products along inner axes.
+            with single_threaded_blas():
                 tensor, self.mean_ = prepared(self.center, data)
                 result = hosvd_for(tensor, ranks, sequential=sequential)
                 self._set_model(result, ranks, tensor)
@@ -128,12 +130,12 @@ def hosvd_from(
 ) -> TuckerHOSVD:
     """Make a fitted estimator of a centred model with orthonormal factors.
 
-    Its canonical form decomposes every axis whole, which takes the cube of the axis's length. So
-    that waits until the core or the factors are first asked for.
+    The canonical form takes a full eigendecomposition of every axis, at a cost cubic in its length.
+    So it is deferred until the core or the factors are first asked for.
     """
     new = TuckerHOSVD(ranks, sequential=True, center=True)
     new.mean_, new.n_features_in_, new._labels = mean, math.prod(mean.shape), labels
     new._sample_shape, new._flat_input = mean.shape, False
-    new._set_figures(model, ranks, norm, scale)
+    new._set_statistics(model, ranks, norm, scale)
     new.__dict__["_unrotated"] = model, ranks, norm, scale
     return new

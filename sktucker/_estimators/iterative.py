@@ -12,7 +12,7 @@ from .verbose import reporter
 
 
 class IterativeMixin:
-    """Checks the limits of an iteration, and says if one was reached."""
+    """Checks `tol` and `max_iter`, and warns if a fit does not converge."""
 
     tol: float
     max_iter: int

@@ -45,12 +45,12 @@ def fit_observed(
         tensor = as_tensor(data.centered(model.mean_))
         result = result.scaled(scale / tensor.scale)
     model._set_model(result, ranks, tensor)
-    warn_of_gaps(holes, model.rank_)
+    warn_if_undetermined(holes, model.rank_)
     return result
 
 
-def warn_of_gaps(holes: Holes, ranks: Ranks) -> None:
-    """Say which parts of the model the observed entries leave open."""
+def warn_if_undetermined(holes: Holes, ranks: Ranks) -> None:
+    """Warn of the parts of the model that the observed entries do not determine."""
     if empty := list(holes.empty_slices()):
         warn(
             f"Some samples or slices have no observed entry: {', '.join(empty)}. An empty "

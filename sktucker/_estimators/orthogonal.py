@@ -20,13 +20,16 @@ from .._tensors.ranks import Ranks
 from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
 from .._types import RankLike
 from .._warnings import warn
-from .fitting import misses, ranks_used, refuse_overflow
+from .fitting import misses_target, ranks_used, refuse_overflow
 from .parameters import check_lower_rank
 from .with_core import TuckerWithCore
 
-_PROJECTION_SLACK = 100  # A projected core and its error give the norm to within so many roundings.
-_BESIDE_MEAN = 0.25  # A model keeps little else if that is under this share of what it drops.
-# Beside the strongest component, one under this fraction of it loses half its digits in float32.
+# A projected core and its error give the data's norm to within this many roundoffs.
+_PROJECTION_SLACK = 100
+# Warn if the mean sample alone falls short of the share by less than this fraction of the retained
+# or the discarded squared norm, whichever is smaller.
+_MEAN_MARGIN = 0.25
+# A singular value below this fraction of the largest loses half its digits in float32.
 _WEAK_COMPONENT = 3e-4
 
 Self = TypeVar("Self", bound="OrthogonalTucker")
@@ -40,9 +43,10 @@ class OrthogonalTucker(TuckerWithCore):
 
     @property
     def explained_variance_ratio_(self) -> list[Array | None]:
-        """Each component's share of the data's squared norm, after centring; one array per axis.
+        """The fraction of the data's squared norm in each column of each factor, after centring.
 
-        Along any axis the shares add up to ``1 - relative_error_**2``. An axis left alone has None.
+        There is one array per axis, or None for an axis left alone. Each array adds up to ``1 -
+        relative_error_**2``.
         """
         check_is_fitted(self)
         kept = max(1 - self.relative_error_**2, 0.0)
@@ -58,10 +62,10 @@ class OrthogonalTucker(TuckerWithCore):
         Parameters
         ----------
         rank : int, float, MaxSize or sequence of int or None
-            An int limits every axis that has a rank. A float in (0, 1) picks, for those axes,
-            the smallest model that keeps that share of the squared norm, and a `MaxSize` the best
-            of its size. A sequence has one entry per axis, and may give a rank to an axis that
-            was left alone.
+            An int is an upper limit for every axis that has a rank. For those same axes, a float
+            in (0, 1) chooses the smallest model that keeps that share of the squared norm, and a
+            `MaxSize` chooses the best model of that size. A sequence has one entry per axis, and
+            may give a rank to an axis that was left alone.
 
         Returns
         -------
@@ -71,14 +75,14 @@ class OrthogonalTucker(TuckerWithCore):
         Raises
         ------
         ValueError
-            If this model holds less than is asked for, or was fitted on data with holes.
+            If `rank` asks for more than this model has, or the training data had missing entries.
         """
         check_is_fitted(self)
         ranks = check_lower_rank(rank, model_shape(self.core_, self.factors_), self.rank_)
         model, norm, unit = self._in_units_of_its_core()
         with single_threaded_blas():
             if isinstance(ranks, Target):
-                if misses(ranks, self.relative_error_, self.core_):
+                if misses_target(ranks, self.relative_error_, self.core_):
                     raise ValueError(
                         f"The model keeps {1 - self.relative_error_**2:.15g} of the squared norm, "
                         f"less than {rank}. Ask for less, or fit at that rank."
@@ -87,7 +91,7 @@ class OrthogonalTucker(TuckerWithCore):
                 ranks = ranks.ranks_from(model.shape, model.core.shape)
             else:
                 model = truncate(model, ranks)
-            new = self._twin(self._unfitted_at(ranks))
+            new = self._with_data_attributes(self._unfitted_at(ranks))
             new._set_attributes(model, ranks, norm, unit)
         if hasattr(self, "n_iter_"):
             new.n_iter_, new.error_history_ = 1, [new.reconstruction_error_]
@@ -100,7 +104,7 @@ class OrthogonalTucker(TuckerWithCore):
         projection = None if self._projection is None else self._projection / unit
         implied = math.sqrt(squared_norm(core) + error**2)
         norm = error / self.relative_error_ if 0 < self.relative_error_ < math.inf else implied
-        # Only a core that is the data's projection splits its squared norm in two.
+        # |X|^2 = |core|^2 + error^2 holds only if the core is the data's projection.
         if projection is None and abs(norm - implied) > _PROJECTION_SLACK * roundoff(core) * norm:
             raise ValueError(
                 "This model's core is not the projection of its data, so the error of a lower "
@@ -114,10 +118,12 @@ class OrthogonalTucker(TuckerWithCore):
         """Store what a solver made of `tensor`, at the ranks or the share that it was given."""
         norm = math.sqrt(tensor.squared_norm)
         self._set_attributes(result, ranks_used(ranks, result), norm, tensor.scale)
-        self._warn_if_mean_fills(ranks, result, norm)
+        self._warn_if_mean_meets_share(ranks, result, norm)
 
-    def _warn_if_mean_fills(self, asked: RanksOrTarget, result: Decomposition, norm: float) -> None:
-        """Say so if the mean sample alone has the share, so that the model keeps little else."""
+    def _warn_if_mean_meets_share(
+        self, asked: RanksOrTarget, result: Decomposition, norm: float
+    ) -> None:
+        """Warn if the mean sample alone meets the share, so that the model keeps little else."""
         n_samples, first = result.shape[0], result.factors[0]
         if self.center or not isinstance(asked, ErrorTarget) or n_samples == 1 or not result.error:
             return
@@ -128,9 +134,9 @@ class OrthogonalTucker(TuckerWithCore):
             else mode_product(result.core, first.sum(0)[None], 0)
         )
         in_mean = squared_norm(summed[None] / norm) / n_samples
-        # The model holds the mean only in part, and may leave a little of the share to the rest.
-        is_filled = in_mean >= share - _BESIDE_MEAN * min(share, 1 - share)
-        if is_filled and self.relative_error_**2 > roundoff(result.core):
+        # Allow a margin, since the model represents the mean only approximately.
+        meets_share = in_mean >= share - _MEAN_MARGIN * min(share, 1 - share)
+        if meets_share and self.relative_error_**2 > roundoff(result.core):
             warn(
                 f"The mean sample alone holds the share of {share:.15g} that rank asks for, so "
                 f"ranks {self.rank_} keep little of what tells samples apart. Set center=True, "
@@ -163,11 +169,11 @@ class OrthogonalTucker(TuckerWithCore):
         """Return what `transform` needs from the core. It is not saved."""
         return None if self.rank_[0] is None else sample_basis(self.core_)
 
-    # Few models of compressed files ever transform, so theirs waits until it is needed.
+    # Models from compressed files seldom transform, so their basis is derived on first use.
     _sample_basis = functools.cached_property(_derive_sample_basis)
 
     def _needs_float64(self) -> bool:
-        # Exact data has a tiny error too, but there every component stands well above rounding.
+        # Exact data has a tiny error too, but there every component is well above roundoff.
         return super()._needs_float64() and any(
             len(values) == 1 or bool(values[-1] < _WEAK_COMPONENT * values[0])
             for values in self.singular_values_
@@ -178,16 +184,16 @@ class OrthogonalTucker(TuckerWithCore):
         errors = self.reconstruction_error_, self.relative_error_
         return Prior.of_core(self.core_, self.factors_, *errors)
 
-    def _warn_if_useless(self, result: Decomposition, cure: str) -> None:
-        """Say so if a core that came from a sketch fits worse than no model at all would."""
+    def _warn_if_worse_than_baseline(self, result: Decomposition, advice: str) -> None:
+        """Warn if a core from a sketch fits worse than zeros, the mean or a constant would."""
         slack = math.sqrt(precision(self.core_).eps)
         if self.relative_error_ > 1 + slack:
             baseline = "the mean alone" if self.center else "a model of zeros"
         elif slack < result.constant_error < self.relative_error_ - slack:
-            baseline, cure = "a constant", f"An offset hides the rest: set center=True. {cure}"
+            baseline, advice = "a constant", f"An offset hides the rest: set center=True. {advice}"
         else:
             return
         warn(
             f"{type(self).__name__} fits X worse than {baseline}: its relative error is "
-            f"{self.relative_error_:.3g}. {cure}"
+            f"{self.relative_error_:.3g}. {advice}"
         )

@@ -141,7 +141,7 @@ def check_rank(
         )
     rank = without(rank, *free)
     if clip_samples and _is_integer(rank[0]) and rank[0] > shape[0]:
-        # A search meets this on small folds, and must not lose the candidate.
+        # Small folds of a search can cause this, so warn instead of failing the candidate.
         warn(f"rank[0] is {rank[0]}, but there are only {shape[0]} samples, so it is lowered.")
         rank[0] = shape[0]
     for axis, (entry, length) in enumerate(zip(rank, shape, strict=True)):
@@ -221,24 +221,24 @@ def check_max_rank(max_rank: Any, shape: tuple[int, ...]) -> Ranks:
 
 
 def check_dr(dr: Any, n_axes: int, allow_auto: bool = False) -> tuple[float, ...]:
-    """Return one share of rows per axis, or none at all for "auto"."""
+    """Return one DR per axis, or an empty tuple for "auto"."""
     if allow_auto and isinstance(dr, str) and dr.lower() == "auto":
         return ()
     dr = _plain(dr)
-    shares = list(dr) if _is_sequence(dr) else [dr] * n_axes
-    if len(shares) != n_axes:
+    fractions = list(dr) if _is_sequence(dr) else [dr] * n_axes
+    if len(fractions) != n_axes:
         raise ValueError(
-            f"dr has {len(shares)} entries, but the tensor has {n_axes} axes. Give one "
+            f"dr has {len(fractions)} entries, but the tensor has {n_axes} axes. Give one "
             "number, or one per axis with 1 for no embedding."
         )
-    for axis, share in enumerate(shares):
-        if not (_is_number(share) and 0 < share <= 1):
+    for axis, fraction in enumerate(fractions):
+        if not (_is_number(fraction) and 0 < fraction <= 1):
             name = f"dr[{axis}], for axis {axis}," if _is_sequence(dr) else "dr"
             or_auto = ", or dr may be 'auto'" if allow_auto else ""
             raise ValueError(
-                f"{name} must be in (0, 1], where 1 means no embedding{or_auto}; got {share!r}."
+                f"{name} must be in (0, 1], where 1 means no embedding{or_auto}; got {fraction!r}."
             )
-    return tuple(float(share) for share in shares)
+    return tuple(float(fraction) for fraction in fractions)
 
 
 def check_embedding(embedding: Any) -> Embedding:
@@ -255,7 +255,7 @@ def check_init(
     ranks: RanksOrTarget,
     names: Sequence[str] = ("auto", "hosvd", "random"),
 ) -> Init:
-    """Return the name of a start, or factors with at least the columns needed."""
+    """Return the name of an initial guess, or factors with at least the columns needed."""
     if not _is_sequence(init):
         return check_choice("init", init, names, ", or a list of factors")
     if isinstance(ranks, Target):
@@ -269,7 +269,7 @@ def check_init(
         )
     factors = [f if f is None or backend_name(f) != "numpy" else to_numpy(f) for f in init]
     if factors[0] is not None and factors[0].ndim == 2 and len(factors[0]) != shape[0]:
-        factors[0] = None  # a warm start from other samples; sweeps solve this axis first
+        factors[0] = None  # A warm start from other samples: a sweep solves this axis first.
     for axis, (factor, length, rank) in enumerate(zip(factors, shape, ranks, strict=True)):
         if rank is None or (factor is None and (axis == 0 or rank == length)):
             continue

@@ -37,7 +37,7 @@ class Parts(NamedTuple):
 
 
 def is_search(estimator: Any) -> bool:
-    """Tell whether an estimator is `GridSearchCV` or one of its relatives."""
+    """Return whether an estimator is `GridSearchCV` or one of its relatives."""
     return all(hasattr(type(estimator), name) for name in ("_run_search", "fit"))
 
 

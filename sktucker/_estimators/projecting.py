@@ -56,6 +56,6 @@ class ProjectingTucker(OrthogonalTucker):
         if result.sample_cores is not None:
             source = TuckerForm(ArrayTensor(result.sample_cores), without(result.factors, 0))
         elif not isinstance(tensor, ArrayTensor):
-            return  # Only another pass can tell, and `transform` makes it in little memory.
+            return  # The coordinates need another pass, which `transform` makes in little memory.
         cores = flatten_samples(source.projected(without(self.factors_, 0)).to_array())
         found.append(cores @ self._sample_basis * tensor.scale)

@@ -18,7 +18,7 @@ from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, Ten
 from .._warnings import warn
 from ..embeddings import Embedding
 from ..embeddings._countsketch import is_countsketch
-from ..embeddings._srht import is_mixable
+from ..embeddings._srht import is_srht
 from .docstrings import with_common_docs
 from .fitting import (
     prepared,
@@ -40,10 +40,10 @@ from .parameters import (
 )
 from .projecting import ProjectingTucker
 
-_WARNING_EXCESS = 0.05  # RE's factors may lose this fraction of the squared error without a word.
-_WARNING_NOISE = (
-    1 / 3
-)  # RE's core may cause this fraction of it, which raises the error by a fifth.
+# RE warns if better factors would remove over this fraction of the squared error.
+_WARNING_EXCESS = 0.05
+# RE also warns if its core causes this fraction of the squared error, raising the error by a fifth.
+_WARNING_NOISE = 1 / 3
 _LARGE_SPARSE = 2**20  # Above this many entries, sparse data is swept without a stored sketch.
 
 
@@ -52,47 +52,57 @@ _LARGE_SPARSE = 2**20  # Above this many entries, sparse data is swept without a
 class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
     """Tucker decomposition by HOOI with random embeddings (HOOI-RE and HOOI-RE*).
 
+    It fits nearly the same model as `TuckerHOOI`, sooner on big tensors. An *embedding* replaces
+    the slices of an axis by fewer random mixtures of them. The factors are estimated with the help
+    of the smaller tensor that results, the *sketch*.
+
     Parameters
     ----------
     %(rank)s
     dr : "auto", float or sequence of float, default=0.5
-        "auto" is the fast choice. It picks the axis to embed and how far, aims at an
-        error within 1% of `TuckerHOOI`'s in two passes, and adds exact sweeps if its
-        own check fails. Where a sketch cannot pay it embeds nothing. It draws once
-        and gets the exact core for free, whatever `resample` and `variant` say; it
-        uses `init` only where it fits exactly.
+        The dimension reduction: the fraction of each axis's length that its embedding
+        keeps. Give one number in (0, 1], or one per axis; 1 means no embedding. A lower
+        number is faster, and a higher one more accurate. Only axes that `rank` shortens
+        are embedded.
 
-        Otherwise, the fraction m_j / n_j of each axis that its embedding keeps; 1 means
-        no embedding. Axes that are not compressed are then not embedded. A lower
-        fraction is quicker, and a higher one more exact.
+        "auto" is the fast choice. It decides which axis to embed and how far, and embeds
+        none if that would not save time. It aims at an error within 1% of `TuckerHOOI`'s
+        after reading the data twice, and reads again if its error seems higher than that.
+        It ignores `variant`, `resample` and `oversample`. It ignores `init` too, except
+        where it fits as `TuckerHOOI` does: on large sparse data, and on a matrix or a
+        small tensor that it does not embed.
     variant : {"RE*", "RE"}, default="RE*"
-        "RE*" projects the full data for the core, and reads the data again if a check
-        finds that the sketch misled it. "RE" solves the core from the sketch, and
-        warns if the check fails. It projects too if its embedding cancels part of a factor.
+        How the core is computed. "RE*" projects the full data on the factors, and reads
+        the data again if the sketch seems to have been too small. "RE" solves for the core
+        from the sketch, which is less accurate, and only warns of too small a sketch. If an
+        embedding cancels part of a factor, "RE" projects the full data too.
     embedding : {"srht", "gaussian", "countsketch"} or Embedding, default="srht"
-        The family of embeddings; see :class:`~sktucker.embeddings.Embedding` for your own.
+        The kind of random matrix. Subclass :class:`~sktucker.embeddings.Embedding` for your own.
     resample : bool or "auto", default="auto"
-        True draws new embeddings in every sweep, and False draws once. With
-        ``init="auto"`` or False, the sweeps run on a stored sketch, whose own embeddings
-        are drawn once, and the data is read twice in all. With True and another `init`
-        they are the paper's, and each reads the data three times. "auto" is True for SRHT
-        on data in memory, which includes a memory map no larger than scikit-learn's
-        ``working_memory``, and on large sparse data for all but CountSketch.
+        Whether to draw new embeddings in every sweep (one update of every factor).
+        True with an `init` other than "auto" gives the paper's algorithm, in which each
+        sweep reads the data three times. Otherwise dense data is sketched once and
+        usually read twice in all, and only embeddings applied to that sketch are redrawn.
+
+        "auto" means True for "srht" on data in memory, which includes a memory map no
+        larger than scikit-learn's ``working_memory``. On large sparse data it means True
+        for every embedding but "countsketch".
     oversample : float, default=2.0
-        "RE" keeps at least ``oversample * R_j`` rows per axis, since its core solve
-        breaks down when m_j is near R_j. 0 gives the paper's literal method, with a
-        warning.
+        With "RE", no axis is embedded to a length below ``oversample`` times its rank,
+        since the core is inaccurate when the two are close. 0 removes that limit, as in
+        the paper, and gives a warning.
     n_refine : int, default=0
-        Exact HOOI sweeps after the sketched ones; they stop early on convergence.
+        The maximum number of exact HOOI sweeps to make after the randomized fit.
     %(init)s
     tol : float, default=1e-5
-        As in `TuckerHOOI`. Sketched sweeps cannot see gains below their own noise, so
-        they widen it by ``1 + 10 * (1 / s - 1)``, where s is the product of the
-        shares in `dr`.
+        The tolerance, as in `TuckerHOOI`. Sweeps with embeddings cannot detect a decrease
+        of the error below their own noise, so they multiply it by ``1 + 10 * (1 / s - 1)``,
+        where s is the product of the fractions that the embeddings keep.
     max_iter : int, default=100
-        The most sweeps, apart from those of `n_refine`. Reaching it gives a ``ConvergenceWarning``.
+        The maximum number of sweeps, apart from those of `n_refine`. Reaching it gives a
+        ``ConvergenceWarning``.
     random_state : int, RandomState, Generator or None, default=None
-        Seeds the embeddings and the start.
+        Seeds the embeddings and the initial guess.
     %(center)s
     %(layout)s
 
@@ -100,13 +110,13 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
     ----------
     %(core)s
     sketch_size_ : tuple of int
-        m_j for each axis; the axis length where it is not embedded.
+        The length of each axis after its embedding, or its own length if it has none.
     n_iter_ : int
-        The number of sweeps, exact ones included. Each read after a failed check counts
-        as one. With ``dr="auto"`` the first two reads count as one.
+        The number of sweeps, exact ones included. Each further read of the data to correct
+        a sketch counts as one. With ``dr="auto"`` the first two reads count as one.
     error_history_ : list of float
-        The Frobenius error after each sweep. All but the last sweep on a stored sketch
-        report the error on that sketch, with spare columns.
+        The Frobenius error after each sweep. Of the sweeps on a stored sketch, all but
+        the last report the error on that sketch, at slightly higher ranks.
     %(subspace)s
     %(sizes)s
 
@@ -182,7 +192,7 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         with rollback_on_error(self):
             data = self._open_training(X)
             ranks = check_rank(self.rank, data.shape)
-            dr = check_dr(self.dr, len(data.shape), allow_auto=True)  # empty for "auto"
+            dr = check_dr(self.dr, len(data.shape), allow_auto=True)  # Empty for "auto".
             exact_core = check_choice("variant", self.variant, ["RE*", "RE"]) == "RE*"
             embedding = check_embedding(self.embedding)
             resample = _check_resample(self.resample, data, embedding)
@@ -198,7 +208,7 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
             require_memory_for_model(data, ranks)
             with threads_for(data):
                 tensor, self.mean_ = prepared(self.center, data)
-                if dr:
+                if dr:  # The paper's method, as opposed to "auto".
                     sketching = Sketching(embedding, dr, oversample, exact_core, resample)
                     result = fit_randomized(tensor, ranks, sketching, settings)
                 else:
@@ -208,14 +218,14 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
                     result = with_exact_sweeps(tensor, result, limits)
                 self._set_model(result, ranks, tensor)
             self.sketch_size_ = result.sketch_size or data.shape
-            cure = f"Raise dr ({self.dr}) or oversample, or use variant='RE*'."
-            self._warn_if_useless(result, cure)
+            advice = f"Raise dr ({self.dr}) or oversample, or use variant='RE*'."
+            self._warn_if_worse_than_baseline(result, advice)
             self._warn_if_sketch_misled(result)
             self._warn_if_unconverged(result)
         return self
 
     def _warn_if_sketch_misled(self, result: Decomposition) -> None:
-        """Say so if RE's factors failed the check, or if its core adds much to their error."""
+        """Warn if RE's factors failed the check, or if its core adds much to their error."""
         noise = 0.0 if result.projection is None else squared_norm(result.core - result.projection)
         is_exact = self.relative_error_ < math.sqrt(precision(result.core).eps)
         has_noisy_core = noise > _WARNING_NOISE * result.error**2 and not is_exact
@@ -228,11 +238,11 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
 
 
 def _check_resample(resample: object, data: Opened, embedding: Embedding) -> bool:
-    """Tell whether to draw new embeddings in every sweep."""
+    """Return whether to draw new embeddings in every sweep."""
     if isinstance(resample, (bool, np.bool_)):
         return bool(resample)
     check_choice("resample", resample, ["auto"], ", True or False")
     if isinstance(data, Reader):
-        return is_mixable(embedding) and data.is_cheap_to_reread
+        return is_srht(embedding) and data.is_cheap_to_reread
     is_large = data.size > _LARGE_SPARSE
-    return is_mixable(embedding) or (is_large and not is_countsketch(embedding))
+    return is_srht(embedding) or (is_large and not is_countsketch(embedding))

@@ -25,7 +25,7 @@ _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
 
 class _Screen:
-    """A stream that may be closed, broken or absent. A bar is never worth a fit."""
+    """A stream that may be closed, broken or absent. Its errors must not stop a fit."""
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream

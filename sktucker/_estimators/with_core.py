@@ -15,8 +15,8 @@ from .._tensors.ranks import Ranks
 from .base import TuckerModel
 from .docstrings import with_common_docs
 
-# Products in float32 err by tens of roundings, which is a visible part of an error under this many.
-_SWAMPED_ERROR = 300
+# Products in float32 err by tens of roundoffs, which matters if the error is under this many.
+_ERROR_NEAR_ROUNDOFF = 300
 
 
 class TuckerWithCore(TuckerModel):
@@ -46,15 +46,19 @@ class TuckerWithCore(TuckerModel):
 
     def _needs_float64(self) -> bool:
         limits = precision(self.core_)
-        return bool(limits.bits < 64 and 0 < self.relative_error_ < _SWAMPED_ERROR * limits.eps)
+        return bool(
+            limits.bits < 64 and 0 < self.relative_error_ < _ERROR_NEAR_ROUNDOFF * limits.eps
+        )
 
     def _set_core(self, result: Decomposition, ranks: Ranks, norm: float, scale: float) -> None:
         """Store a model of data with this norm. `scale` takes both to the caller's units."""
         self.core_ = result.core * scale  # This also makes sure that it is no view of X.
         self.factors_ = list(result.factors)
-        self._set_figures(result, ranks, norm, scale)
+        self._set_statistics(result, ranks, norm, scale)
 
-    def _set_figures(self, result: Decomposition, ranks: Ranks, norm: float, scale: float) -> None:
+    def _set_statistics(
+        self, result: Decomposition, ranks: Ranks, norm: float, scale: float
+    ) -> None:
         """Store the ranks, the errors and the size of a model."""
         self.rank_ = ranks
         self.reconstruction_error_ = result.error * scale

@@ -32,10 +32,10 @@ from .streaming import Summary, leading_factors, merge, summarize
 class IncrementalTucker(TuckerModel):
     """The classic HOSVD of the feature axes, from batches that are seen once.
 
-    It finds the subspaces of ``TuckerHOSVD((None, R1, ..., Rk))`` in any batch order,
-    and keeps at most a d_j x d_j matrix per compressed axis: one row per fibre seen,
-    until that is square. No samples are kept, so there is no core and no training
-    error: use `transform` and `score`.
+    This is to Tucker what ``IncrementalPCA`` is to PCA. It finds the same subspaces as
+    ``TuckerHOSVD((None, R1, ..., Rk))``, whatever the order of the batches. For a compressed axis
+    of length d, it stores at most a d x d matrix. It keeps no samples, so it has no core and no
+    training error: use `transform` and `score`.
 
     Parameters
     ----------
@@ -132,14 +132,14 @@ class IncrementalTucker(TuckerModel):
     @property
     @full_precision()
     def explained_variance_ratio_(self) -> list[Array | None]:
-        """Each component's share of the data's squared norm, after centring; one array per axis."""
+        """Each component's fraction of the squared norm, after centring; one array per axis."""
         check_is_fitted(self)
-        kept = [0.0] * len(self.rank_)
+        retained = [0.0] * len(self.rank_)
         for axis in compressed_axes(self.rank_):
             root, unit = self._roots[axis], max_abs(self._roots[axis]) or 1.0
-            energies = (to_scalars(self.singular_values_[axis]) / unit) ** 2
-            kept[axis] = energies.sum() / (squared_norm(root / unit) or 1.0)
-        return variance_ratios(self.singular_values_, kept)
+            squares = (to_scalars(self.singular_values_[axis]) / unit) ** 2
+            retained[axis] = squares.sum() / (squared_norm(root / unit) or 1.0)
+        return variance_ratios(self.singular_values_, retained)
 
     @full_precision()
     def truncate(self, rank: RankLike) -> "IncrementalTucker":
@@ -168,7 +168,7 @@ class IncrementalTucker(TuckerModel):
                 f"IncrementalTucker knows nothing of the axes that {self.rank_} leaves alone. Keep "
                 "None there."
             )
-        new = self._twin(clone(self).set_params(rank=ranks))
+        new = self._with_data_attributes(clone(self).set_params(rank=ranks))
         new._set_from_summary(
             summary, ranks, next((f for f in self.factors_ if f is not None), self.mean_)
         )
@@ -190,7 +190,7 @@ class IncrementalTucker(TuckerModel):
 
     def _learn(self, reader: Opened, earlier: Summary | None) -> None:
         shape = (reader.shape[0] + (earlier.count if earlier else 0), *reader.shape[1:])
-        # A size is of all samples so far, but the other ranks hold for each batch.
+        # A `MaxSize` refers to all samples so far. Other ranks are checked against the batch.
         ranks = self._checked_rank(shape if isinstance(self.rank, MaxSize) else reader.shape)
         # A target may come to need any rank, so its axes are summarized in full.
         highest = ranks.ranks_from(shape, shape) if isinstance(ranks, Target) else ranks

@@ -24,7 +24,7 @@ class Summary:
     count: int
     mean: Array | None
     roots: Factors
-    """Per axis, an R with R'R the scatter matrix; unlike it, R keeps full precision."""
+    """Per axis, an R with R'R the scatter matrix, whose condition number is the square of R's."""
 
 
 def summarize(X: DenseTensor | SparseTensor, ranks: Ranks, center: bool) -> Summary:
@@ -77,17 +77,17 @@ def leading_factors(
 
 
 def _chosen_ranks(spectra: dict[int, Spectrum], shape: tuple[int, ...], target: Target) -> Ranks:
-    """Choose by what each axis drops on its own, since there is no core."""
+    """Choose ranks by each axis's own discarded squared norm, since there is no core."""
     first, fixed = next(iter(spectra.values())), target.fixed
     free = {axis: each for axis, each in spectra.items() if axis in target.free}
-    lost = sum(spectra[axis].leading(fixed[axis] or 0).tail for axis in compressed_axes(fixed))
-    target.require_reach(lost, first.captured, roundoff(first.vectors))
+    discarded = sum(spectra[axis].leading(fixed[axis] or 0).tail for axis in compressed_axes(fixed))
+    target.require_attainable(discarded, first.retained, roundoff(first.vectors))
     if isinstance(target, ErrorTarget):
-        budget = ErrorBudget(target.allowed(first.captured)).split(lost, len(free))
+        budget = ErrorBudget(target.allowed(first.retained)).split(discarded, len(free))
         kept = {axis: len(budget.truncate(each).energies) for axis, each in free.items()}
         return target.ranks_from(shape, [kept.get(axis) for axis in range(len(shape))])
     corners = Corners.of_spectra(
         {axis: each.energies for axis, each in free.items()}, core_shape(shape, fixed)
     )
-    chosen = target.best_corner(corners, lost, first.captured, roundoff(first.vectors))
+    chosen = target.best_corner(corners, discarded, first.retained, roundoff(first.vectors))
     return target.ranks_from(shape, chosen or ())

@@ -13,22 +13,20 @@ import numpy as np
 from .._passes.opening import is_stored
 from .._passes.stores import exclusive
 from .labels.record import is_labelled
-from .wrappers import dataset_behind, first_tiff_page, has_own
+from .wrappers import dataset_behind, has_own
 
 NUMBER_WITH_COMMA = re.compile(r"[-+]?\d+,(\d+)([eE][-+]?\d+)?")
 """One number with a decimal comma, or a list of two."""
 
 
 def attributes_of(X: Any, names: Sequence[str]) -> dict[str, Any]:
-    """Read those of these attributes that an xarray object, or an array in a file, has."""
+    """Return the named attributes that an xarray object, or an array in a file, has."""
     if isinstance(X, (np.ndarray, list, tuple)):
         return {}
     X = dataset_behind(X)
     with exclusive(X):
         attrs: Any = {}
-        if (page := first_tiff_page(X)) is not None:
-            attrs = {name: tag.value for name in names if (tag := page.tags.get(name)) is not None}
-        elif has_own(X, "attrs"):
+        if has_own(X, "attrs"):
             attrs = X.attrs if is_labelled(X) or is_stored(X) else {}
         elif has_own(X, "ncattrs"):
             attrs = {name: getattr(X, name) for name in X.ncattrs() if name in names}
@@ -46,12 +44,12 @@ def as_text(attribute: Any) -> str:
 
 
 def numbers_in(attribute: Any) -> list[Any]:
-    """Return the numbers in an attribute as NumPy scalars, without NaN and what is no number."""
+    """Return the numbers in an attribute as NumPy scalars, skipping NaN and other text."""
     if isinstance(attribute, (list, tuple)):
         return [number for each in attribute for number in numbers_in(each)]
     if isinstance(attribute, (str, bytes)):
         text = as_text(attribute).strip("[]() ").replace(";", " ")
-        # Where blanks part the numbers, a comma within one is a decimal comma.
+        # If blanks separate the numbers, a comma within one is a decimal comma.
         words = text.split()
         is_decimal = len(words) > 1 and not any(word.endswith(",") for word in words)
         words = text.replace(",", "." if is_decimal and "." not in text else " ").split()

@@ -1,4 +1,4 @@
-"""Accept the many forms of X, and refuse the rest by name."""
+"""Convert the containers that X may come in, and reject the rest with a clear error."""
 
 from __future__ import annotations
 
@@ -17,7 +17,8 @@ from .._passes.opening import is_dask_array, is_stored
 from .._passes.stores import exclusive
 from .._tensors.sparse import Entries, SparseTensor
 from .._tensors.sparse.entries import sums_by
-from .declared_holes import with_holes_masked
+from .declared_holes import converts_on_read, mask_before_conversion, mask_fills, warn_of_lost_sign
+from .fills import fills_of
 from .labels.alignment import Alignment
 from .labels.batches import Alignments, in_one_order, warn_of_mixed_orders
 from .labels.record import Labels, dims_of, labels_of
@@ -27,7 +28,7 @@ from .masks import stack_masked, with_numpy_mask
 from .shapes import tensor_shape
 from .sparse import entries_of, is_sparse, stacked_entries, table_entries
 from .units import recorded_units, units_of, warn_of_other_units
-from .wrappers import as_numpy, has_own, refuse_object
+from .wrappers import as_numpy, has_own, refuse_object, unwrapped
 
 _TEMPORAL = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
 
@@ -39,7 +40,7 @@ def as_data(X: Any, name: str = "X") -> Any:
             f"{name} must be an array, but is the text or path {str(X)!r}. Open the file first, as "
             "in numpy.load(path, mmap_mode='r'), which leaves the values on disk."
         )
-    X = with_holes_masked(X, name)
+    X = _unwrap_and_mask(X, name)
     if isinstance(X, (list, tuple)) or samples_in(X) is not None:
         X = in_one_order(X)
         X = _stack(samples_in(X) or X, name)
@@ -72,8 +73,19 @@ def as_data(X: Any, name: str = "X") -> Any:
     return X
 
 
+def _unwrap_and_mask(X: Any, name: str) -> Any:
+    """Take the array out of one container, and mask its holes; lazy data stays lazy."""
+    fills = fills_of(X)  # These are attributes of the container, which the bare array lacks.
+    if fills is not None and converts_on_read(X):
+        return mask_before_conversion(X, fills)
+    data = unwrapped(X, name)
+    data = with_numpy_mask(data)
+    warn_of_lost_sign(X, data)
+    return data if fills is None else mask_fills(data, fills)
+
+
 def as_dense_data(X: Any, name: str = "X") -> Any:
-    """Like `as_data`, but sparse data becomes a store that fills in the samples that are read."""
+    """Like `as_data`, but sparse data becomes a store that densifies samples as they are read."""
     data = as_data(X, name)
     if not isinstance(data, Entries):
         return data
@@ -171,22 +183,22 @@ def _from_objects(objects: np.ndarray, name: str) -> Any:
 
 
 def _is_number(item: Any) -> bool:
-    """Tell whether an item is one value, or a gap. Text and dates are refused later."""
-    is_gap = item is None or type(item).__name__ in ("NAType", "MaskedConstant")
-    return is_gap or np.isscalar(item) or isinstance(item, (numbers.Number, *_TEMPORAL))
+    """Return whether an item is a scalar or a missing value. Text and dates are refused later."""
+    is_missing = item is None or type(item).__name__ in ("NAType", "MaskedConstant")
+    return is_missing or np.isscalar(item) or isinstance(item, (numbers.Number, *_TEMPORAL))
 
 
 def _is_sample(item: Any) -> bool:
     return not _is_number(item) and (is_array_like(item) or with_numpy_mask(item) is not item)
 
 
-def _opened(sample: Any, name: str) -> Any:
+def _open_sample(sample: Any, name: str) -> Any:
     """Return the array that a sample holds, with its holes masked; a file is not read yet."""
     if (inner := samples_in(sample)) is not None:
         return _stack(inner, name, is_sample=True)
     if type(sample) in (np.ndarray, list, tuple) or _is_number(sample):
         return sample
-    data = with_holes_masked(sample, name)
+    data = _unwrap_and_mask(sample, name)
     if n_table_axes(data):
         return as_data(data, name)
     is_known = is_sparse(data) or is_stored(data) or is_dask_array(data)
@@ -201,15 +213,15 @@ def _stack(samples: Sequence[Any], name: str, is_sample: bool = False) -> Any:
     """Stack a list of samples by position, keeping masks and the array type."""
     if samples_in(samples) is not None:
         warn_of_other_units(samples, units_of(samples), "its first sample has")
-        samples = [_opened(each, name) for each in samples]
-    uneven = f"{name} is ragged: a sample has rows of different lengths. Pad or crop them."
+        samples = [_open_sample(each, name) for each in samples]
+    ragged = f"{name} is ragged: a sample has rows of different lengths. Pad or crop them."
     try:
         with exclusive(samples):
             shapes = [tuple(np.shape(sample)) for sample in samples]
     except ValueError as error:
-        raise ValueError(uneven) from error
+        raise ValueError(ragged) from error
     if is_sample and len(set(shapes)) > 1:
-        raise ValueError(uneven)
+        raise ValueError(ragged)
     for position, shape in enumerate(shapes):
         if shape != shapes[0]:
             raise ValueError(

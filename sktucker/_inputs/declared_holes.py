@@ -1,4 +1,4 @@
-"""Decide what is missing: every hole that a container declares gets a NumPy mask here."""
+"""Mask the holes that a container declares by fill values or by a valid range."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from .._warnings import warn
 from .attributes import as_text, attributes_of
 from .fills import Fills, fills_of
 from .lists import arrays_in
-from .masks import with_numpy_mask
 from .sparse import is_sparse
-from .wrappers import dataset_behind, has_own, unwrapped
+from .wrappers import dataset_behind, has_own
 
-# A range is judged on this many entries, in this many runs of samples, so a file is not read whole.
+# A valid range is checked on this many entries, in this many runs of samples, not on a whole file.
 _PROBE_SIZE, _PROBE_RUNS = 2**20, 3
-# Products flag cloud, water and the like by a handful of codes outside their valid range.
-_MOST_CODES = 16
-# Spoiled readings are the exception, whereas anomalies put about half of all values below zero.
-_STALE_SHARE = 1 / 3
+# Data products flag cloud, water and the like by at most this many values outside the valid range.
+_MAX_FLAG_VALUES = 16
+# A range that excludes more than this fraction of the values may be stale. Bad readings are rare,
+# whereas subtracting a mean makes about half of all values negative.
+_STALE_FRACTION = 1 / 3
 
 
 def declared_fills(X: Any) -> Fills | None:
@@ -35,7 +35,7 @@ def declared_fills(X: Any) -> Fills | None:
 
 
 def note_on_holes(X: Any) -> str:
-    """Return a sentence for an error about holes, if `X` declares some that do not look like it."""
+    """Return a sentence for an error message, which names what `X` declares as missing."""
     if (fills := declared_fills(X)) is None:
         return ""
     parts = [fills.marker_text] if fills.values else []
@@ -43,17 +43,16 @@ def note_on_holes(X: Any) -> str:
     return f"Its attributes declare as missing: {', '.join(parts)}. " if parts else ""
 
 
-def with_holes_masked(X: Any, name: str) -> Any:
-    """Return the values of one array with its declared holes masked; lazy data stays lazy."""
-    fills = fills_of(X)
-    # These readers convert what they read, so the holes are found in the stored values.
-    if fills is not None and (dataset := dataset_behind(X)) is not X:
-        return CastStore(_with_fills(dataset, fills), np.dtype(X._dtype))
-    if fills is not None and has_own(X, "maskandscale") and X.maskandscale:
-        return _unpacked_like_scipy(np.ma.MaskedArray(_with_fills(X.data, fills)), X)
-    data = with_numpy_mask(unwrapped(X, name))
-    _warn_of_lost_sign(X, data)
-    return data if fills is None else _with_fills(data, fills)
+def converts_on_read(X: Any) -> bool:
+    """Return whether `X` is an h5py `astype` view, or a SciPy netCDF variable that unpacks."""
+    return dataset_behind(X) is not X or (has_own(X, "maskandscale") and bool(X.maskandscale))
+
+
+def mask_before_conversion(X: Any, fills: Fills) -> Any:
+    """Find the holes in the stored values, and then convert those as the reader of `X` would."""
+    if (dataset := dataset_behind(X)) is not X:
+        return CastStore(mask_fills(dataset, fills), np.dtype(X._dtype))
+    return _unpacked_like_scipy(np.ma.MaskedArray(mask_fills(X.data, fills)), X)
 
 
 def _unpacked_like_scipy(data: np.ma.MaskedArray, variable: Any) -> np.ma.MaskedArray:
@@ -63,8 +62,8 @@ def _unpacked_like_scipy(data: np.ma.MaskedArray, variable: Any) -> np.ma.Masked
     return np.ma.MaskedArray(values + packing.get("add_offset", 0), data.mask)
 
 
-def _warn_of_lost_sign(X: Any, data: Any) -> None:
-    """Once integers were cast to floats, nothing tells how many bits wrapped around."""
+def warn_of_lost_sign(X: Any, data: Any) -> None:
+    """Warn if `_Unsigned` data has negative floats, whose sign can no longer be corrected."""
     if as_text(attributes_of(X, ["_Unsigned"]).get("_Unsigned")).lower() != "true":
         return
     with exclusive(data):
@@ -81,15 +80,15 @@ def _warn_of_lost_sign(X: Any, data: Any) -> None:
         )
 
 
-def _with_fills(data: Any, fills: Fills) -> Any:
-    """Mask the holes of an array, and give its integers the sign that they mean."""
+def mask_fills(data: Any, fills: Fills) -> Any:
+    """Mask the holes of an array, and give its integers the sign that `_Unsigned` declares."""
     if is_dask_array(data) and is_sparse(data):
         return data
     with exclusive(data):
         shape, has_other_sign = tuple(data.shape), _has_other_sign(data.dtype, fills)
     if 0 in shape or any(map(math.isnan, shape)):
         return data  # It is refused later.
-    if fills.has_range and _is_stale(fills, _signed(_probe(data, shape), fills)):
+    if fills.has_range and _is_stale(fills, _with_declared_sign(_probe(data, shape), fills)):
         warn(
             f"Much of the data lies outside its attribute {fills.range_text}, which may be left "
             "from before some arithmetic, so that range is ignored. Delete the attribute, or set "
@@ -102,8 +101,8 @@ def _with_fills(data: Any, fills: Fills) -> Any:
         meta = _masked(np.empty((0,) * data.ndim, data.dtype), fills)
         return data.map_blocks(_masked, fills, meta=meta)
     if is_sparse(data) and not has_other_sign:
-        held = _probe(data, shape)
-        if not (fills.is_marker(held) | fills.is_outside(held)).any():
+        entries = _probe(data, shape)
+        if not (fills.is_marker(entries) | fills.is_outside(entries)).any():
             return data
     if shape and (is_sparse(data) or is_stored(data)):
         return MaskedStore(data, fills)
@@ -147,7 +146,7 @@ def _has_other_sign(dtype: Any, fills: Fills) -> bool:
     return {getattr(dtype, "kind", ""), fills.dtype.kind} == {"i", "u"}
 
 
-def _signed(values: np.ndarray, fills: Fills) -> np.ndarray:
+def _with_declared_sign(values: np.ndarray, fills: Fills) -> np.ndarray:
     return values.astype(fills.dtype) if _has_other_sign(values.dtype, fills) else values
 
 
@@ -161,23 +160,23 @@ def _read(data: Any, index: Any) -> np.ndarray:
 
 
 def _masked(block: np.ndarray, fills: Fills) -> np.ma.MaskedArray:
-    values = _signed(np.asarray(block), fills)
+    values = _with_declared_sign(np.asarray(block), fills)
     holes = fills.is_marker(values)
     holes |= np.ma.getmask(block)
     if fills.has_range:
-        strays = fills.is_outside(values) & ~holes
-        if not _are_codes(values[strays], fills):
+        outside = fills.is_outside(values) & ~holes
+        if not _are_flags(values[outside], fills):
             warn(
                 f"Some values lie outside the data's attribute {fills.range_text}, and are taken "
                 "as missing. If they are good, delete or correct the attribute."
             )
-        holes |= strays
+        holes |= outside
     fill = fills.values[0] if fills.values and not fills.reader_masks else None
     return np.ma.MaskedArray(values, holes, fill_value=fill)
 
 
 def _probe(data: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Read all of a small array, or runs of samples from the start to the end of a large one."""
+    """Read all of a small array, or evenly spaced runs of samples of a large one."""
     if is_sparse(data):  # These are all its values.
         return np.append(data.asformat("coo").data, data.fill_value)
     if math.prod(shape) <= _PROBE_SIZE:
@@ -185,7 +184,7 @@ def _probe(data: Any, shape: tuple[int, ...]) -> np.ndarray:
     length = max(_PROBE_SIZE // (_PROBE_RUNS * math.prod(shape[1:])), 1)
     starts = np.unique(np.linspace(0, shape[0] - length, _PROBE_RUNS).astype(int)).tolist()
     runs = [slice(start, start + length) for start in starts]
-    if is_dask_array(data):  # The runs may share a costly step, such as a mean.
+    if is_dask_array(data):  # The runs may depend on one expensive step, such as a mean.
         import dask
 
         return np.concatenate(list(map(np.ma.compressed, dask.compute(*(data[r] for r in runs)))))
@@ -193,23 +192,23 @@ def _probe(data: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _is_stale(fills: Fills, values: np.ndarray) -> bool:
-    """Tell whether a range describes other values than these, as it does after arithmetic."""
+    """Return whether a valid range no longer fits the data, as happens after arithmetic."""
     values = values[np.isfinite(values) & ~fills.is_marker(values)]
-    strays = values[fills.is_outside(values)]
-    # However often it occurs, a single value is a fill.
-    if (n_distinct := len(np.unique(strays))) <= 1:
+    outside = values[fills.is_outside(values)]
+    # One distinct value outside the range is a fill value, however often it occurs.
+    if (n_distinct := len(np.unique(outside))) <= 1:
         return False
-    if len(strays) == len(values):
+    if len(outside) == len(values):
         return True
-    is_common = len(strays) > _STALE_SHARE * len(values)
-    is_varied = is_common and n_distinct > _STALE_SHARE * len(np.unique(values))
-    return (is_varied or fills.may_be_packed) and not _are_codes(strays, fills)
+    is_common = len(outside) > _STALE_FRACTION * len(values)
+    is_varied = is_common and n_distinct > _STALE_FRACTION * len(np.unique(values))
+    return (is_varied or fills.may_be_packed) and not _are_flags(outside, fills)
 
 
-def _are_codes(strays: np.ndarray, fills: Fills) -> bool:
-    """Tell flags from measurements: they are few, whole or repeated, and clear of the range."""
-    distinct, counts = np.unique(strays, return_counts=True)
-    if len(distinct) > _MOST_CODES:
+def _are_flags(outside: np.ndarray, fills: Fills) -> bool:
+    """Return whether values look like flags: few, integral or repeated, and far from the range."""
+    distinct, counts = np.unique(outside, return_counts=True)
+    if len(distinct) > _MAX_FLAG_VALUES:
         return False
     is_deliberate = (distinct == np.floor(distinct)) | (counts > 1)
     wider = replace(fills, low=fills.low - 1, high=fills.high + 1)

@@ -1,4 +1,4 @@
-"""Walk through samples that come one by one: in a list, or in the cells of a column."""
+"""Iterate over samples that come in a list, or in the cells of a column."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def is_table(X: Any) -> bool:
-    """Tell whether `X` is a DataFrame. Its type is asked, since a store would search its file."""
+    """Return whether `X` is a DataFrame. `hasattr` on a store itself would search its file."""
     return all(hasattr(type(X), name) for name in ("columns", "dtypes", "shape"))
 
 
@@ -32,7 +32,7 @@ def samples_in(X: Any) -> Sequence[Any] | None:
 
 
 def is_array_like(cell: Any) -> bool:
-    """Tell a cell that holds a sample from one that holds a number, or a gap such as `pd.NA`."""
+    """Return whether a cell holds a sample, and not a number or a missing value like `pd.NA`."""
     if isinstance(cell, (np.ndarray, np.generic, str, bytes, dict)):
         return bool(getattr(cell, "ndim", 0))
     return any(hasattr(type(cell), name) for name in ("__len__", "shape", "__array_interface__"))

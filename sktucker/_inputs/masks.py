@@ -57,7 +57,7 @@ def stack_masked(samples: Sequence[Any]) -> np.ma.MaskedArray:
     return _masked(stacked.data, stacked.mask, first)
 
 
-def _masked(values: np.ndarray, mask: Any, model: Any = None) -> np.ma.MaskedArray:
+def _masked(values: np.ndarray, mask: Any, template: Any = None) -> np.ma.MaskedArray:
     if mask is not np.ma.nomask and np.shape(mask) != values.shape:
         try:
             mask = np.broadcast_to(mask, values.shape).copy()
@@ -67,7 +67,7 @@ def _masked(values: np.ndarray, mask: Any, model: Any = None) -> np.ma.MaskedArr
                 "Give the mask the shape of the data."
             ) from None
     # Asking for `fill_value` would set it on the caller's array, and its default may not fit.
-    fill = getattr(model, "_fill_value", None)
+    fill = getattr(template, "_fill_value", None)
     if fill is not None and np.array(fill).astype(values.dtype) != fill:
         fill = None if values.dtype.kind != "f" else fill
     return np.ma.MaskedArray(values, mask, fill_value=fill)

@@ -36,10 +36,10 @@ def open_data(
 
 
 def allows_holes(data: Opened) -> bool:
-    """Tell whether data was opened to take NaN as missing."""
+    """Return whether data was opened to take NaN as missing."""
     return isinstance(data, Reader) and data.preparation.allow_missing
 
 
 def as_tensor(data: Opened) -> Data:
-    """Put opened data behind the operations that solvers use."""
+    """Wrap opened data in the tensor interface that solvers use."""
     return DenseTensor(data) if isinstance(data, Reader) else data

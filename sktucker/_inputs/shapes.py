@@ -33,7 +33,7 @@ def tensor_shape(data: Any, sample_shape: tuple[int, ...] | None) -> tuple[int, 
 
 
 def is_column_of_samples(X: Any, data: Any) -> bool:
-    """Tell whether `data` came from a series or a table with a whole sample in each cell."""
+    """Return whether `data` came from a series or a table with a whole sample in each cell."""
     if X is data:
         return False
     with exclusive(X), exclusive(data):

@@ -15,7 +15,7 @@ from .._tensors.sparse import Entries
 
 
 def is_sparse(X: Any) -> bool:
-    """Tell whether `X` is a sparse array of any library."""
+    """Return whether `X` is a sparse array of any library."""
     if is_dask_array(X):
         return is_sparse(X._meta)
     if backend_name(X) == "pytorch":
@@ -35,7 +35,7 @@ def entries_of(X: Any, name: str) -> Entries:
             "a tensor's values() and indices()."
         )
     if scipy.sparse.issparse(X):
-        coo = copy.copy(X).tocoo()  # SciPy notes on an array whether it found it sorted
+        coo = copy.copy(X).tocoo()  # SciPy may set a flag on the array that it converts.
         coords = coo.coords if hasattr(coo, "coords") else (coo.row, coo.col)
     else:
         _require_zero_fill(X.fill_value, name)
@@ -50,7 +50,7 @@ def table_entries(table: Any, name: str) -> Entries | None:
         return None
     for fill in fills:
         _require_zero_fill(fill, name)
-    # Column by column, since pandas converts to SciPy only beside a recent version of that.
+    # Column by column, since pandas converts to SciPy only if SciPy is recent.
     columns = [column.array for _, column in table.items()]
     rows = [column.sp_index.indices for column in columns]
     coords = np.concatenate(rows), np.repeat(np.arange(len(rows)), list(map(len, rows)))

@@ -1,4 +1,4 @@
-"""Notice data in other units than were recorded. Units are compared as text, never converted."""
+"""Warn of data whose units differ from the recorded ones. Units are only compared as text."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def recorded_units(labels: Labels | None) -> str:
 def warn_of_other_units(arrays: Iterable[Any], wanted: str, against: str) -> None:
     """Warn of the first array that states other units than the wanted ones."""
     for given in map(units_of, arrays) if wanted else ():
-        if given and _without_spelling(given) != _without_spelling(wanted):
+        if given and _normalized(given) != _normalized(wanted):
             warn(
                 f"X has units {given!r}, but {against} {wanted!r}. Its values are read as they "
                 "are. Convert them, or if these are the same units, give them the same name."
@@ -53,6 +53,6 @@ def warn_of_other_units(arrays: Iterable[Any], wanted: str, against: str) -> Non
             return
 
 
-def _without_spelling(units: str) -> str:
+def _normalized(units: str) -> str:
     """Make "m s-1", "m s**-1" and "m.s^-1" the same."""
     return re.sub(r"[\s.*]+", " ", re.sub(r"\*\*|\^", "", units)).replace(" / ", "/")

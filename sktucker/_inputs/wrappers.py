@@ -19,7 +19,7 @@ from .pyttb_tensors import from_pyttb
 
 
 def has_own(X: Any, name: str) -> bool:
-    """Tell whether `X` has an attribute, without making it search its file or its coordinates."""
+    """Return whether `X` has an attribute, without making it search its file or its coordinates."""
     return inspect.getattr_static(X, name, None) is not None
 
 
@@ -32,7 +32,7 @@ def unwrapped(X: Any, name: str) -> Any:
         is_lazy = LazyVariable.is_lazy(variable)
         return LazyVariable(variable) if is_lazy else unwrapped(variable.data, name)
     if (backend := backend_name(X)) != "numpy":
-        # PyTorch may put off a negation, and NumPy cannot view such a tensor.
+        # PyTorch may defer a negation, and NumPy cannot view such a tensor.
         return X.resolve_neg() if backend == "pytorch" and X.is_neg() else X
     _refuse_device_arrays(X._meta if is_dask_array(X) else X, name)
     if is_dask_array(X):
@@ -52,7 +52,7 @@ def unwrapped(X: Any, name: str) -> Any:
         return np.asarray(X)
     if has_own(X, "dataobj") and has_own(X, "get_fdata"):
         # A NIfTI file runs along its last axis, so each block of samples would decode all of it.
-        _require_room(X.shape, name, f"Pass {name}.dataobj, which is read in blocks.")
+        _require_memory_for(X.shape, name, f"Pass {name}.dataobj, which is read in blocks.")
         return np.asanyarray(X.dataobj)
     libraries = _libraries_of(X)
     if "tifffile" in libraries:
@@ -69,7 +69,7 @@ def dataset_behind(X: Any) -> Any:
 
 
 def as_numpy(X: Any, name: str) -> np.ndarray:
-    """Let NumPy convert an object of a kind that is not known here, or refuse it by name."""
+    """Let NumPy convert an object of an unknown type, or raise an error that names the type."""
     if isinstance(X, np.ndarray) or np.isscalar(X) or X is None:
         return np.asanyarray(X) if np.ma.isMaskedArray(X) else np.asarray(X)
     if hasattr(type(X), "keys") and not has_own(X, "shape"):  # NumPy would read its keys.
@@ -85,7 +85,7 @@ def as_numpy(X: Any, name: str) -> np.ndarray:
 
 
 def refuse_object(X: Any, name: str, cause: Exception | None = None) -> NoReturn:
-    """Say that an object is no array, and how such objects usually give theirs."""
+    """Raise TypeError for an object that is no array, with the usual ways to get its array."""
     raise TypeError(
         f"{name} must be an array of numbers, but is or holds an object of type "
         f"{type(X).__name__}. Pass the array itself, as in image.load(), raw.get_data() or "
@@ -106,7 +106,7 @@ def _refuse_device_arrays(X: Any, name: str) -> None:
         )
 
 
-def _require_room(shape: Sequence[int], name: str, cure: str) -> None:
+def _require_memory_for(shape: Sequence[int], name: str, cure: str) -> None:
     require_memory(math.prod(shape) * FLOAT64_BYTES, f"Reading {name}, of shape {shape},", cure)
 
 
@@ -124,7 +124,9 @@ def _from_tiff(X: Any, name: str) -> Any:
         return list(X) if isinstance(X, Sequence) else X
     with exclusive(X):
         shape = (X.series[0] if has_own(X, "series") else X).shape
-        _require_room(shape, name, f"Pass zarr.open({name}.aszarr()), which is read in blocks.")
+        _require_memory_for(
+            shape, name, f"Pass zarr.open({name}.aszarr()), which is read in blocks."
+        )
         return X.asarray()
 
 

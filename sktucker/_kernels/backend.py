@@ -55,7 +55,7 @@ def _load_backend(name: str) -> Any:
 def full_precision() -> Iterator[None]:
     """Multiply float32 in full: suspend autocast, and the TF32 and bfloat16 products.
 
-    They keep at most 10 bits of the mantissa, which no decomposition survives.
+    They keep at most 10 bits of the mantissa, which is too few for a decomposition.
     """
     torch, jax = sys.modules.get("torch"), sys.modules.get("jax")
     with ExitStack() as stack:
@@ -177,7 +177,7 @@ def cast_each_like(arrays: Sequence[Array | None], reference: Array) -> list[Arr
 
 
 def is_single(dtype: Any) -> bool:
-    """Tell whether a dtype of any backend is as wide as float32."""
+    """Return whether a dtype of any backend has the item size of float32."""
     return bool(dtype.itemsize == _SINGLE.dtype.itemsize)
 
 

@@ -22,7 +22,7 @@ _UNTHREADED = ("disabled", "sequential")
 
 @functools.cache
 def _libraries() -> list[Any]:
-    """List each BLAS that has threads. The count of any other is 1, which is nobody's wish."""
+    """List each BLAS that has threads. Any other reports 1, which is not a user's limit."""
     found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
     return [each for each in found if getattr(each, "threading_layer", None) not in _UNTHREADED]
 
@@ -90,7 +90,7 @@ class BlasHold:
             self._restore_if_unused()
 
     def limit_helper(self) -> None:
-        """Limit one of our own threads, for good."""
+        """Limit BLAS permanently in a thread of our own pool."""
         with self._lock:
             for library in _libraries() if self._own else []:
                 # Also a shared limit: an OpenMP build may report one, yet count by thread.
@@ -112,7 +112,7 @@ class BlasHold:
         self._restore_if_unused()
 
     def _shares_its_limit(self, library: Any) -> bool:
-        """Find out by trial; the limit must be above 1."""
+        """Test whether the limit applies to the whole process. It must be above 1."""
         if library not in self._is_shared:
             in_new_thread(lambda: _set_limit(library, 1))
             self._is_shared[library] = library.num_threads == 1

@@ -18,21 +18,21 @@ def conjugate_gradients(
 ) -> Array:
     """Solve `normal(x) = target` for each row; `normal` is A'A and `target` is A'b.
 
-    Starting from zero gives the solution of least norm. A row stops on its own when
-    its residual has shrunk by `tol`, so no row depends on the others.
+    The initial guess is zero, which gives the solution of least norm. A row stops when
+    its own residual has shrunk by `tol`, so no row depends on the others.
     """
     solution, residual, direction = target * 0, target, target
-    size = row_dots(residual, residual)
-    goal = size * tol**2
-    active = size > goal
+    residual_sq = row_dots(residual, residual)
+    threshold = residual_sq * tol**2
+    active = residual_sq > threshold
     for _ in range(max_steps):
         if not bool(active.any()):
             break
         image = normal(direction)
-        step = _ratio(size, row_dots(direction, image), active)
+        step = _ratio(residual_sq, row_dots(direction, image), active)
         solution = solution + step * direction
         residual = residual - step * image
-        previous, size = size, row_dots(residual, residual)
-        active = active & (size > goal)
-        direction = residual + _ratio(size, previous, active) * direction
+        previous, residual_sq = residual_sq, row_dots(residual, residual)
+        active = active & (residual_sq > threshold)
+        direction = residual + _ratio(residual_sq, previous, active) * direction
     return solution

@@ -192,7 +192,7 @@ def transpose_of(factor: Array | None) -> AxisMap | None:
 
 
 def as_hash(axis_map: AxisMap) -> CountSketch | None:
-    """Return a map as one hash, if all its segments are hashes."""
+    """Return a map as a single `CountSketch`, if each of its segments is one."""
     parts = [(rows, part) for rows, _, part in axis_map.segments() if isinstance(part, CountSketch)]
     if len(parts) < len(axis_map.segments()):
         return None

@@ -15,10 +15,10 @@ _UNPACKED_PRODUCT = 10**6  # Up to this many multiplications, OpenBLAS does not 
 # With fewer rows in a group, the calls cost more than the copy that they save.
 _FEWEST_IN_GROUP = 24
 _PACKING_COST = 12  # When BLAS copies an operand, that costs as much as this many more rows.
-_FLOAT32_RUN = 4096  # A float32 sum of more terms drifts visibly.
-_GIL_FREE_RESULTS = 600  # NumPy's matmul lets other threads run only if it has about this many.
+_FLOAT32_RUN = 4096  # A float32 sum of more terms accumulates too much roundoff.
+_GIL_FREE_RESULTS = 600  # NumPy's matmul releases the GIL only from about this many results.
 _SHORTEST_RUN = 128  # A shorter dot product costs more to call than to do.
-# A difference of squares must keep half its digits, with this much to spare.
+# A difference of squares must keep half its digits, with this safety factor.
 _CANCELLATION_MARGIN = 10
 
 Factors: TypeAlias = Sequence[Array]
@@ -26,7 +26,7 @@ Factors: TypeAlias = Sequence[Array]
 
 
 def is_column_major(tensor: Array) -> bool:
-    """Tell whether the first axis of a NumPy array varies fastest in memory."""
+    """Return whether the first axis of a NumPy array varies fastest in memory."""
     if not isinstance(tensor, np.ndarray) or tensor.flags.c_contiguous:
         return False
     steps = [abs(s) for s, n in zip(tensor.strides, tensor.shape, strict=True) if n > 1]
@@ -72,7 +72,7 @@ def _by_row_groups(rows: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def cheapest_order(shape: Sequence[int], sizes: dict[int, int], contiguous_axis: int) -> list[int]:
-    """Order the axes that shrink to `sizes` by their cost over the share that they remove."""
+    """Order the axes that shrink to `sizes` by their cost per fraction of the tensor removed."""
 
     def cost(axis: int) -> float:
         packing = 0 if axis == contiguous_axis else _PACKING_COST
@@ -158,14 +158,14 @@ def slabs(tensor: Array, whole_axis: int, least_size: int) -> list[Array]:
     return np.array_split(tensor, min(count, tensor.shape[across]), across)
 
 
-def gram(tensor: Array, axis: int, widen: bool = False) -> Array:
-    """Return the Gram matrix of the slices along `axis`, in float64 if `widen`."""
+def gram(tensor: Array, axis: int, in_float64: bool = False) -> Array:
+    """Return the Gram matrix of the slices along `axis`, in float64 if `in_float64`."""
     if is_column_major(tensor) and tensor.size > 2 * thresholds.PIECE_SIZE:
         # Slabs of such arrays are thick, and unfolding copies them.
         across = max((a for a in range(tensor.ndim) if a != axis), key=tensor.shape.__getitem__)
         if tensor.shape[across] > 1 and tensor.shape[axis] ** 2 <= thresholds.PIECE_SIZE // 2:
-            return sum(gram(half, axis, widen) for half in np.array_split(tensor, 2, across))
-    matrix = fibres(as_float(tensor, 64) if widen else tensor, axis)
+            return sum(gram(half, axis, in_float64) for half in np.array_split(tensor, 2, across))
+    matrix = fibres(as_float(tensor, 64) if in_float64 else tensor, axis)
     return matrix @ matrix.T
 
 
@@ -190,7 +190,7 @@ def squared_norms(tensor: Array, run: float = math.inf) -> Array:
     """
     rows = flatten_samples(tensor)
     n_rows, width = rows.shape
-    if precision(rows).bits == 32:  # long sums drift, and errors are differences of these sums
+    if precision(rows).bits == 32:  # Errors are differences of these sums, so limit roundoff.
         run = min(run, _FLOAT32_RUN)
     if width <= run or not n_rows:
         return as_float(row_dots(rows, rows), 64)
@@ -212,11 +212,11 @@ def squared_norm(tensor: Array) -> float:
         if tensor.dtype == np.float64 and tensor.flags.aligned:
             return float(np.vdot(tensor, tensor))
         tensor = tensor.reshape(1, -1)
-    # Many runs let other threads work meanwhile.
+    # With many short dot products, NumPy releases the GIL.
     run = max(tensor.size // _GIL_FREE_RESULTS, _SHORTEST_RUN)
     return float(squared_norms(tensor, run).sum())
 
 
 def cancels(difference: float | Array, total: float | Array, sample: Array) -> Array:
-    """Tell whether a difference of squared norms is lost in the rounding of `total`."""
+    """Return whether a difference of squared norms suffers cancellation, relative to `total`."""
     return difference < _CANCELLATION_MARGIN * math.sqrt(precision(sample).eps) * total

@@ -25,37 +25,37 @@ from .backend import (
 )
 from .products import Factors, squared_norm
 
-_LONG_GRAM = 64  # From this length, finding all eigenvectors costs enough to be worth avoiding.
-_LENGTH_PER_VECTOR = 6  # LAPACK finds a few eigenvectors sooner than all only if they are this few.
-_SIGN_TIE = 1e-4  # Entries this close tie for largest, so that rounding cannot flip a column.
-_LEAST_WHITENED = 0.1  # Whitening magnifies rounding by the inverse of the least eigenvalue.
-KRYLOV_BLOCKS = 4  # A search restarts after so many blocks, since each costs more than the last.
-_MOST_KRYLOV_STEPS = 1000  # No search that works takes this many; the limit only rules out a hang.
-_PATIENCE = 30  # Vectors that have not settled after so many steps lie in a cluster.
-# In a cluster, a smaller gain is as good as none.
-_SETTLED_ENERGY = math.sqrt(np.finfo(float).eps) / 10
-_NEAR_ROUNDING = 10  # An overlap or a misfit within this many roundings cannot be made smaller.
+_PARTIAL_EIGH_LENGTH = 64  # From this length, a full eigendecomposition is worth avoiding.
+_LENGTH_PER_VECTOR = 6  # A partial eigendecomposition is faster from this length per vector.
+_SIGN_TIE = 1e-4  # Entries this close tie for largest, so that roundoff cannot flip a column.
+_WHITENING_MIN_EIGENVALUE = 0.1  # Whitening amplifies roundoff by 1 / the smallest eigenvalue.
+KRYLOV_BLOCKS = 4  # Lanczos restarts after this many blocks, since each costs more than the last.
+_MOST_KRYLOV_STEPS = 1000  # A safeguard against a hang; convergence takes far fewer steps.
+_CLUSTER_STEPS = 30  # Assume clustered eigenvalues if the vectors take more steps to converge.
+# In a cluster, stop when a step decreases the squared error by less than this fraction.
+_CLUSTER_TOL = math.sqrt(np.finfo(float).eps) / 10
+_ROUNDOFF_MULTIPLE = 10  # An inner product or a residual within this many roundoffs is negligible.
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Left singular vectors of a matrix, strongest first."""
+    """Left singular vectors of a matrix, by decreasing singular value."""
 
     vectors: Array
     energies: np.ndarray
-    """Squared singular values."""
+    """The squared singular values, which are the eigenvalues of the Gram matrix."""
     tail: float = 0.0
-    """Energy outside `vectors`."""
-    runner_up: float = 0.0
-    """The energy of the strongest vector that was left out, where that is known."""
+    """The discarded squared norm: that of the matrix outside the span of `vectors`."""
+    next_energy: float = 0.0
+    """The largest discarded squared singular value, where that is known."""
 
     @property
-    def captured(self) -> float:
-        """Energy inside `vectors`."""
+    def retained(self) -> float:
+        """The squared norm of the matrix's projection on `vectors`."""
         return float(self.energies.sum())
 
     def padded(self, rank: int) -> Spectrum:
-        """Add vectors without energy where there are fewer than `rank`."""
+        """Add vectors with singular value zero, if there are fewer than `rank`."""
         missing = rank - len(self.energies)
         if missing <= 0:
             return self
@@ -65,15 +65,17 @@ class Spectrum:
 
     def leading(self, rank: int) -> Spectrum:
         """Keep the first `rank` vectors."""
-        kept, dropped = self.energies[:rank], self.energies[rank:]
-        runner_up = float(dropped[0]) if len(dropped) else self.runner_up
-        return Spectrum(self.vectors[:, :rank], kept, self.tail + float(dropped.sum()), runner_up)
+        kept, discarded = self.energies[:rank], self.energies[rank:]
+        next_energy = float(discarded[0]) if len(discarded) else self.next_energy
+        return Spectrum(
+            self.vectors[:, :rank], kept, self.tail + float(discarded.sum()), next_energy
+        )
 
-    def survives_gram(self) -> bool:
-        """Tell whether a Gram matrix was precise enough to find these vectors.
+    def is_resolved_by_gram(self) -> bool:
+        """Return whether a Gram matrix was precise enough to find these vectors.
 
-        Its rounding matters only if it swamps both the weakest vector kept and
-        everything dropped.
+        Its roundoff matters only if it swamps both the smallest retained eigenvalue and
+        the discarded squared norm.
         """
         floor = math.sqrt(precision(self.vectors).eps) * self.energies[0]
         return bool(max(self.energies[-1], self.tail) >= floor)
@@ -90,9 +92,9 @@ def gram_spectrum(gram: Array) -> Spectrum:
 
 
 def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
-    """Return the first `rank` vectors of `gram_spectrum`, skipping the rest if it pays."""
+    """Return the first `rank` vectors of `gram_spectrum`, skipping the rest if that is faster."""
     length = gram.shape[0]
-    wants_few = length >= max(_LONG_GRAM, _LENGTH_PER_VECTOR * rank)
+    wants_few = length >= max(_PARTIAL_EIGH_LENGTH, _LENGTH_PER_VECTOR * rank)
     if not (isinstance(gram, np.ndarray) and wants_few):
         return gram_spectrum(gram).leading(rank)
     values, vectors = scipy.linalg.eigh(
@@ -106,7 +108,7 @@ def leading_gram_spectrum(gram: Array, rank: int) -> Spectrum:
 
 
 def triangular_root(*matrices: Array) -> Array:
-    """Return a short R whose R'R is the sum of M'M over the matrices."""
+    """Return a triangular R whose R'R is the sum of M'M over the matrices."""
     stacked = concatenate(matrices)
     if isinstance(stacked, np.ndarray):
         return np.linalg.qr(stacked, mode="r")
@@ -114,7 +116,7 @@ def triangular_root(*matrices: Array) -> Array:
 
 
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """Return U, s and V' without the null space."""
+    """Return U, s and V' of the economy-size SVD."""
     left, values, right = backend_of(matrix).svd(matrix, full_matrices=False)
     return left, values, right
 
@@ -126,7 +128,7 @@ def root_spectrum(root: Array) -> Spectrum:
 
 
 def orthonormalize(matrix: Array) -> Array:
-    """Return Q of a QR decomposition, each column on the side of the original."""
+    """Return Q of the QR decomposition whose R has a non-negative diagonal."""
     if isinstance(matrix, np.ndarray) and len(matrix) >= matrix.shape[1] > 0:
         # NumPy's wrapper takes several times as long as LAPACK does on a small matrix.
         reflect, build = _householder(matrix.dtype)
@@ -172,7 +174,7 @@ def column_signs(matrix: Array) -> Array:
     backend = backend_of(matrix)
     # NumPy is several times faster along contiguous rows.
     sizes = np.abs(matrix.T, order="C") if isinstance(matrix, np.ndarray) else abs(matrix.T)
-    # Among near-ties take the first, so that rounding cannot flip a column.
+    # Among near-ties take the first, so that roundoff cannot flip a column.
     tied = sizes >= (1 - _SIGN_TIE) * backend.max(sizes, axis=1)[:, None]
     rows = backend.argmax(tied if isinstance(tied, np.ndarray) else tied * 1, axis=1)
     return backend.sign(matrix[rows, np.arange(matrix.shape[1])])
@@ -182,7 +184,7 @@ def _next_block(basis: Array, block: Array) -> Array:
     """Orthonormalize `block` against `basis`."""
     for _ in range(2):
         block = orthonormalize(block - basis @ (basis.T @ block))
-        if max_abs(basis.T @ block) < _NEAR_ROUNDING * roundoff(basis):
+        if max_abs(basis.T @ block) < _ROUNDOFF_MULTIPLE * roundoff(basis):
             return block
     # Part of the block vanished; only a joint QR completes it orthogonally.
     return backend_of(basis).qr(concatenate([basis, block], 1))[0][:, basis.shape[1] :]
@@ -196,44 +198,44 @@ def extended(basis: Array, block: Array) -> Array:
 
 def krylov_spectrum(
     gram_times: Callable[[Array], Array],
-    start: Array,
+    guess: Array,
     rank: int,
     total: float,
     tol: float,
-    lost: float,
+    discarded: float,
 ) -> Spectrum:
-    """Find `rank` leading eigenvectors by block Lanczos from the orthonormal `start`.
+    """Find `rank` leading eigenvectors by block Lanczos from an orthonormal initial `guess`.
 
-    They capture at least the energy of its first `rank` columns. The search stops
-    when a step gains under `tol` of the squared error: what is left of the trace
-    `total`, plus what was `lost` before. With `tol=0` it runs until the vectors settle.
+    They retain at least as much of the trace `total` as its first `rank` columns do. The squared
+    error is the rest of the trace, plus what was `discarded` before. The iteration stops when a
+    step decreases that by less than the fraction `tol`, or with `tol=0` when the vectors converge.
     """
-    length, width = start.shape
-    most = min(KRYLOV_BLOCKS, length // width) * width
-    noise = roundoff(start) * total
-    basis, image = start, gram_times(start)
-    captured = float((basis * image)[:, :rank].sum())
+    length, width = guess.shape
+    restart_width = min(KRYLOV_BLOCKS, length // width) * width
+    noise = roundoff(guess) * total
+    basis, image = guess, gram_times(guess)
+    retained = float((basis * image)[:, :rank].sum())
     for step in range(_MOST_KRYLOV_STEPS):
         block = _next_block(basis, image[:, -width:])
         basis = concatenate([basis, block], 1)
         image = concatenate([image, gram_times(block)], 1)
         ritz = gram_spectrum(basis.T @ image).leading(width)
         energies = ritz.energies[:rank]
-        gain, captured = energies.sum() - captured, energies.sum()
+        improvement, retained = energies.sum() - retained, energies.sum()
         vectors = basis @ ritz.vectors
         image_of_vectors = image @ ritz.vectors
-        # If the vectors are slow to settle, as in a cluster, it is enough that their energy does.
-        if tol or step >= _PATIENCE:
-            share = tol or _SETTLED_ENERGY
-            done = gain <= max(share * (total - captured + lost), noise / 2)
+        # In a cluster the vectors converge slowly, so test the sum of the Ritz values instead.
+        if tol or step >= _CLUSTER_STEPS:
+            step_tol = tol or _CLUSTER_TOL
+            done = improvement <= max(step_tol * (total - retained + discarded), noise / 2)
         else:
-            misfit = image_of_vectors[:, :rank] - vectors[:, :rank] * cast_like(energies, start)
-            done = math.sqrt(squared_norm(misfit)) <= _NEAR_ROUNDING * noise
+            residual = image_of_vectors[:, :rank] - vectors[:, :rank] * cast_like(energies, guess)
+            done = math.sqrt(squared_norm(residual)) <= _ROUNDOFF_MULTIPLE * noise
         if done:
             break
-        if basis.shape[1] >= most:
+        if basis.shape[1] >= restart_width:
             basis, image = vectors, image_of_vectors
-    return Spectrum(vectors, ritz.energies, max(total - ritz.captured, 0.0)).leading(rank)
+    return Spectrum(vectors, ritz.energies, max(total - ritz.retained, 0.0)).leading(rank)
 
 
 def complete(basis: Array, width: int) -> Array:
@@ -244,7 +246,7 @@ def complete(basis: Array, width: int) -> Array:
 
 
 def complement(basis: Array) -> Array:
-    """Return orthonormal columns for all that a small orthonormal basis leaves out."""
+    """Return a basis of the orthogonal complement of a small orthonormal basis."""
     return gram_spectrum(basis @ basis.T).vectors[:, basis.shape[1] :]
 
 
@@ -260,11 +262,11 @@ def whitener(matrix: Array) -> Array | None:
         cast_like(np.eye(len(squares)), matrix),
         products * scales * scales[:, None],
     )
-    if squared_norm(drift := products - identity) < limits.eps:
-        # The inverse root of I + D is I - D / 2, up to the square of D.
-        return scales[:, None] * (identity - drift / 2)
+    if squared_norm(deviation := products - identity) < limits.eps:
+        # The inverse square root of I + D is I - D / 2, up to the square of D.
+        return scales[:, None] * (identity - deviation / 2)
     cosines = gram_spectrum(products)
-    if cosines.energies[-1] <= _LEAST_WHITENED:
+    if cosines.energies[-1] <= _WHITENING_MIN_EIGENVALUE:
         return None
     whiten = cosines.vectors * cast_like(1 / np.sqrt(cosines.energies), matrix)
     return scales[:, None] * (whiten @ cosines.vectors.T)
@@ -277,6 +279,6 @@ def normalize_orthogonal(matrix: Array) -> Array:
 
 
 def is_orthonormal(matrix: Array, tol: float) -> bool:
-    """Tell whether M'M is within `tol` of the identity."""
+    """Return whether M'M is within `tol` of the identity."""
     identity = cast_like(np.eye(matrix.shape[1]), matrix)
     return math.sqrt(squared_norm(matrix.T @ matrix - identity)) <= tol

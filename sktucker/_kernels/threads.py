@@ -1,7 +1,7 @@
-"""Share work between threads, within the caller's BLAS thread limit.
+"""Run work in parallel, within the caller's BLAS thread limit.
 
-BLAS threads small products badly, and its idle threads spin against ours. So
-inside `single_threaded_blas` BLAS runs single-threaded and we spread the pieces ourselves.
+BLAS parallelizes small products badly, and its idle threads busy-wait on the cores that ours need.
+So inside `single_threaded_blas` BLAS has one thread, and we run the pieces in parallel ourselves.
 The pool is the standard library's: a `joblib.Parallel` call polls for about 10 ms,
 longer than a pass over most tensors.
 """
@@ -43,7 +43,7 @@ def available_threads() -> int:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Take over BLAS's threads for `parallel_reduce`. Nested uses are free."""
+    """Limit BLAS to one thread, and give its threads to `parallel_reduce`. Uses may nest."""
     if hasattr(_local, "threads"):
         yield
         return
@@ -115,7 +115,7 @@ class _Queue(Generic[Job, Result]):
 def parallel_reduce(
     work: Callable[[Job], Result], jobs: Sequence[Job], merge: Callable[[Result, Result], Result]
 ) -> Result:
-    """Run `work` on one or more jobs across threads; the sum is the same on every run."""
+    """Run `work` on one or more jobs in parallel, and merge the results in a fixed order."""
     queue = _Queue(work, jobs, merge)
     helpers: list[Future[None]] = []
     with single_threaded_blas():

@@ -1,8 +1,8 @@
 """Hold PyTorch's float32 products at full precision, and leave its settings as they were.
 
-The settings belong to the process, so the first thread to need it raises them, and the last
-restores them. Since version 2.9 each device has a setting of its own beside the older, common
-one, and PyTorch raises errors while the two disagree.
+The settings belong to the process, so the first thread that needs full precision changes them, and
+the last restores them. Since version 2.9 each device has a setting of its own beside the older,
+common one, and PyTorch raises errors while the two disagree.
 """
 
 from __future__ import annotations

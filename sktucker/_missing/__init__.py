@@ -1,1 +1,1 @@
-"""HOOI on data with holes, which the features share. `solver.py` is the place to start."""
+"""HOOI on data with holes, which several estimators use. Read `solver.py` first."""

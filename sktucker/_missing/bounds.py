@@ -1,7 +1,7 @@
-"""Keep the fills from running far outside the range of the observed values.
+"""Keep the filled values from diverging far outside the range of the observed values.
 
-A spare component can fit a few odd entries by a spike whose peak lies in a hole. The higher that
-peak, the lower the observed error, so no best model exists and the sweeps drive it up without end.
+A surplus component can fit a few odd entries by a spike whose peak lies in a hole. The higher that
+peak, the lower the observed error, so no best model exists and the sweeps diverge.
 """
 
 from __future__ import annotations
@@ -14,16 +14,16 @@ from .._tensors.incomplete import Interval
 from .._warnings import warn
 from .refill import parts_of
 
-# Hidden peaks of ordinary data seldom leave the observed range by this fraction of its width.
+# True values in the holes seldom leave the observed range by this fraction of its width.
 _SUSPECT_OVERSHOOT = 0.5
-# If bounds multiply the observed error by this, the data itself calls for the far values.
+# If the bounds raise the observed error by over this factor, the data supports the extreme fills.
 _CLEARLY_WORSE = 2
 
 
 def with_bounded_fills(
     fit: Callable[[IncompleteTensor], Decomposition], X: IncompleteTensor
 ) -> Decomposition:
-    """Call `fit`. If its fills run away, fit again while drawing them to the observed range."""
+    """Call `fit`. If its fills diverge, fit again with a penalty outside the observed range."""
     model = fit(X)
     observed, fitted = X.ranges(parts_of(model))
     if not _overshoots(observed, fitted):

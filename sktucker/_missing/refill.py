@@ -13,30 +13,31 @@ from .._solvers.stopping import Convergence
 from .._tensors import DenseTensor, IncompleteTensor
 from .._tensors.incomplete import Model, Weighted
 
-_ANCHOR_WEIGHT = 0.1  # A hole's distance from a smaller model counts this much of a residual.
-_SHORT_STREAK = 3  # After so few steps momentum has hardly built up, and cannot be to blame.
+_ANCHOR_WEIGHT = 0.1  # The weight of a hole's distance from the anchor, relative to a residual.
+_SHORT_STREAK = 3  # A failure within this many steps is due to the step length, not to momentum.
 
 Improve: TypeAlias = Callable[[DenseTensor, Decomposition | None, float], Decomposition]
-"""Takes filled data, the best model so far and the step of the fill, and gives a better model."""
+"""Maps the filled data, the best model so far and the fill's step length to a better model."""
 
 
-def refill_until_settled(
+def refill_until_converged(
     X: IncompleteTensor,
     filled: DenseTensor,
     improve: Improve,
     anchor: Decomposition | None,
     progress: Convergence,
 ) -> Decomposition:
-    """Alternate `improve` with refilling the data from its model.
+    """Alternate `improve` with refilling the holes from its model.
 
-    A plain round is a projected gradient step, and the rounds end when one no longer lowers the
-    observed error. A longer step with momentum converges several times faster, so it is tried, and
-    taken back if it fails.
+    A plain round is a projected gradient step, and the rounds end when the observed error
+    converges. A longer step with momentum converges several times faster, so it is tried, and
+    undone if it raises the error.
 
-    Where observations hardly constrain a fill, it would drift without bound. So the holes
-    are drawn weakly to a simpler model, the `anchor`: less so the closer this one fits.
+    A fill that the observations hardly constrain would drift without bound. So the holes are
+    regularized towards a model of lower rank, the `anchor`. The weight falls with the error.
     """
-    # The longest step makes up for the share of entries that are missing.
+    # The gradient covers only the observed entries, so the step may be the inverse of their
+    # fraction.
     step, longest_step = 1.0, X.size / X.n_observed
     # However many the holes are, together they must weigh far less than the observed entries.
     weight = _ANCHOR_WEIGHT * min(X.n_observed / X.n_missing, 1.0)
@@ -66,5 +67,5 @@ def refill_until_settled(
 
 
 def parts_of(model: Decomposition) -> Model:
-    """Return what a tensor needs to expand a model."""
+    """Return the core, factors and mean, as `IncompleteTensor` takes them."""
     return model.core, model.factors, model.mean

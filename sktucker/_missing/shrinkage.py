@@ -1,9 +1,9 @@
-"""Shrink the parts of a model that the observed entries hardly determine.
+"""Regularize the parts of a model that the observed entries hardly determine.
 
-The parameters fall into groups: each column of a factor, and each entry of the core. A
-group of k parameters whose part of the model has the squared norm e is taken as random, with the
-variance e / k that it shows. With noise of variance v, Bayes's rule then adds a ridge of v k / e.
-So a strong group is left alone, and exact data is not shrunk at all.
+The parameters fall into groups: each column of a factor, and each entry of the core. A group of k
+parameters whose part of the model has the squared norm e gets a Gaussian prior of variance e / k
+(empirical Bayes). With noise of variance v, that adds a ridge of v k / e. So a strong group is
+hardly shrunk, and exact data not at all.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from .._model.decomposition import Decomposition
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import compressed_axes
 
-# The noise and the count of used parameters depend on each other, and settle fast.
+# The noise variance and the degrees of freedom depend on each other, and converge fast.
 _NOISE_ROUNDS = 4
-_RIDGE_ROUNDS = 4  # Each ridge depends on the result, and so many rounds settle both.
-# The fitted parameters may raise the estimate of the noise only this many times.
+_RIDGE_ROUNDS = 4  # Each ridge depends on the shrunk core. Both converge in this many rounds.
+# Correcting for the degrees of freedom may raise the noise variance by at most this factor.
 _MOST_INFLATION = 10
 
 Group = tuple[int, Array]
-"""A number of parameters, and the squared norms of the parts of a model that have so many."""
+"""The number of parameters in each group of one kind, and the squared norm of each group."""
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,14 @@ class Shrinkage:
 
     @staticmethod
     def after(X: IncompleteTensor, model: Decomposition) -> Shrinkage:
-        """Measure the noise from a model's error on the observed entries."""
+        """Estimate the noise variance from a model's error on the observed entries."""
         groups, new = _groups(model), Shrinkage(X, model.error**2 / X.n_observed)
         in_mean = 0 if model.mean is None else np.count_nonzero(X.holes.per_feature)
         for _ in range(_NOISE_ROUNDS if new.noise else 0):
-            # Each parameter that the data determines has taken up the noise of one entry.
-            used = in_mean + sum(k * float((e / (e + new._by_chance(k))).sum()) for k, e in groups)
+            # Each effective degree of freedom absorbs the noise of one entry.
+            used = in_mean + sum(
+                k * float((e / (e + new._squared_norm_of_noise(k))).sum()) for k, e in groups
+            )
             left = max(X.n_observed - used, X.n_observed / _MOST_INFLATION)
             new = Shrinkage(X, model.error**2 / left)
         return new
@@ -52,7 +54,7 @@ class Shrinkage:
         """Shrink a model of data that was refilled with a step of this length."""
         if not self.noise:
             return model
-        # With ever fewer holes, the fit must become that of complete data, which is not shrunk.
+        # Scale by the fraction of holes, so that the limit is the unshrunk fit of complete data.
         core, step = model.core, step * self.X.n_missing / self.X.size
         for _ in range(_RIDGE_ROUNDS):
             ridges = sum(self._ridge(*group) for group in _groups(replace(model, core=core)))
@@ -61,7 +63,10 @@ class Shrinkage:
         return replace(model, core=core, mean=mean)
 
     def _shrunk_mean(self, model: Decomposition, step: float) -> Array:
-        """Shrink what neither a constant nor the factors express, by at most one sample's worth."""
+        """Shrink the part of the mean that neither a constant nor the factors explain.
+
+        The prior weighs at most as much as one sample.
+        """
         mean, factors = model.mean + self.X.offset, without(model.factors, 0)
         mean = (mean - mean.mean())[None]
         free = (mean - expand(project(mean, factors), factors))[0]
@@ -69,13 +74,13 @@ class Shrinkage:
         ridge = step * self.noise / (self.X.shape[0] * variance)
         return model.mean - free * (ridge / (1 + ridge))
 
-    def _by_chance(self, count: int) -> float:
-        """Return the squared norm that noise alone would give a group of so many parameters."""
+    def _squared_norm_of_noise(self, count: int) -> float:
+        """Return the squared norm that noise alone would give a group of `count` parameters."""
         return count * self.noise * self.X.size / self.X.n_observed
 
     def _ridge(self, count: int, energies: Array) -> Array:
-        # No group counts as weaker than chance, or one that has shrunk could never grow again.
-        return count * self.noise / (energies + self._by_chance(count))
+        # Add the noise's squared norm, or a group that has shrunk to zero could never grow again.
+        return count * self.noise / (energies + self._squared_norm_of_noise(count))
 
 
 def _groups(model: Decomposition) -> list[Group]:

@@ -1,10 +1,12 @@
 """HOOI on the observed entries alone, by filling the holes from the model.
 
-Scattered holes start from each feature's mean. In blocks, seasons and dead features that fill is
-wrong in a way that a model can learn, and then keeps. There the holes start at the overall mean,
-and the rank grows from 1: a small model has no component to spare for a wrong fill.
-Where the data is nearly exact, even scattered means can be further off than a component is strong.
-A fit that may have kept them is made again in that way.
+Scattered holes are first filled with each feature's mean. Where whole blocks, seasons or features
+are missing, the error of that fill has low rank, so a model can learn it and then keeps it. There
+the first fill is the overall mean, and the rank grows from 1: a small model has no surplus
+component with which to learn a wrong fill.
+
+On nearly exact data, even the error of scattered means can exceed a weak component. A fit that may
+have learned that error is repeated with growing ranks.
 """
 
 from __future__ import annotations
@@ -27,18 +29,19 @@ from .._solvers.stopping import Convergence, StoppingRule
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
 from .._tensors.ranks import Ranks, feasible_ranks, full_ranks_to_none, oversampled_ranks, ranks_of
 from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
-from .refill import parts_of, refill_until_settled
+from .refill import parts_of, refill_until_converged
 from .shrinkage import Shrinkage
 
-_LOOSE_TOL = 1e-3  # A small model only provides the next one's fill, so it may stop this early.
-_BRIEF_SWEEPS = 5  # With scattered holes, so many sweeps give such a fill.
-_NEGLIGIBLE = 100  # An error this many times below `tol` times the spread counts as none.
+_LOOSE_TOL = 1e-3  # An intermediate model only provides the next one's fill, so this suffices.
+_BRIEF_SWEEPS = 5  # With scattered holes, an intermediate model needs only this many sweeps.
+_NEGLIGIBLE = 100  # An error below `tol` times the data's spread, divided by this, counts as zero.
 
-# A first fill whose squared error is within this many times the noise's is forgotten like noise.
+# A first fill is harmless if its mean squared error is within this many times the noise variance.
 _FAR_ABOVE_NOISE = 100
-# One direction may hold this many times its even share of the fill's squared error.
+# One direction may hold this many times the average part of the fill's squared error.
 _UNEVENNESS = 20
-# A second fit replaces the first only at this share of its error: less is no sign of a wrong fill.
+# A second fit replaces the first only below this fraction of its error. A smaller improvement is no
+# sign of a wrong fill.
 _CLEARLY_LOWER = 0.95
 
 
@@ -47,13 +50,13 @@ def fit_with_holes(
 ) -> Decomposition:
     """Fit data that has holes. With `center`, X is centred on a guess, which the fit corrects."""
     if isinstance(ranks, ErrorTarget):
-        return _complete(X, _fit_within(X, ranks, settings, center), settings)
+        return _fill_undetermined(X, _fit_to_error_target(X, ranks, settings, center), settings)
     ranks = _chosen_ranks(X, ranks, settings, center) if isinstance(ranks, Target) else ranks
     model = _fit_at(X, ranks, settings, center, grow=not X.holes.are_scattered)
-    if isinstance(settings.init, str) and _may_hold_first_fill(X, model):
+    if isinstance(settings.init, str) and _may_have_learned_first_fill(X, model):
         grown = _fit_at(X, ranks, settings.quiet, center, grow=True)
         model = grown if grown.error < _CLEARLY_LOWER * model.error else model
-    return _complete(X, model, settings)
+    return _fill_undetermined(X, model, settings)
 
 
 def fit_array(
@@ -64,11 +67,11 @@ def fit_array(
     earlier: Decomposition | None = None,
     trial: bool = False,
 ) -> Decomposition:
-    """Fit an array that may hold NaN; the result has its units, and the whole mean.
+    """Fit an array that may hold NaN. The result is in its units, and has the whole mean.
 
-    An `earlier` model of nearly the same entries gives a quick start. A `trial` only predicts
-    entries. It makes one attempt, and leaves open what is never observed; from an `earlier` model,
-    no error is negligible to it.
+    An `earlier` model of nearly the same entries gives a warm start. A `trial` fit serves only to
+    predict entries: it is never repeated, and leaves the slices that are never observed undefined.
+    A trial with a warm start also does not stop early at a negligible error.
     """
     X = IncompleteTensor.of(array)
     offset = cast_like(X.mean(), X.template) if center else 0
@@ -86,7 +89,7 @@ def fit_array(
         warm = replace(settings, init=earlier.factors)
         warm = replace(warm, stopping=replace(warm.stopping, tol=0.0)) if trial else warm
         model = _sweep_and_refill(X, filled, ranks, warm, center, anchor, settings.stopping)
-        model = model if trial else _complete(X, model, settings)
+        model = model if trial else _fill_undetermined(X, model, settings)
     learned = 0 if model.mean is None else model.mean * X.scale
     return replace(model.scaled(X.scale), mean=offset + learned if center else None)
 
@@ -94,18 +97,21 @@ def fit_array(
 def _fit_at(
     X: IncompleteTensor, ranks: Ranks, settings: Settings, center: bool, grow: bool
 ) -> Decomposition:
+    """Fit at fixed ranks. With `grow`, approach them through models of lower rank."""
     filled, anchor = _first_fill(X), None
     if grow:
         small = replace(settings, init="hosvd") if isinstance(settings.init, str) else settings
         for smaller in _growing(X.shape, ranks):
-            anchor = _sweep_and_refill(X, filled, smaller, small, center, anchor, _loose(settings))
+            anchor = _sweep_and_refill(
+                X, filled, smaller, small, center, anchor, _loose_stopping(settings)
+            )
             del filled
             filled = X.filled_from(parts_of(anchor))[0]
     return _sweep_and_refill(X, filled, ranks, settings, center, anchor, settings.stopping)
 
 
-def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
-    """Tell whether the error of filling with the means may have displaced a weak component."""
+def _may_have_learned_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
+    """Return whether the error of filling with the means may have displaced a weak component."""
     noise, least = model.error**2 / X.n_observed, roundoff(X.template) ** 2 * X.squared_norm
     if not X.holes.are_scattered or model.error**2 <= least:
         return False
@@ -123,14 +129,14 @@ def _may_hold_first_fill(X: IncompleteTensor, model: Decomposition) -> bool:
 
 
 def _chosen_ranks(X: IncompleteTensor, target: Target, settings: Settings, center: bool) -> Ranks:
-    """Choose ranks on the first fill, and again on that of a loose fit at those ranks."""
+    """Choose ranks on the first fill, and again on the fill of a low-accuracy fit at those."""
     first = choose_ranks(_centered(_first_fill(X), center)[0], target)
-    loose = replace(settings, stopping=_loose(settings))
+    loose = replace(settings, stopping=_loose_stopping(settings))
     model = _fit_at(X, first, loose, center, grow=not X.holes.are_scattered)
     return choose_ranks(_centered(X.filled_from(parts_of(model))[0], center)[0], target)
 
 
-def _fit_within(
+def _fit_to_error_target(
     X: IncompleteTensor, target: ErrorTarget, settings: Settings, center: bool
 ) -> Decomposition:
     """Fill from models that grow until one keeps the share, and fit at those ranks.
@@ -139,8 +145,9 @@ def _fit_within(
     """
     budget = target.allowed(X.squared_norm)
     scattered, anchor, final = X.holes.are_scattered, None, settings.stopping
-    brief = StoppingRule(final.tol, _BRIEF_SWEEPS) if scattered else _loose(settings)
-    # Only about the observed share of a residual shows as structure; ask for half of that.
+    brief = StoppingRule(final.tol, _BRIEF_SWEEPS) if scattered else _loose_stopping(settings)
+    # Each round lowers the allowed squared error by half the observed fraction, since only about
+    # that fraction of a residual shows as structure.
     shrink = 1 - (1 - X.n_missing / X.size) / 2
     filled, allowed = _first_fill(X), math.inf
     while True:
@@ -161,11 +168,13 @@ def _pilot(
 ) -> Decomposition:
     """Choose the next ranks. Only the last ones are worth a search for the smallest."""
     if allowed > budget:
-        # A crude fill says nothing of whether the share is in reach, so that is not yet asked.
-        rough = hosvd_within(filled, allowed, sequential=True)
+        # A crude fill cannot show whether the share can be met, so that is not checked yet.
+        approximate = hosvd_within(filled, allowed, sequential=True)
         if target.chooses_all:
-            return rough
-        return hosvd(filled, target.ranks_from(filled.shape, rough.core.shape), sequential=True)
+            return approximate
+        return hosvd(
+            filled, target.ranks_from(filled.shape, approximate.core.shape), sequential=True
+        )
     kept = max(1 - budget / (filled.squared_norm or 1.0), 0.0)
     return fit_initial_guess(filled, replace(target, kept=kept), settings)
 
@@ -181,20 +190,22 @@ def _sweep_and_refill(
 ) -> Decomposition:
     """Alternate one HOOI sweep with refilling the holes, within `stopping`."""
     ranks = full_ranks_to_none(X.shape, ranks)
-    start = initial_factors(_centered(filled, center)[0], ranks, settings)
+    initial = initial_factors(_centered(filled, center)[0], ranks, settings)
 
     def improve(data: DenseTensor, best: Decomposition | None, step: float) -> Decomposition:
         data, mean = _centered(data, center)
-        state = sweep(data, ranks, start if best is None else best.factors, stopping.accuracy(X))
+        state = sweep(data, ranks, initial if best is None else best.factors, stopping.accuracy(X))
         model = Decomposition(state.core, state.factors, math.inf, mean=mean)
         return model if best is None else Shrinkage.after(X, best).applied(model, step)
 
-    # An offset is fitted at once, so only the spread about it tells what error is negligible.
+    # An offset is fitted at once, so a negligible error is relative to the spread about it.
     negligible = settings.stopping.tol * X.spread / _NEGLIGIBLE
-    return refill_until_settled(X, filled, improve, anchor, Convergence(X, stopping, negligible))
+    return refill_until_converged(X, filled, improve, anchor, Convergence(X, stopping, negligible))
 
 
-def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> Decomposition:
+def _fill_undetermined(
+    X: IncompleteTensor, model: Decomposition, settings: Settings
+) -> Decomposition:
     """Give definite values to what the observations say nothing about."""
     seen = [X.holes.by_axis(axis) > 0 for axis in range(len(X.shape))]
     # With one bucket for each slice and a sign of zero for the unseen ones, this map is a mask.
@@ -216,17 +227,18 @@ def _complete(X: IncompleteTensor, model: Decomposition, settings: Settings) -> 
     return replace(model, core=form.core.to_array(), factors=form.factors)
 
 
-def _loose(settings: Settings) -> StoppingRule:
-    """Return the limits for a small model that only provides the next one's fill."""
+def _loose_stopping(settings: Settings) -> StoppingRule:
+    """Return the stopping rule of an intermediate model, which only provides the next fill."""
     return StoppingRule(_LOOSE_TOL, settings.stopping.max_iter)
 
 
 def _first_fill(X: IncompleteTensor) -> DenseTensor:
+    """Fill scattered holes with their feature's mean, and other holes with the overall mean."""
     means, overall = X.observed_means
     flat = cast_like(means * 0 + overall, X.template)
     if not X.holes.are_scattered:
         return X.filled_from((None, [], flat))[0]
-    # Stretching the observed residual makes up for the share that is missing.
+    # Scaling up the observed residual makes up for the fraction that is missing.
     step = min(X.size / X.n_observed, 2.0)
     return X.filled_from((None, [], cast_like(means, flat)), step)[0]
 

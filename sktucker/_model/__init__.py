@@ -1,1 +1,1 @@
-"""A fitted Tucker model: its canonical form, coding, slices and export."""
+"""A fitted Tucker model: its canonical form, the coordinates of samples, slices and export."""

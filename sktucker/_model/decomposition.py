@@ -24,10 +24,11 @@ class Decomposition:
     error: float
     """The true Frobenius error."""
     history: tuple[float, ...] = ()
+    """The error after each sweep."""
     converged: bool = True
     sketch_size: tuple[int, ...] | None = None
     mean: Array | None = None
-    """A sample to add to each of the model's, if the solver learned one."""
+    """The mean sample to add to the model, if the solver estimated one."""
     projection: Array | None = None
     """The data's projection on the factors, if the core is something else."""
     constant_error: float = math.inf
@@ -35,7 +36,7 @@ class Decomposition:
     sample_cores: Array | None = None
     """The data's projection on the feature factors alone, if the solver has it."""
     estimated_excess: float = 0.0
-    """The fraction of the squared error that more reads of the data should remove."""
+    """The fraction of the squared error that more passes over the data should remove."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,14 +73,14 @@ class Decomposition:
         error = math.hypot(self.error, distance)
         return replace(self, core=core, error=error, projection=self.core)
 
-    def or_else(self, other: Decomposition, allowed: float) -> Decomposition:
-        """Let another model stand in for this one, if its squared error is above the allowed."""
+    def with_fallback(self, other: Decomposition, allowed: float) -> Decomposition:
+        """Return this model if its squared error is within `allowed`, and otherwise the other."""
         if self.error**2 <= allowed:
             return self
         return replace(other, history=(*self.history, other.error), sketch_size=self.sketch_size)
 
     def trimmed(self, allowed: float, axes: Sequence[int]) -> Decomposition:
-        """Drop the weakest last slices of a projected core on some axes, within a squared error."""
+        """Discard last slices of a projected core on some axes, within a squared error."""
         core, squared_error = self.core, self.error**2
         while True:
             losses = {
@@ -92,7 +93,8 @@ class Decomposition:
                 pairs = zip(self.factors, core.shape, strict=True)
                 factors = [None if f is None else f[:, :rank] for f, rank in pairs]
                 return replace(self, core=core, factors=factors, error=math.sqrt(squared_error))
-            # A slice of a short axis is a larger share of the core.
+            # Discard the least squared norm per entry saved: a slice of a short axis has more
+            # entries.
             axis = min(affordable, key=lambda axis: losses[axis] * core.shape[axis])
             squared_error += losses[axis]
             core = core[(slice(None),) * axis + (slice(0, -1),)]
@@ -128,10 +130,12 @@ def scaled_values(
 
 
 def variance_ratios(values: list[Array | None], kept: Sequence[float]) -> list[Array | None]:
-    """Share out what a model keeps of the squared norm along each axis, by its singular values."""
+    """Split each axis's retained fraction of the squared norm by its squared singular values."""
 
-    def ratios(singular: Array, share: float) -> Array:
+    def ratios(singular: Array, fraction: float) -> Array:
         energies = (to_scalars(singular) / (float(singular[0]) or 1.0)) ** 2
-        return cast_like(energies * (share / (energies.sum() or 1.0)), singular)
+        return cast_like(energies * (fraction / (energies.sum() or 1.0)), singular)
 
-    return [None if v is None else ratios(v, share) for v, share in zip(values, kept, strict=True)]
+    return [
+        None if v is None else ratios(v, fraction) for v, fraction in zip(values, kept, strict=True)
+    ]

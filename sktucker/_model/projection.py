@@ -14,6 +14,7 @@ class FeatureProjection:
     """The data projected on the feature factors, which is all that the core depends on."""
 
     def __init__(self, X: Tensor, factors: Factors, estimate: float = 0.0) -> None:
+        """`estimate` is the approximate error of the projection, if that is known."""
         self._factors = factors
         self._tensor, self._error = X.split(without(factors, 0), estimate)
 

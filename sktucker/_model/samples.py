@@ -22,9 +22,9 @@ def squared_residuals(subspace: Subspace, data: Reader | SparseTensor) -> Array:
     """Return each sample's squared distance from its reconstruction, in the units of `data`."""
     if isinstance(data, SparseTensor):
         totals = data.squared_norms()
-        lost = totals - subspace.explained(_overlaps(subspace, data))
-        if not (data.affords_dense_pass and cancels(lost, totals, data.template).any()):
-            return lost.clip(0)
+        discarded = totals - subspace.explained(_overlaps(subspace, data))
+        if not (data.affords_dense_pass and cancels(discarded, totals, data.template).any()):
+            return discarded.clip(0)
         data = data.dense_samples()
     return data.run(Reduction.of(subspace.squared_residuals, Gather.STACK))[0]
 

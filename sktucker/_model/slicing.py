@@ -53,7 +53,7 @@ def scattered_points(touched: list[np.ndarray], remapped: tuple[Any, ...]) -> li
 def narrowed(core: Array, factors: Factors, touched: list[np.ndarray]) -> tuple[Array, Factors]:
     """Return the model of the touched slices alone, with every axis that shrinks multiplied out.
 
-    Nothing that comes of it is then larger than the result.
+    No intermediate array is then larger than the result.
     """
     left: list[Array] = [None] * len(factors)
     for axis in sorted(range(core.ndim), key=lambda a: len(touched[a]) / core.shape[a]):
@@ -96,7 +96,7 @@ def _at_points(
 
 def split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[Any, ...]]:
     """Return the positions that each axis needs, and the index into just those."""
-    entries = _without_wide_masks(index if isinstance(index, tuple) else (index,), shape)
+    entries = _without_multi_axis_masks(index if isinstance(index, tuple) else (index,), shape)
     used = sum(entry is not None and entry is not Ellipsis for entry in entries)
     ellipses = sum(entry is Ellipsis for entry in entries)
     if used > len(shape) or ellipses > 1:
@@ -117,25 +117,25 @@ def split_index(index: Any, shape: list[int]) -> tuple[list[np.ndarray], tuple[A
     return touched, tuple(remapped)
 
 
-def _without_wide_masks(entries: tuple[Any, ...], shape: list[int]) -> list[Any]:
+def _without_multi_axis_masks(entries: tuple[Any, ...], shape: list[int]) -> list[Any]:
     """Replace each boolean mask over several axes by the positions along each."""
     arrays = [
         e if e is None or e is Ellipsis or isinstance(e, slice) else to_numpy(e) for e in entries
     ]
-    is_wide = [isinstance(a, np.ndarray) and a.dtype == bool and a.ndim > 1 for a in arrays]
+    are_multi_axis = [isinstance(a, np.ndarray) and a.dtype == bool and a.ndim > 1 for a in arrays]
     spans = [
-        a.ndim if wide else int(a is not None and a is not Ellipsis)  # type: ignore[union-attr]
-        for a, wide in zip(arrays, is_wide, strict=True)
+        a.ndim if is_multi_axis else int(a is not None and a is not Ellipsis)  # type: ignore[union-attr]
+        for a, is_multi_axis in zip(arrays, are_multi_axis, strict=True)
     ]
     flat: list[Any] = []
     axis = 0
-    for entry, wide, span in zip(entries, is_wide, spans, strict=True):
-        if wide and (given := to_numpy(entry).shape) != tuple(shape[axis : axis + span]):
+    for entry, is_multi_axis, span in zip(entries, are_multi_axis, spans, strict=True):
+        if is_multi_axis and (given := to_numpy(entry).shape) != tuple(shape[axis : axis + span]):
             raise IndexError(
                 f"A boolean mask of shape {given} does not match the fitted shape {tuple(shape)} "
                 f"from axis {axis} on."
             )
-        flat += to_numpy(entry).nonzero() if wide else [entry]
+        flat += to_numpy(entry).nonzero() if is_multi_axis else [entry]
         axis += len(shape) - sum(spans) if entry is Ellipsis else span
     return flat
 

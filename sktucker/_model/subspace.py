@@ -24,10 +24,12 @@ from .._kernels.products import Factors, cancels, expand, flatten_samples, proje
 from .._kernels.spectral import orthonormalize
 from .prior import Prior
 
-_BEYOND_PRECISION = 100  # A solve this many times finer than the samples' rounding adds none to it.
-_STEPS_PER_COORDINATE = 4  # Conjugate gradients need one step each, and rounding makes that a few.
+# A tolerance this many times below the samples' roundoff adds no error of its own.
+_BEYOND_PRECISION = 100
+# Conjugate gradients need one step per coordinate in exact arithmetic, and a few with roundoff.
+_STEPS_PER_COORDINATE = 4
 _EXTRA_STEPS = 15  # A system of very few coordinates needs about this many more.
-# A wide system that needs more is so ill-posed that further digits mean nothing.
+# A system that needs more steps is so ill-conditioned that further digits mean nothing.
 _MOST_STEPS = 1000
 
 
@@ -90,10 +92,10 @@ class Subspace:
             fitted = self.decode(self._solve(samples, observed))
             return squared_norms(zero_missing(samples - fitted))
         overlaps, totals = self.overlaps(samples), squared_norms(samples)
-        lost = totals - self.explained(overlaps)
-        if bool(cancels(lost, totals, samples).any()):
+        discarded = totals - self.explained(overlaps)
+        if bool(cancels(discarded, totals, samples).any()):
             return squared_norms(samples - self.decode(self.from_overlaps(overlaps)))
-        return lost
+        return discarded
 
     def _holes(self, samples: Array) -> Array | None:
         """Return the mask of observed entries, if any is missing."""
@@ -103,12 +105,12 @@ class Subspace:
         return None if bool(observed.all()) else observed
 
     def _solve(self, samples: Array, observed: Array) -> Array:
-        """Fill the holes as the prior expects, and return the coordinates of that sample.
+        """Fill the holes with their posterior means, and return the coordinates of that sample.
 
         Without noise that is least squares, and without holes the plain projection.
         """
-        wide = self._widened(as_float(samples[:1], 64))
-        target = wide.overlaps(as_float(zero_missing(samples), 64))
+        precise = self._in_dtype_of(as_float(samples[:1], 64))
+        target = precise.overlaps(as_float(zero_missing(samples), 64))
         prior = (self.prior or Prior(np.zeros(self.width))).cast_like(target)
         ridges = cast_like(prior.ridges, target)
         # This scaling keeps the system well conditioned, however large the ridges.
@@ -121,20 +123,21 @@ class Subspace:
             return prior.to_independent(codes, self.core_shape) * scales
 
         def normal(solved: Array) -> Array:
-            seen = wide.overlaps(wide.decode(unscaled(solved)) * observed)
+            seen = precise.overlaps(precise.decode(unscaled(solved)) * observed)
             return scaled(seen) + solved * (ridges * scales**2)
 
-        # Unit-sized rows keep the squares inside the solver in range.
+        # Scale each row to a largest entry of 1, so that its squares neither overflow nor
+        # underflow.
         sizes = backend_of(target).max(abs(target), axis=1)[:, None]
         sizes = where(sizes > 0, sizes, 1.0)
-        # It settles three quarters of its digits, or goes well beyond the samples' own.
+        # Solve to three quarters of the working digits, or well below the samples' own roundoff.
         eps = precision(target).eps
         tol = max(math.sqrt(eps * math.sqrt(eps)), precision(samples).eps / _BEYOND_PRECISION)
         steps = min(_STEPS_PER_COORDINATE * self.width + _EXTRA_STEPS, _MOST_STEPS)
         solved = conjugate_gradients(normal, scaled(target / sizes), float(tol), steps)
         return cast_like(unscaled(solved * (1 + ridges)) * sizes, samples)
 
-    def _widened(self, template: Array) -> Subspace:
-        """Move to the precision of `template`: few observed entries amplify rounding."""
+    def _in_dtype_of(self, template: Array) -> Subspace:
+        """Cast to the precision of `template`, since few observed entries amplify roundoff."""
         basis, *factors = cast_each_like([self.basis, *self.factors], template)
         return replace(self, factors=factors, basis=basis)

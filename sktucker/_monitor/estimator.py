@@ -36,8 +36,8 @@ class TuckerMonitor(OutlierMixin, BaseEstimator):
     """Raise an alarm for a sample that is unlike the normal ones that `fit` saw.
 
     Hotelling's T² is the squared distance of a sample's scores from their mean, in units of
-    their covariance. Q is the sum of its squared residuals. A sample is an alarm if either
-    exceeds its limit. The limits come from cross-validation.
+    their covariance. The scores are the output of `transform`. Q is the sum of the sample's squared
+    residuals. A sample is an alarm if either exceeds its limit, which comes from cross-validation.
 
     Parameters
     ----------
@@ -79,8 +79,8 @@ class TuckerMonitor(OutlierMixin, BaseEstimator):
     orthogonal, the scores are uncorrelated, and T² is that of PCA.
 
     Each limit is an upper quantile of the held-out statistics, with an exponential tail fitted to
-    the logarithms of the largest. Each statistic gets half of `alpha`, or more as far as both
-    peak in the same samples. The folds are fitted at the ranks of `estimator_`.
+    the logarithms of the largest. Each statistic gets half of `alpha`, or more if both tend to be
+    large in the same samples. The folds are fitted at the ranks of `estimator_`.
 
     If the estimator takes holes, the monitor keeps the training samples and each fold's model.
     It finds the limits for a sample with holes by cutting the same holes in the held-out
@@ -315,7 +315,7 @@ class TuckerMonitor(OutlierMixin, BaseEstimator):
 
 
 def _takes_holes(estimator: Any) -> bool:
-    """Tell whether NaN gets through every step, or is filled on the way."""
+    """Return whether NaN gets through every step, or is filled on the way."""
     before, tucker, _ = split_at_tucker(estimator, "TuckerMonitor")
     # scikit-learn's imputers are the steps that have this parameter.
     return get_tags(tucker).input_tags.allow_nan or any(

@@ -22,7 +22,7 @@ Split = tuple[np.ndarray, np.ndarray]
 
 # Process models usually have two to five components. More would begin to rebuild the faults.
 _DEFAULT_RANK = 5
-LEAST_HELD_OUT = 3  # The shortest tail has two values, and starts from a third.
+LEAST_HELD_OUT = 3  # The tail fit needs two exceedances and a threshold.
 
 
 class Fold(TypedDict):
@@ -33,7 +33,7 @@ class Fold(TypedDict):
 
 
 def splits_of(cv: Any, X: np.ndarray, y: Any, groups: Any) -> list[Split]:
-    """Return splits that hold no sample out twice, since a repeat tells little that is new."""
+    """Return splits that hold no sample out twice, since a repeat adds little information."""
     if groups is not None and np.shape(groups) != (len(X),):
         raise ValueError(
             f"groups has shape {np.shape(groups)}. Give one label for each of the {len(X)} samples."

@@ -54,8 +54,8 @@ def limits_for_each(
 def joint_limits(statistics: np.ndarray, alpha: float) -> np.ndarray:
     """Return a limit for each column, so that a new row exceeds any with probability `alpha`.
 
-    Columns that peak in different rows each get an equal part of `alpha`, as by Bonferroni. Where
-    the same rows lead them, one alarm serves both, and each gets more.
+    Columns that peak in different rows each get an equal part of `alpha`, as by Bonferroni. If they
+    peak in the same rows, their alarms overlap, and each gets more.
     """
     leading = np.argsort(statistics, axis=0, kind="stable")[-_tail_size(len(statistics)) :]
     each = alpha * len(leading) / len(np.unique(leading))
@@ -64,7 +64,7 @@ def joint_limits(statistics: np.ndarray, alpha: float) -> np.ndarray:
 
 
 def upper_bound(values: np.ndarray, alpha: float) -> float:
-    """Return what one more value exceeds with probability `alpha`.
+    """Return the bound that a new value exceeds with probability `alpha`.
 
     It exceeds the kth largest of n with probability k / (n + 1), whatever their distribution. The
     very largest vary too much to serve, so an exponential tail is fitted to them.
@@ -74,13 +74,15 @@ def upper_bound(values: np.ndarray, alpha: float) -> float:
     in_tail = (n_tail + 1) / (n + 1)
     if alpha >= in_tail:
         return float(np.interp((n + 1) * (1 - alpha), np.arange(1, n + 1), ordered))
-    start = ordered[-n_tail - 1]
+    threshold = ordered[-n_tail - 1]
     # This allows for the error in the tail's scale, and is exact if the tail is exponential.
-    return start + (ordered[-n_tail:] - start).sum() * ((in_tail / alpha) ** (1 / n_tail) - 1)
+    return threshold + (ordered[-n_tail:] - threshold).sum() * (
+        (in_tail / alpha) ** (1 / n_tail) - 1
+    )
 
 
 def _tail_size(n: int) -> int:
-    """Return how many of n values make the tail: it gains values with n, yet moves further out."""
+    """Return how many of n values make the tail: a growing number, but a shrinking fraction."""
     return math.ceil(math.sqrt(n))
 
 

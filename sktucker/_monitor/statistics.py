@@ -20,7 +20,7 @@ _MOST_STEPS = 1000
 
 
 class Reference(TypedDict):
-    """A fitted model and the spread of its training scores. As a dict, it pickles by no name."""
+    """A fitted model and the spread of its training scores. A dict, so pickles name no class."""
 
     estimator: Any
     mean: np.ndarray
@@ -72,7 +72,7 @@ def contributions_of(reference: Reference, X: np.ndarray) -> np.ndarray:
     deviations = inputs - _rows(tucker.inverse_transform(reference["mean"][None]))
     t2 = np.where(np.isnan(inputs), 0, deviations * _as_entry_weights(tucker, weights))
     # Those terms add up to T² where the scores are a least-squares fit of all entries. Holes,
-    # bounds and robust weights leave a remainder, which the terms take by their size.
+    # bounds and robust weights leave a remainder, which is split in proportion to their sizes.
     sizes = abs(t2)
     sizes = np.where(sizes.any(axis=1, keepdims=True), sizes, ~np.isnan(inputs))
     remainders = (offsets * weights).sum(axis=1) - t2.sum(axis=1)
@@ -81,7 +81,7 @@ def contributions_of(reference: Reference, X: np.ndarray) -> np.ndarray:
 
 
 def acts_entry_by_entry(estimator: Any, X: np.ndarray) -> bool:
-    """Tell whether the steps before the Tucker step leave each entry of `X` in its own place.
+    """Return whether the steps before the Tucker step leave each entry of `X` in its own place.
 
     If so, mixing the entries of two samples before those steps is the same as after them.
     """
@@ -113,8 +113,10 @@ def _squared_residuals(tucker: Any, inputs: np.ndarray, scores: np.ndarray) -> n
 def _times_precision(reference: Reference, offsets: np.ndarray) -> np.ndarray:
     """Multiply rows by the inverse covariance of the scores, without forming that matrix."""
     standard, directions = offsets / reference["spreads"], reference["directions"]
-    gains = 1 / reference["variances"] - 1 / reference["shrinkage"]
-    solved = standard / reference["shrinkage"] + (standard @ directions.T * gains) @ directions
+    corrections = 1 / reference["variances"] - 1 / reference["shrinkage"]
+    solved = (
+        standard / reference["shrinkage"] + (standard @ directions.T * corrections) @ directions
+    )
     return solved / reference["spreads"]
 
 

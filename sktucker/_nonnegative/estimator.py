@@ -5,7 +5,7 @@ from functools import partial
 
 from .._estimators.docstrings import with_common_docs
 from .._estimators.fitting import (
-    misses,
+    misses_target,
     ranks_used,
     refuse_overflow,
     require_memory_for_model,
@@ -13,7 +13,7 @@ from .._estimators.fitting import (
 )
 from .._estimators.float64_refit import refitting_in_float64
 from .._estimators.iterative import IterativeMixin
-from .._estimators.observed import incomplete_or_none, warn_of_gaps
+from .._estimators.observed import incomplete_or_none, warn_if_undetermined
 from .._estimators.parameters import check_choice, check_init, check_number, check_rank, make_rng
 from .._estimators.with_core import TuckerWithCore
 from .._inputs.opening import Opened, allows_holes, as_tensor
@@ -35,11 +35,13 @@ from .solver import fit_nonnegative
 class NonNegativeTucker(IterativeMixin, TuckerWithCore):
     """Tucker decomposition with a non-negative core and factors: parts that add up.
 
-    It minimizes ``norm(X - model)**2 / 2 + alpha * norm(X) * sum(core_) / sqrt(n)``, where n
-    is the product of the lengths of the axes left alone. `X` may hold negative values, which
-    the model cannot follow. `transform` gives each sample's non-negative least-squares
-    coordinates, without the penalty. A sample's holes first take the values that are likeliest,
-    given the spread of the training samples and the noise.
+    As in non-negative matrix factorization, the components can only add up, and never cancel. `X`
+    may hold negative values, which the model cannot reproduce. `transform` gives each sample's
+    non-negative least-squares coordinates, without the penalty `alpha`. It first fills any holes
+    with their likeliest values, given the spread of the training samples and the noise.
+
+    The fit minimizes ``norm(X - model)**2 / 2 + alpha * norm(X) * sum(core_) / sqrt(n)``, where n
+    is the product of the lengths of the axes left alone.
 
     Parameters
     ----------
@@ -47,16 +49,16 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
     alpha : float, default=0.0
         The L1 penalty on the core. About 0.001 to 0.05 makes it sparse; far more empties it.
     init : {"auto", "random"} or list of arrays, default="auto"
-        The starting factors. "auto" derives them from the leading singular vectors. A list
+        The initial factors. "auto" derives them from the leading singular vectors. A list
         has one entry per axis, and is clipped at zero.
     tol : float, default=1e-5
-        Stop when sweeps gain less than ``tol`` times the norm of the data, and less than
-        ``10 * tol`` times the error.
+        Stop when the error falls, per sweep, by less than ``tol`` times the norm of the data and
+        by less than ``10 * tol`` times the error.
     max_iter : int, default=500
         The most sweeps. Reaching it gives a ``ConvergenceWarning``.
     %(missing)s
     random_state : int, RandomState, Generator or None, default=0
-        Seeds the sketch, a random start, and the revival of unused columns.
+        Seeds the sketch, random initial factors, and the restart of unused columns.
     %(layout)s
 
     Attributes
@@ -78,9 +80,9 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
     n_iter_ : int
         The number of sweeps.
     error_history_ : list of float
-        The root of twice the objective after each sweep, which with ``alpha=0`` is the
-        error. It never rises. Sweeps on the projected data report an estimate. With holes, it
-        counts the filled entries too.
+        The square root of twice the objective after each sweep, which with ``alpha=0`` is the
+        error. It never rises. Most sweeps work on a compressed copy of the data, and report an
+        estimate. With holes, it counts the filled entries too.
     %(sizes)s
 
     See Also
@@ -149,7 +151,7 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
             norm = math.sqrt(tensor.squared_norm)
             self._set_core(result, ranks_used(ranks, result), norm, tensor.scale)
             if holed is not None:
-                warn_of_gaps(holed.holes, self.rank_)
+                warn_if_undetermined(holed.holes, self.rank_)
             self._warn_of_shortfall(ranks, norm)
             self._warn_if_unconverged(result)
         return self
@@ -168,7 +170,9 @@ class NonNegativeTucker(IterativeMixin, TuckerWithCore):
                 "NonNegativeTucker ends with an empty core. Lower alpha, or shift or clip X if it "
                 "is mostly negative."
             )
-        elif isinstance(ranks, ErrorTarget) and misses(ranks, self.relative_error_, self.core_):
+        elif isinstance(ranks, ErrorTarget) and misses_target(
+            ranks, self.relative_error_, self.core_
+        ):
             warn(
                 f"NonNegativeTucker ends with a relative error of {self.relative_error_:.4g}, "
                 f"short of rank={ranks.kept}, which allows {math.sqrt(1 - ranks.kept):.4g}. Higher "

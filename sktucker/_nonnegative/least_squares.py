@@ -13,30 +13,30 @@ from .._kernels.backend import roundoff
 from .._kernels.products import Factors, expand, flatten_samples, project
 from .._warnings import warn
 
-_MOST_UNKNOWNS = 4096  # The matrix of more would be too large to form, let alone to solve with.
+_MOST_UNKNOWNS = 4096  # With more unknowns, the Kronecker product is too large to form.
 _MOST_EXCHANGES = 1000  # The active-set method never needs so many steps for each unknown.
 _RELAXATION = 1.8  # ADMM converges for any value below 2, and is usually fastest near this one.
 # After so many steps of ADMM, the active-set method would have been as quick.
 _STEPS_PER_UNKNOWN = 4
-_MOST_STEPS = 1000  # What has not settled by then is nearly singular, and never will.
+_MOST_STEPS = 1000  # A problem that has not converged by then is nearly singular.
 _STEPS_PER_CHECK = 15  # A check costs about one step, so it comes only this often.
-_OPTIMAL = 100  # A gradient within this many roundings of the optimum's cannot come closer.
+_KKT_TOL = 100  # The optimality conditions must hold to this multiple of the roundoff.
 
 
 def solve_all(matrices: Sequence[np.ndarray], targets: np.ndarray) -> np.ndarray:
-    """For each target, find the non-negative array that these square matrices take closest to it.
+    """Minimize |Ax - b| over x >= 0 for each target b, with A the matrices' Kronecker product.
 
-    Axis 0 counts the targets, and each further axis has one matrix. ADMM solves all targets at
-    once, one axis at a time. It is slow where the matrices are nearly singular, so an active-set
-    method finishes what it leaves. That is also the quicker way for a single matrix.
+    Axis 0 counts the targets, and each further axis has one square matrix. ADMM solves all targets
+    at once, one axis at a time. It is slow where the matrices are nearly singular, so an active-set
+    method solves the targets that do not converge. That method is also faster for a single matrix.
     """
     solutions, sizes = np.zeros(targets.shape), abs(flatten_samples(targets)).max(axis=1, initial=0)
-    # A pass that overflows is run again, scaled.
+    # Skip targets that overflowed: the caller then repeats its pass on scaled data.
     rows = np.flatnonzero((sizes > 0) & (sizes < math.inf))
     if len(rows) and len(matrices) > 1:
         units = sizes[rows].reshape(-1, *[1] * len(matrices))
-        solved, is_open = _admm(matrices, targets[rows] / units)
-        solutions[rows], rows = solved * units, rows[is_open]
+        solved, is_active = _admm(matrices, targets[rows] / units)
+        solutions[rows], rows = solved * units, rows[is_active]
         if len(rows) and targets[0].size > _MOST_UNKNOWNS:
             warn(
                 f"The coordinates of {len(rows)} sample(s) are only approximate, since some parts "
@@ -62,33 +62,37 @@ def solve_one(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _admm(matrices: Sequence[np.ndarray], targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Alternate a least-squares step with clipping. Also tell which targets did not settle.
+    """Alternate a least-squares step with clipping. Also mark the unconverged targets.
 
     Each target stops on its own, so that no result depends on the other targets.
     """
     grams: Factors = [None, *(matrix.T @ matrix for matrix in matrices)]
     spectra = [np.linalg.eigh(gram) for gram in grams[1:]]
-    turns = [None, *(vectors for _, vectors in spectra)]
+    eigenvectors = [None, *(vectors for _, vectors in spectra)]
     values = functools.reduce(np.multiply.outer, [values for values, _ in spectra])
-    # The largest eigenvalues are a baseline's, which the least-squares step deals with exactly.
-    weight = math.exp(np.log(values.clip(roundoff(values))).mean()) / 2
+    # The penalty parameter follows the geometric mean, which a baseline's eigenvalues hardly move.
+    rho = math.exp(np.log(values.clip(roundoff(values))).mean()) / 2
 
     def ridge_step(right: np.ndarray) -> np.ndarray:
-        return expand(project(right, turns) / (values + weight), turns)
+        return expand(project(right, eigenvectors) / (values + rho), eigenvectors)
 
-    solutions, is_open = np.zeros(targets.shape), np.ones(len(targets), bool)
-    pull = project(targets, [None, *matrices])
+    solutions, is_active = np.zeros(targets.shape), np.ones(len(targets), bool)
+    rhs = project(targets, [None, *matrices])
     # The positive part of the state is the solution, and its negative part the multiplier.
-    state = ridge_step(pull)
+    state = ridge_step(rhs)
     n_steps = min(_STEPS_PER_UNKNOWN * values.size, _MOST_STEPS)
     for _ in range(n_steps // _STEPS_PER_CHECK):
         for _ in range(_STEPS_PER_CHECK):
-            state += _RELAXATION * (ridge_step(pull + weight * abs(state)) - np.maximum(state, 0))
-        solutions[is_open] = solution = np.maximum(state, 0)
+            state += _RELAXATION * (ridge_step(rhs + rho * abs(state)) - np.maximum(state, 0))
+        solutions[is_active] = solution = np.maximum(state, 0)
         # At the optimum the gradient is zero where the solution is positive, and never negative.
-        violations = abs(np.minimum(solution, expand(solution, grams) - pull))
-        goes_on = flatten_samples(violations).max(axis=1) > _OPTIMAL * roundoff(pull)
-        state, pull, is_open[is_open.copy()] = state[goes_on], pull[goes_on], goes_on
-        if not goes_on.any():
+        violations = abs(np.minimum(solution, expand(solution, grams) - rhs))
+        is_unconverged = flatten_samples(violations).max(axis=1) > _KKT_TOL * roundoff(rhs)
+        state, rhs, is_active[is_active.copy()] = (
+            state[is_unconverged],
+            rhs[is_unconverged],
+            is_unconverged,
+        )
+        if not is_unconverged.any():
             break
-    return solutions, is_open
+    return solutions, is_active

@@ -84,7 +84,7 @@ class NonNegativeSubspace(Subspace):
         unit = max_abs(core) or 1.0
         factors = [f if f is None else to_float64(f) for f in factors]
         model = Decomposition(*orthonormal_form(to_float64(core) / unit, factors), error / unit)
-        # Only in the canonical form does a baseline keep to one coordinate, and spare the others.
+        # Only in the canonical form is a baseline confined to one coordinate of the prior.
         model = model.canonical(ranks_of(factors))[0]
         basis = None if factors[0] is None else sample_basis(model.core)
         prior = Prior.of_core(model.core, model.factors, model.error, relative_error)
@@ -102,7 +102,7 @@ class NonNegativeSubspace(Subspace):
         return totals - cast_like(self._fit(overlaps)[1], totals)
 
     def _fit(self, overlaps: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Return each sample's coordinates, and the squared norm of the overlaps they miss."""
+        """Return each sample's coordinates, and its squared residual within the span."""
         targets = to_numpy(overlaps).astype(np.float64)
         order = [0, 1]
         if self.basis is None:
@@ -112,8 +112,10 @@ class NonNegativeSubspace(Subspace):
         # Along an axis left alone, each slice is its own problem.
         rows = targets.reshape((-1, *map(len, self.mixings)))
         codes = solve_all(self.mixings, rows)
-        misses = squared_norms((rows - expand(codes, [None, *self.mixings])).reshape(targets.shape))
-        return flatten_samples(codes.reshape(targets.shape).transpose(np.argsort(order))), misses
+        residuals = squared_norms(
+            (rows - expand(codes, [None, *self.mixings])).reshape(targets.shape)
+        )
+        return flatten_samples(codes.reshape(targets.shape).transpose(np.argsort(order))), residuals
 
     def _solve(self, samples: Array, observed: Array) -> Array:
         """Fill the holes from the likeliest non-negative coordinates, and encode that sample."""

@@ -1,4 +1,4 @@
-"""Non-negative Tucker: project widely, sweep on that small core, and check against the data."""
+"""Non-negative Tucker: sweep on an oversampled projection, and check the result on the data."""
 
 from __future__ import annotations
 
@@ -23,16 +23,16 @@ from .._tensors.ranks import Ranks, core_shape, feasible_ranks
 from .._tensors.targets import RanksOrTarget, Target
 from ..embeddings import GaussianEmbedding
 from .model import orthonormal_form
-from .sweep import Parts, Sweeper, WholeProblem, WideProblem, unit_columns
+from .sweep import FullProblem, Parts, ProjectedProblem, Sweeper, unit_columns
 
-# To meet a share, a rank grows by one, and by one more for every so many it has.
+# Until a share is met, each rank grows by 1 + rank // this.
 _RANKS_PER_GROWTH = 4
-_LEAST_GAIN = 1e-3  # Higher ranks that take less than this share off the error will never meet it.
-# If a sweep on the data gains this share of the squared error, a round follows.
-_GAIN_FOR_ANOTHER_ROUND = 0.006
-_ROTATIONS = 15  # A start needs its signs right, and not its last digits.
-_FAINT = 0.1  # An entry or a slice below this share of the mean is mostly noise.
-_WINDOW = 15  # The mean gain of so many sweeps carries a fit across a plateau.
+_LEAST_DECREASE = 1e-3  # Stop growing the ranks once the error falls by less than this fraction.
+# Another round follows if the sweep on the data lowers the squared error by this fraction.
+_DECREASE_FOR_ANOTHER_ROUND = 0.006
+_ROTATIONS = 15  # An initial guess needs the right signs, but not full accuracy.
+_FAINT = 0.1  # An entry or a slice below this fraction of the mean is mostly noise.
+_WINDOW = 15  # Averaging the decrease over this many sweeps carries a fit across a plateau.
 
 
 def fit_nonnegative(
@@ -48,52 +48,52 @@ def fit_nonnegative(
     if not isinstance(ranks, Target):
         return fit_at(ranks)
     if isinstance(X, IncompleteTensor):
-        pilot = fit_with_holes(X, ranks, _for_guide(settings), center=False)
+        pilot = fit_with_holes(X, ranks, _pilot_settings(settings), center=False)
     else:
-        pilot = fit_initial_guess(X, ranks, _for_guide(settings))
+        pilot = fit_initial_guess(X, ranks, _pilot_settings(settings))
     result = fit_at(ranks.ranks_from(X.shape, pilot.core.shape))
     while result.error**2 > ranks.allowed(X.squared_norm):
         pairs = zip(result.core.shape, X.shape, strict=True)
         grown = tuple(min(rank + 1 + rank // _RANKS_PER_GROWTH, n) for rank, n in pairs)
         larger = fit_at(ranks.ranks_from(X.shape, grown))
-        if larger.error > (1 - _LEAST_GAIN) * result.error:
+        if larger.error > (1 - _LEAST_DECREASE) * result.error:
             break
         result = larger
     return result
 
 
 def _fit_at(X: Tensor, ranks: Ranks, alpha: float, settings: Settings) -> Decomposition:
-    """Run rounds of many sweeps on a wide projection and one sweep on the data.
+    """Run rounds of many sweeps on an oversampled projection and one sweep on the data.
 
-    If that last sweep still gains, the projection hid something, and another round follows.
+    If the last sweep still lowers the loss much, the projection is updated for another round.
     """
-    form, stopping = _wide_form(X, ranks, settings), settings.stopping
-    starts, shape = _starts(form, ranks, settings), core_shape(X.shape, ranks)
+    form, stopping = _oversampled_form(X, ranks, settings), settings.stopping
+    guesses, shape = _initial_factors(form, ranks, settings), core_shape(X.shape, ranks)
     if not (norm := math.sqrt(X.squared_norm)):
-        return replace(_model(X, Parts(np.zeros(shape), starts[0], 0.0), 0.0), history=(0.0,))
+        return replace(_model(X, Parts(np.zeros(shape), guesses[0], 0.0), 0.0), history=(0.0,))
     # Along an axis left alone, the core's norm is spread over all its slices.
     slices = math.prod(n for n, rank in zip(X.shape, ranks, strict=True) if rank is None)
     alpha = min(alpha / math.sqrt(slices), 1.0)
-    sweeper = Sweeper(WideProblem(X, form), alpha, settings.rng)
-    best = min((sweeper.with_new_core(each, shape) for each in starts), key=lambda one: one.loss)
-    negligible, history = stopping.tol * _beyond_baseline(form) / norm, list[float]()
+    sweeper = Sweeper(ProjectedProblem(X, form), alpha, settings.rng)
+    best = min((sweeper.with_new_core(each, shape) for each in guesses), key=lambda one: one.loss)
+    negligible, history = stopping.tol * _rank_one_residual(form) / norm, list[float]()
     while True:
         # The sweep on the data counts too.
         left = replace(stopping, max_iter=stopping.max_iter - len(history) - 1)
-        progress, whole = AveragedConvergence(X, left, negligible), WholeProblem(X)
+        progress, full = AveragedConvergence(X, left, negligible), FullProblem(X)
         iterated = sweeper.iterate(best, progress, norm)
-        new = _sweep_on_data(X, replace(sweeper, problem=whole), iterated)
-        has_gained = not history or new.loss < best.loss
-        best = new if has_gained else best
+        new = _sweep_on_data(X, replace(sweeper, problem=full), iterated)
+        has_improved = not history or new.loss < best.loss
+        best = new if has_improved else best
         # Losses on the projection are estimates; they lie between the true ones.
         highest = min(history, default=math.inf)
         history += np.clip([*progress.errors, 0], best.loss * norm, highest).tolist()
         stopping.log(f"sweep on the data: relative error {best.loss:.6g}")
-        has_converged = not has_gained or new.loss <= negligible or not _projection_hid_much(new)
+        has_converged = not has_improved or new.loss <= negligible or not _needs_another_round(new)
         if has_converged or len(history) == stopping.max_iter:
             converged = has_converged and progress.converged
             return replace(_model(X, best, alpha), history=tuple(history), converged=converged)
-        sweeper = replace(sweeper, problem=WideProblem(X, _around(X, best, whole, form)))
+        sweeper = replace(sweeper, problem=ProjectedProblem(X, _enriched_form(X, best, full, form)))
 
 
 def _fit_observed(
@@ -101,45 +101,45 @@ def _fit_observed(
 ) -> Decomposition:
     """Fill the holes from an unconstrained model of these ranks, and fit the result.
 
-    Filling them again from the non-negative model would fit the holes worse, as it lacks the
-    shrinkage that keeps noise out of a fill.
+    Refilling from the non-negative model would predict the holes worse, since it lacks the
+    regularization that keeps noise out of a fill.
     """
-    guide = fit_with_holes(X, ranks, _for_guide(settings), center=False)
-    model = _fit_at(X.filled_from(parts_of(guide))[0], ranks, alpha, settings)
+    pilot = fit_with_holes(X, ranks, _pilot_settings(settings), center=False)
+    model = _fit_at(X.filled_from(parts_of(pilot))[0], ranks, alpha, settings)
     return replace(model, error=X.filled_from(parts_of(model))[1])
 
 
-def _for_guide(settings: Settings) -> Settings:
-    """Return the settings of an unconstrained fit that only guides this one."""
+def _pilot_settings(settings: Settings) -> Settings:
+    """Return the settings of an unconstrained pilot fit, which gives ranks or fills holes."""
     return replace(settings, init="auto", stopping=settings.stopping.quiet)
 
 
-def _wide_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
-    """Project as for twice the ranks, since non-negative columns reach beyond the leading ones."""
+def _oversampled_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm:
+    """Project at twice the ranks, since non-negative factors leave the leading subspace."""
     doubled = tuple(rank and min(2 * rank + 1, n) for rank, n in zip(ranks, X.shape, strict=True))
-    plan = make_plan(X.shape, feasible_ranks(X.shape, doubled), X.layout, is_rough=False)
+    plan = make_plan(X.shape, feasible_ranks(X.shape, doubled), X.layout, low_accuracy=False)
     settings.stopping.log(f"plan: {plan}")
     return project_oversampled(X, plan, GaussianEmbedding(), settings.rng).form
 
 
-def _projection_hid_much(new: Parts) -> bool:
-    """Compare the gain of a sweep on the data with the squared error, or what is kept if less."""
-    gain, scale = new.earlier_loss**2 - new.loss**2, min(new.loss**2, 1 - new.loss**2)
-    return gain > _GAIN_FOR_ANOTHER_ROUND * scale
+def _needs_another_round(new: Parts) -> bool:
+    """Compare a sweep's decrease with the squared loss, or the retained squared norm if less."""
+    decrease, scale = new.earlier_loss**2 - new.loss**2, min(new.loss**2, 1 - new.loss**2)
+    return decrease > _DECREASE_FOR_ANOTHER_ROUND * scale
 
 
-def _around(X: Tensor, parts: Parts, whole: WholeProblem, first: TuckerForm) -> TuckerForm:
-    """Project on factors that hold the model, its gradients, and the first form's best."""
+def _enriched_form(X: Tensor, parts: Parts, full: FullProblem, first: TuckerForm) -> TuckerForm:
+    """Project on bases that span the factors, their gradients, and `first`'s leading columns."""
     bases = list(first.factors)
-    for axis, cross in whole.crosses.items():
+    for axis, cross in full.crosses.items():
         if bases[axis] is not None:
             own = cast_like(np.hstack([parts.factors[axis], cross]), X.template)
             bases[axis] = orthonormalize(concatenate([own, bases[axis][:, : own.shape[1] // 2]], 1))
     return TuckerForm.of(X.projected(bases), bases)
 
 
-def _beyond_baseline(form: TuckerForm) -> float:
-    """Return the norm that the strongest component leaves, which no offset can inflate."""
+def _rank_one_residual(form: TuckerForm) -> float:
+    """Return the largest rank-1 residual of any unfolding: a scale that ignores a baseline."""
     axes = range(len(form.shape))
     return math.sqrt(max(form.core.leading_vectors(axis, 1).tail for axis in axes))
 
@@ -149,7 +149,7 @@ def _sweep_on_data(X: Tensor, sweeper: Sweeper, old: Parts) -> Parts:
     new = sweeper.sweep(old)
     if not cancels(new.loss**2, 1.0, X.template):
         return new
-    # So close a fit loses these differences of squares in rounding, and the sweep may even harm.
+    # Cancellation makes these losses unreliable, and the sweep may be worse. Measure both directly.
     before, after = (_measured_loss(X, parts, sweeper.alpha) for parts in (old, new))
     return replace(new if after < before else old, loss=min(before, after), earlier_loss=before)
 
@@ -167,13 +167,13 @@ def _in_units_of(X: Tensor, parts: Parts) -> tuple[Array, Factors]:
 
 def _model(X: Tensor, parts: Parts, alpha: float) -> Decomposition:
     """Move a model to the units and the backend of the data, with its true error."""
-    lost = parts.loss**2 - 2 * alpha * parts.core.sum()
-    if alpha and cancels(lost, 1.0, X.template):
-        lost = _measured_loss(X, parts, 0.0) ** 2
-    return Decomposition(*_in_units_of(X, parts), math.sqrt(lost * X.squared_norm))
+    squared_error = parts.loss**2 - 2 * alpha * parts.core.sum()
+    if alpha and cancels(squared_error, 1.0, X.template):
+        squared_error = _measured_loss(X, parts, 0.0) ** 2
+    return Decomposition(*_in_units_of(X, parts), math.sqrt(squared_error * X.squared_norm))
 
 
-def _starts(form: TuckerForm, ranks: Ranks, settings: Settings) -> list[Factors]:
+def _initial_factors(form: TuckerForm, ranks: Ranks, settings: Settings) -> list[Factors]:
     """Build the factors that `init` names, clipped at zero; "auto" offers three sets."""
     init, rng = settings.init, settings.rng
 
@@ -219,7 +219,7 @@ def _from_pure_slices(vectors: np.ndarray, sums: np.ndarray) -> np.ndarray:
     """Write each slice as a mixture of the purest ones, scaled by their `sums`.
 
     If each part has a slice to itself, this is the true factor. It is also the sparsest of the
-    factors that fit, which no iteration would prefer. Noise misleads it.
+    factors that fit, which the loss alone does not favour. It is sensitive to noise.
     """
     # The direction of a faint slice is mostly noise.
     is_clear = sums > _FAINT * abs(sums).mean()
@@ -239,12 +239,12 @@ def _clipped(factor: np.ndarray) -> np.ndarray:
 
 
 class AveragedConvergence(Convergence):
-    """For gains that are too uneven to extrapolate: it judges their mean over many sweeps."""
+    """Tests the mean decrease over many sweeps, since single ones are too uneven to extrapolate."""
 
-    def _gain(self, error: float) -> float:
+    def _decrease(self, error: float) -> float:
         return (
             (self.errors[-_WINDOW] - error) / _WINDOW if len(self.errors) >= _WINDOW else math.inf
         )
 
-    def _still_to_gain(self, gain: float) -> float:
-        return gain
+    def _remaining_decrease(self, decrease: float) -> float:
+        return decrease

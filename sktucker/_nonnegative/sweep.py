@@ -29,23 +29,23 @@ from .._tensors import Tensor, TuckerForm
 from .._tensors.ranks import compressed_axes, ranks_of
 from .model import orthonormal_form
 
-# So many gradient steps all but solve for the core, at about the cost of the factors.
+# This many gradient steps nearly solve for the core, and cost about as much as the factors.
 _CORE_STEPS = 15
-_ADMM_STEPS = 15  # So many bring a factor close enough for one round of HALS to finish it.
+_ADMM_STEPS = 15  # This many bring a factor close enough for one round of HALS to finish it.
 
 
-class WideProblem:
-    """What a sweep asks of the data, answered from a wide projection in bare NumPy."""
+class ProjectedProblem:
+    """The products with the data that a sweep needs, from an oversampled projection in NumPy."""
 
     def __init__(self, X: Tensor, form: TuckerForm) -> None:
         norm, core = math.sqrt(X.squared_norm), form.core.to_array()
         outside = X.projection_error(core, form.factors) / norm
-        # Losses are small differences of squares, which bases from float32 would spoil.
+        # Losses are small differences of squares, so reorthonormalize the bases in float64.
         self.core, self.bases = orthonormal_form(
             to_float64(core) / norm, [to_float64(basis) for basis in form.factors]
         )
         self.total = squared_norm(self.core) + outside**2
-        """The squared loss of a model of zeros: 1, with the rounding that the core has."""
+        """The squared loss of a model of zeros: 1, up to the roundoff in the core."""
 
     def axes(self, factors: Factors) -> Iterator[int]:
         """Yield each axis with a factor, which the caller may replace before the next."""
@@ -71,8 +71,8 @@ class WideProblem:
         return None if factor is None else factor.T if basis is None else factor.T @ basis
 
 
-class WholeProblem:
-    """Answers as `WideProblem` does, in two passes over the data for a whole sweep."""
+class FullProblem:
+    """The products of `ProjectedProblem`, from the full data, in two passes per sweep."""
 
     total = 1.0
 
@@ -100,7 +100,7 @@ class WholeProblem:
         )
 
 
-Problem = WideProblem | WholeProblem
+Problem = ProjectedProblem | FullProblem
 
 
 @dataclass(frozen=True)
@@ -122,9 +122,9 @@ class Sweeper:
     alpha: float
     rng: np.random.Generator
 
-    def iterate(self, start: Parts, progress: Convergence, norm: float) -> Parts:
-        """Sweep until the loss settles. Each sweep starts beyond the last, while that helps."""
-        best = ahead = start
+    def iterate(self, initial: Parts, progress: Convergence, norm: float) -> Parts:
+        """Sweep until convergence, with momentum that restarts whenever the loss does not fall."""
+        best = ahead = initial
         momentum = Momentum()
         while progress.running:
             new = self.sweep(ahead)
@@ -141,12 +141,12 @@ class Sweeper:
         core, factors, grams = parts.core, list(parts.factors), _grams(parts.factors)
         penalty, earlier = 2 * self.alpha * core.sum(), None
         for axis in self.problem.axes(factors):
-            core, columns = self._with_dead_revived(core, factors[axis], axis)
+            core, columns = self._restart_unused_columns(core, factors[axis], axis)
             slices, images = unfold(core, axis), multiply_in_turn(core, without(grams, axis))
-            targets, couplings = self.problem.cross(core, axis), slices @ unfold(images, axis).T
+            targets, hessian = self.problem.cross(core, axis), slices @ unfold(images, axis).T
             if earlier is None:
-                earlier = self._loss(np.vdot(columns, couplings @ columns - 2 * targets) + penalty)
-            columns = _better_columns(columns, targets, couplings, self.alpha * slices.sum(1))
+                earlier = self._loss(np.vdot(columns, hessian @ columns - 2 * targets) + penalty)
+            columns = _better_columns(columns, targets, hessian, self.alpha * slices.sum(1))
             lengths = np.sqrt(np.einsum("ij,ij->i", columns, columns))
             factors[axis] = np.divide(columns.T, lengths, factors[axis].copy(), where=lengths > 0)
             core = core * lengths.reshape((-1,) + (1,) * (core.ndim - 1 - axis))
@@ -165,35 +165,38 @@ class Sweeper:
         return min(fits, key=lambda fit: fit.loss)
 
     def _loss(self, change: float) -> float:
-        """Return the loss of a model that changes its square by this much, from that of zeros."""
+        """Return the loss whose square exceeds that of the zero model by `change`."""
         return math.sqrt(max(self.problem.total + change, 0))
 
-    def _with_dead_revived(
+    def _restart_unused_columns(
         self, core: np.ndarray, factor: np.ndarray, axis: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Give each unused column one random entry of the core, and return the columns as rows.
 
-        Such a column restarts at zero, so the model is the same. Its update then takes up
-        whatever the model falls short of along that fibre.
+        Such a column restarts at zero, so the model is unchanged. Its update then fits the
+        positive residual along that fibre.
         """
-        columns, dead = factor.T.copy(), np.flatnonzero(unfold(core, axis).sum(1) < roundoff(core))
-        if len(dead):
-            core, places = core.copy(), [self.rng.integers(0, n, len(dead)) for n in core.shape]
-            columns[dead], core[(*places[:axis], dead, *places[axis + 1 :])] = 0, 1
+        columns, unused = (
+            factor.T.copy(),
+            np.flatnonzero(unfold(core, axis).sum(1) < roundoff(core)),
+        )
+        if len(unused):
+            core, places = core.copy(), [self.rng.integers(0, n, len(unused)) for n in core.shape]
+            columns[unused], core[(*places[:axis], unused, *places[axis + 1 :])] = 0, 1
         return core, columns
 
     def _update_core(self, core: np.ndarray, factors: Factors, grams: Factors) -> Parts:
         target = self.problem.projection(factors) - self.alpha
-        # A non-negative Gram matrix lies below the diagonal of its row sums, so each entry can
-        # safely step by their inverses.
+        # The diagonal matrix of its row sums majorizes a non-negative Gram matrix, so their
+        # inverses are safe step sizes.
         sizes = [None if gram is None else np.diag(1 / gram.sum(1)) for gram in grams]
         scaled = [None if g is None else size @ g for size, g in zip(sizes, grams, strict=True)]
-        pull = multiply_in_turn(target, sizes)
-        first = core = ahead = np.maximum(core + pull - multiply_in_turn(core, scaled), 0)
+        rhs = multiply_in_turn(target, sizes)
+        first = core = ahead = np.maximum(core + rhs - multiply_in_turn(core, scaled), 0)
         for step in range(1, _CORE_STEPS):
-            new = np.maximum(ahead + pull - multiply_in_turn(ahead, scaled), 0)
+            new = np.maximum(ahead + rhs - multiply_in_turn(ahead, scaled), 0)
             core, ahead = new, new + nesterov_weight(step) * (new - core)
-        # Only the first step is sure to gain.
+        # Only the first step, which has no momentum, is sure not to raise the loss.
         losses = [
             self._loss(np.vdot(c, multiply_in_turn(c, grams) - 2 * target)) for c in (core, first)
         ]
@@ -220,50 +223,51 @@ class Sweeper:
 
 
 def _better_columns(
-    columns: np.ndarray, targets: np.ndarray, couplings: np.ndarray, penalties: np.ndarray
+    columns: np.ndarray, targets: np.ndarray, hessian: np.ndarray, penalties: np.ndarray
 ) -> np.ndarray:
     """Improve a factor's columns, which are given as rows.
 
-    HALS never loses, but it crawls when the columns share a large baseline. ADMM does not mind
-    a baseline, but may lose. So HALS starts where ADMM ends, unless the result is worse.
+    HALS (hierarchical alternating least squares) never raises the loss, but is slow when the
+    columns have a large common baseline. ADMM is insensitive to a baseline, but may raise the loss.
+    So ADMM gives HALS a warm start, unless the result is worse.
     """
-    proposal = _admm(columns, targets - penalties[:, None] * columns, couplings)
-    new = _hals(proposal, targets, couplings, penalties)
-    change = np.vdot(new - columns, couplings @ (new + columns) - 2 * targets)
+    proposal = _admm(columns, targets - penalties[:, None] * columns, hessian)
+    new = _hals(proposal, targets, hessian, penalties)
+    change = np.vdot(new - columns, hessian @ (new + columns) - 2 * targets)
     if penalties.any():
         change += 2 * penalties @ (np.linalg.norm(new, axis=1) - np.linalg.norm(columns, axis=1))
-    return new if change < 0 else _hals(columns, targets, couplings, penalties)
+    return new if change < 0 else _hals(columns, targets, hessian, penalties)
 
 
-def _admm(columns: np.ndarray, targets: np.ndarray, couplings: np.ndarray) -> np.ndarray:
+def _admm(columns: np.ndarray, targets: np.ndarray, hessian: np.ndarray) -> np.ndarray:
     """Solve for all columns at once, by alternating a least-squares step with clipping."""
-    scales = np.sqrt(couplings.diagonal())[:, None]
-    couplings, start = couplings / scales / scales.T, columns * scales
-    values, vectors = np.linalg.eigh(couplings)
+    scales = np.sqrt(hessian.diagonal())[:, None]
+    hessian, initial = hessian / scales / scales.T, columns * scales
+    values, vectors = np.linalg.eigh(hessian)
     values = np.maximum(values, np.finfo(float).eps)
-    # The best weight is the geometric mean of the extreme eigenvalues. The largest, which is
-    # the baseline's, is left out: the least-squares step deals with it exactly.
-    weight = math.sqrt(values[0] * values[:-1].max(initial=values[0]))
-    inverse = (vectors / (values + weight)) @ vectors.T
-    constant = start + inverse @ (targets / scales - couplings @ start - weight * start)
+    # The best penalty parameter is the geometric mean of the extreme eigenvalues. The largest is
+    # the baseline's, and is left out because the least-squares step handles it exactly.
+    rho = math.sqrt(values[0] * values[:-1].max(initial=values[0]))
+    inverse = (vectors / (values + rho)) @ vectors.T
+    constant = initial + inverse @ (targets / scales - hessian @ initial - rho * initial)
     # The positive part of the state is the solution, and its negative part the multiplier.
-    state, inverse = start, weight * inverse
+    state, inverse = initial, rho * inverse
     for _ in range(_ADMM_STEPS):
         state = constant + inverse @ abs(state) + np.minimum(state, 0)
     return np.maximum(state, 0) / scales
 
 
 def _hals(
-    columns: np.ndarray, targets: np.ndarray, couplings: np.ndarray, penalties: np.ndarray
+    columns: np.ndarray, targets: np.ndarray, hessian: np.ndarray, penalties: np.ndarray
 ) -> np.ndarray:
     """Solve for each column in turn, in place.
 
-    Its length will move to the core, so the penalty on the core is one on that length.
+    A column's norm later moves into the core, so the core's L1 penalty acts on that norm.
     """
-    inverses = 1 / couplings.diagonal()
-    targets, couplings = targets * inverses[:, None], couplings * inverses[:, None]
-    np.fill_diagonal(couplings, 0)
-    rows = zip(columns, targets, couplings, (penalties * inverses).tolist(), strict=True)
+    inverses = 1 / hessian.diagonal()
+    targets, hessian = targets * inverses[:, None], hessian * inverses[:, None]
+    np.fill_diagonal(hessian, 0)
+    rows = zip(columns, targets, hessian, (penalties * inverses).tolist(), strict=True)
     for column, target, coupling, penalty in rows:
         np.maximum(target - coupling @ columns, 0, out=column)
         if penalty:
@@ -294,7 +298,7 @@ def multiply_in_turn(tensor: np.ndarray, matrices: Factors) -> np.ndarray:
 
     Each product takes the first axis and puts it last, so the axes end in their order.
     """
-    if any(matrix is None for matrix in matrices):  # turning those axes would copy the array
+    if any(matrix is None for matrix in matrices):  # cycling those axes would copy the array
         for axis, matrix in enumerate(matrices):
             tensor = tensor if matrix is None else mode_product(tensor, matrix, axis)
         return tensor

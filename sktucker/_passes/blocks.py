@@ -24,18 +24,18 @@ from .tiled_product import TiledProduct
 from .tiling import even_spans, shifted, spans, tiles
 from .whole import WholeReader
 
-_BLOCK_SHARE = 1 / 16  # What is read or copied at once is at most this share of the data.
+_BLOCK_FRACTION = 1 / 16  # What is read or copied at once is at most this fraction of the data.
 _VIEW_TILE_SIZE = 2**20  # A tile that is not copied can be larger, since BLAS cuts it up itself.
 _COLUMN_MAJOR_ROWS = 128  # A thinner slab of a Fortran-ordered array wastes cache lines.
 _MOST_DECODING = 4  # A chunk of up to so many samples is decoded again for each, and never copied.
-# Our threads gain nothing on an array of up to this many pieces, nor on one of twice the bytes that
-# needs no casting or centring.
+# Parallel passes are no faster on an array of up to this many pieces, nor on one of twice the bytes
+# that needs no casting or centring.
 _PIECES_IN_WHOLE = 4
-_PROGRESS_STEPS = 16  # A pass over the columns of a file moves its bar this many times.
+_PROGRESS_STEPS = 16  # A pass over the columns of a file reports its progress this many times.
 
 
 def is_file_backed(array: Any) -> bool:
-    """Tell a mapped file from a copy of one, which keeps the `memmap` type."""
+    """Return whether this is a mapped file. A copy of one also has the `memmap` type."""
     return isinstance(array, np.memmap) and getattr(array, "_mmap", None) is not None
 
 
@@ -47,7 +47,7 @@ def _fetch(store: Any, index: Any) -> np.ndarray:
 
 
 def is_one_piece(array: Array) -> bool:
-    """Tell whether a computed array is worked on whole."""
+    """Return whether a computed array is worked on whole."""
     most_bytes = 2 * _PIECES_IN_WHOLE * thresholds.PIECE_SIZE * FLOAT64_BYTES
     return not (isinstance(array, np.ndarray) and array.nbytes > most_bytes)
 
@@ -59,7 +59,7 @@ def computed_reader(array: Array) -> Reader:
 
 
 class BlockReader(Reader):
-    """Reads blocks of samples in turn and spreads their pieces over threads.
+    """Reads blocks of samples in turn, and works on their pieces in parallel.
 
     An array in memory is a single block.
     """
@@ -90,7 +90,9 @@ class BlockReader(Reader):
         return self.in_memory or is_cached
 
     def to_array(self) -> Array:
-        if self.preparation.inspecting or not (self.is_clean and isinstance(self.data, np.ndarray)):
+        if self.preparation.inspecting or not (
+            self.pieces_are_views and isinstance(self.data, np.ndarray)
+        ):
             return super().to_array()
         return np.asarray(self.data).reshape(self.shape)
 
@@ -109,8 +111,8 @@ class BlockReader(Reader):
     def _rows_within_budget(self) -> int:
         most, chunk = self.memory.block_bytes, 1
         if not isinstance(self.data, np.ndarray):
-            share = int(_BLOCK_SHARE * self.size * self._itemsize)
-            most = min(most, max(share, thresholds.PIECE_SIZE * FLOAT64_BYTES))
+            fraction_bytes = int(_BLOCK_FRACTION * self.size * self._itemsize)
+            most = min(most, max(fraction_bytes, thresholds.PIECE_SIZE * FLOAT64_BYTES))
             chunk = 1 if self._needs_copy else self._chunks[0]
         return max(most // (self._sample_size * self._itemsize * chunk), 1) * chunk
 
@@ -183,9 +185,9 @@ class BlockReader(Reader):
     def _slabs(self, block: np.ndarray, reduction: Reduction) -> list[Index]:
         rows = self._within_block(thresholds.PIECE_SIZE) // max(self._sample_size, reduction.width)
         if is_column_major(block):
-            # A slab may be copied, so a large one is a small share of the data.
-            most = int(_BLOCK_SHARE * self.shape[0])
-            if self.is_clean:  # A slab of modest size is then allowed too.
+            # A slab may be copied, so a large one is a small fraction of the data.
+            most = int(_BLOCK_FRACTION * self.shape[0])
+            if self.pieces_are_views:  # A slab of modest size is then allowed too.
                 most = max(most, thresholds.MODEST_SIZE // thresholds.PIECE_SIZE * rows)
             rows = max(rows, min(_COLUMN_MAJOR_ROWS, most))
         return [(span,) for span in even_spans(len(block), rows, available_threads())]
@@ -207,14 +209,14 @@ class BlockReader(Reader):
         return max(min(size, self.memory.block_bytes // (FLOAT64_BYTES * available_threads())), 1)
 
     @property
-    def is_clean(self) -> bool:
-        """Tell whether pieces are views of the data, not copies."""
+    def pieces_are_views(self) -> bool:
+        """Whether pieces are views of the data, not copies."""
         unchanged = self.preparation.offset is None and self.preparation.scale == 1
         unmasked = not isinstance(self.data, np.ma.MaskedArray)
         return unchanged and unmasked and self._stored_dtype == self.template.dtype
 
     def _is_plain_array(self) -> bool:
-        return self.in_memory and self.data.flags.c_contiguous and self.is_clean
+        return self.in_memory and self.data.flags.c_contiguous and self.pieces_are_views
 
     def _as_one_block(self) -> BlockReader:
         """Map the data whole, for the system to page in; a store goes to scratch space first."""
@@ -235,7 +237,7 @@ class BlockReader(Reader):
         """Make one pass that embeds some axes, into a sketch within the working memory."""
         embedding = functools.partial(self._by_tiles, maps, self.memory.zeros)
         sketch: Reader
-        # A file is not rounded, since nearly exact data would then take another pass.
+        # A file is not rounded to float32: data of nearly exact rank would then take another pass.
         if may_round and self.in_memory:
             with np.errstate(over="ignore", under="ignore"):
                 (sketch,) = self._pass(functools.partial(embedding, np.dtype(np.float32)))
@@ -252,7 +254,7 @@ class BlockReader(Reader):
         is_flipped = self.in_memory and is_column_major(self.data)
         result = allocate(shape[::-1], dtype).T if is_flipped else allocate(shape, dtype)
         # One product of a view needs no room in cache, since BLAS cuts it up itself.
-        is_view = self.is_clean and not is_flipped and len(maps) == 1
+        is_view = self.pieces_are_views and not is_flipped and len(maps) == 1
         size = self._within_block(_VIEW_TILE_SIZE if is_view else thresholds.PIECE_SIZE)
         extents = (self._block_rows, *self.shape[1:])
         product, tallies = TiledProduct(self.shape, maps, np.asarray(result), size, extents), []

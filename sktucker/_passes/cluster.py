@@ -25,16 +25,16 @@ from .reduction import Collector, Combine, Gather, Reduction, merge_outputs
 from .stores import copy_by_chunks
 
 _FAN_IN = 4  # A task merges this many results, so that the tree is shallow and no task holds many.
-# A chunk that spans more blocks is split or copied, and not computed for each.
+# A chunk that spans more blocks than this is split or copied, not recomputed for each block.
 _MOST_RECOMPUTING = 4
-# A result up to this share of the data is quicker to work on here than on workers.
-_LOCAL_SHARE = 1 / 9
+# A result up to this fraction of the data is faster to work on locally than on workers.
+_LOCAL_FRACTION = 1 / 9
 # Computing so many chunks at once keeps the threads busy, and their results in the budget.
-_WAVE = 4
+_CHUNKS_AT_ONCE = 4
 
 
 def _has_workers() -> bool:
-    """Tell whether a `distributed` client is the active scheduler."""
+    """Return whether a `distributed` client is the active scheduler."""
     return hasattr(getattr(dask.base.get_scheduler(), "__self__", None), "scheduler_info")
 
 
@@ -164,7 +164,7 @@ class DaskReader(Reader):
         )
 
     def _stays_with_workers(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
-        small = math.prod(shape) <= _LOCAL_SHARE * self.size
+        small = math.prod(shape) <= _LOCAL_FRACTION * self.size
         return not (small and self.memory.holds(shape, dtype))
 
     def _run(self, reduction: Reduction) -> list[Any]:
@@ -184,9 +184,9 @@ class DaskReader(Reader):
         with self._naming_failed_reads():
             fits = all(self.memory.holds(shapes[slot], probe[slot].dtype) for slot in large)
             if not (fits or _has_workers()):
-                return self._collect(outputs, combines, wave=_WAVE)
+                return self._collect(outputs, combines, at_once=_CHUNKS_AT_ONCE)
             if not large:
-                return self._collect(outputs, combines, wave=len(outputs))
+                return self._collect(outputs, combines, at_once=len(outputs))
             outputs = list(dask.persist(*outputs))
             rest = [slot for slot in range(len(combines)) if slot not in large]
             picked = [delayed([output[slot] for slot in rest]) for output in outputs]
@@ -198,13 +198,13 @@ class DaskReader(Reader):
             results[slot] = _kept_on_workers(lazy)
         return [results[slot] for slot in range(len(combines))]
 
-    def _collect(self, outputs: list[Any], combines: Sequence[Combine], wave: int) -> list[Any]:
-        """Compute the outputs of `wave` blocks at a time and combine them here."""
+    def _collect(self, outputs: list[Any], combines: Sequence[Combine], at_once: int) -> list[Any]:
+        """Compute the outputs of `at_once` blocks at a time and combine them here."""
         collector = Collector(combines, self.shape[0], self.memory.zeros)
         gathered = [slot for slot, way in enumerate(combines) if isinstance(way, Gather)]
         merged = None
-        for first in range(0, len(outputs), wave):
-            some = outputs[first : first + wave]
+        for first in range(0, len(outputs), at_once):
+            some = outputs[first : first + at_once]
             wanted = [
                 [out[s] if s in gathered else None for s in range(len(combines))] for out in some
             ]
@@ -260,7 +260,7 @@ class DaskReader(Reader):
 
 
 def _may_be_a_read(failure: Exception) -> bool:
-    """Tell a failure in the caller's graph from one in sktucker or in the cluster."""
+    """Return whether a failure arose in the caller's graph, not in sktucker or the cluster."""
     if type(failure).__module__.split(".")[0] in ("distributed", "concurrent", "asyncio"):
         return False
     files = [Path(frame.filename) for frame in traceback.extract_tb(failure.__traceback__)]

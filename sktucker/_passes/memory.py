@@ -17,7 +17,7 @@ from .cgroups import cgroup_limits
 
 WORKING_COPIES = 4  # Work on an array or a block holds about this many of its size at once.
 _LARGEST_BLOCK_BYTES = 2**27  # Larger blocks of a file read no faster.
-MOST_BYTES = 2**42  # Where the system does not tell its memory, it surely has no more.
+MOST_BYTES = 2**42  # An upper bound, for a system that does not report its memory.
 
 KIBIBYTE = 2**10
 MEBIBYTE = KIBIBYTE**2
@@ -40,7 +40,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def fits_in_memory(n_bytes: int) -> bool:
-    """Tell whether this process could ever have so much memory."""
+    """Return whether this process could ever have so much memory."""
     return n_bytes <= modest_bytes() or n_bytes <= _most_memory()
 
 
@@ -74,7 +74,7 @@ class _WindowsMemory(ctypes.Structure):
 
 
 def _physical_memory() -> int:
-    """Return the bytes that the machine has, or 0 if nothing tells."""
+    """Return the bytes that the machine has, or 0 if that is unknown."""
     with suppress(AttributeError, ValueError, OSError):
         if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
             return pages * os.sysconf("SC_PAGE_SIZE")
@@ -103,11 +103,11 @@ class WorkingMemory:
         return min(self.total_bytes // WORKING_COPIES, _LARGEST_BLOCK_BYTES)
 
     def holds(self, shape: tuple[int, ...], dtype: np.dtype) -> bool:
-        """Tell whether an intermediate result may stay in memory."""
+        """Return whether an intermediate result may stay in memory."""
         return math.prod(shape) * dtype.itemsize <= self.total_bytes // WORKING_COPIES
 
     def zeros(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        """Return zeros in memory, or in a temporary file that goes when they do."""
+        """Return zeros in memory, or in a temporary file that is deleted with the array."""
         if self.holds(shape, dtype):
             return np.zeros(shape, dtype)
         with tempfile.TemporaryFile(prefix="sktucker-") as file:

@@ -21,13 +21,13 @@ Result = TypeVar("Result")
 
 
 def is_dask_array(data: Any) -> bool:
-    """Tell whether `data` is a Dask array, without importing Dask."""
+    """Return whether `data` is a Dask array, without importing Dask."""
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(data, module.Array)
 
 
 def is_stored(data: Any) -> bool:
-    """Tell whether `data` is a memory map, or reads like an HDF5, Zarr or Dask array."""
+    """Return whether `data` is a memory map, or reads like an HDF5, Zarr or Dask array."""
     if isinstance(data, np.ndarray):
         return is_file_backed(data)
     with exclusive(data):
@@ -76,7 +76,7 @@ def map_blocks(function: Callable[..., Result], *arrays: Any) -> Iterator[Result
     if not cuts:
         yield function(*arrays)
         return
-    # The coarsest cut keeps the largest chunks whole.
+    # The coarsest partition keeps the largest chunks whole.
     for number, rows in enumerate(min(cuts, key=lambda cut: len(cut))):
         pairs = zip(arrays, readers, strict=True)
         try:

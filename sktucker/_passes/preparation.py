@@ -1,4 +1,8 @@
-"""Turn a raw piece of the input into checked floating-point numbers."""
+"""Turn a raw piece of the input into checked floating-point numbers.
+
+The first pass *inspects* each piece: it checks the values, and returns a *tally* of the squared
+norm and the number of holes.
+"""
 
 from __future__ import annotations
 
@@ -60,9 +64,9 @@ def read_error(number: int, rows: slice, error: Exception) -> OSError:
 
 
 def is_in_range(total: float, template: Array) -> bool:
-    """Tell whether the products that a fit makes of a squared norm stay within the dtype."""
+    """Return whether data with this squared norm can be fitted without overflow or underflow."""
     limits = precision(template)
-    # Its square must not overflow, and the square of its rounding error must not underflow.
+    # Its square must not overflow, and the square of its roundoff must not underflow.
     return bool(math.sqrt(limits.tiny) / float(limits.eps) < total < math.sqrt(limits.max))
 
 
@@ -83,22 +87,22 @@ class Preparation:
     inspecting: bool = True
     """Whether pieces are still to be checked and tallied."""
     rounds: bool = False
-    """Whether they then go down to float32."""
+    """Whether pieces are rounded to float32 once they have been checked."""
     note_on_holes: str = ""
     """What an error about holes should say of their origin."""
 
     @classmethod
     def of_computed(cls, array: Array) -> Preparation:
-        """Return the preparation of values that sktucker computed: none."""
+        """Return the preparation for values that sktucker computed, which changes nothing."""
         return cls(precision(array).bits, inspecting=False)
 
     @property
     def changes_nothing(self) -> bool:
-        """Whether a piece that has been cast is prepared."""
+        """Whether casting is all that a piece needs."""
         return self.offset is None and self.scale == 1 and not (self.inspecting or self.rounds)
 
     def quiet(self) -> np.errstate:
-        """Silence an inspection: overflow shows in its tally, and the pass is then scaled."""
+        """Ignore floating-point errors while inspecting, since the tally shows any overflow."""
         return np.errstate(all="ignore" if self.inspecting else None)
 
     def cast(self, raw: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The passes that every reader offers, and the survey that rides on the first."""
+"""The passes that every reader offers, and the checks that the first pass includes."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ Track: TypeAlias = Callable[[Sequence[Any]], Iterable[Any]]
 
 
 class Survey(NamedTuple):
-    """What the first pass learns of the prepared entries."""
+    """What the first pass measures of the prepared entries."""
 
     squared_norm: float
     n_missing: int = 0
@@ -35,9 +35,9 @@ class Survey(NamedTuple):
 class Reader(ABC):
     """A dense tensor with samples on axis 0, read in passes: `run`, `sketch` and `emit`.
 
-    Pieces arrive cast, centred and divided by `scale`, a power of two that keeps squares
-    in range. The first pass also checks the values and measures the norm, so validation
-    costs no pass of its own.
+    Pieces arrive cast, centred and divided by `scale`, a power of two that keeps squares from
+    overflowing or underflowing. The first pass also checks the values and measures the norm,
+    so validation costs no pass of its own.
     """
 
     is_local = True
@@ -70,7 +70,7 @@ class Reader(ABC):
 
     @property
     def scale(self) -> float:
-        """What turns results back into the caller's units. This may take a first pass."""
+        """The multiplier that restores the caller's units. This may take a first pass."""
         self.inspect()
         return self.preparation.scale
 
@@ -87,7 +87,7 @@ class Reader(ABC):
         return math.sqrt(self.survey.squared_norm) * self.scale
 
     def inspect(self) -> None:
-        """Check the values and settle the scale now, unless a pass has done so."""
+        """Check the values and determine the scale now, unless a pass has done so."""
         if self.preparation.inspecting:
             self.run(Reduction(lambda piece, _: (), []))
 
@@ -160,7 +160,7 @@ class Reader(ABC):
         sample_shape: tuple[int, ...],
         finish: Callable[[Array, Array], Array] | None = None,
     ) -> Array:
-        """Map the samples for the caller: in their units, and lazily if they are.
+        """Map the samples for the caller: in the caller's units, and lazily for a Dask array.
 
         `function` must commute with scaling. `finish` gets the samples as they were
         given, and the scaled result.

@@ -1,4 +1,4 @@
-"""What a pass computes, declared apart from whatever runs it."""
+"""What a pass computes, declared independently of the reader that runs it."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ Combine: TypeAlias = Gather | Callable[[Any, Any], Any]
 class Reduction:
     """A function of each piece and its place, and how to combine each of its outputs.
 
-    The function must not write to its piece, nor capture a reader: Dask sends it away.
+    The function must not write to its piece, nor capture a reader: Dask sends it to workers.
     """
 
     chunk: Callable[[Array, Index], Sequence[Any]]
@@ -38,7 +38,7 @@ class Reduction:
     columns: bool = False
     """Whether a piece holds part of every sample, rather than some whole samples."""
     width: int = 0
-    """The values that it makes per sample, if more than it reads."""
+    """The number of values that the function makes per sample, if more than it reads."""
 
     @classmethod
     def of(

@@ -13,7 +13,7 @@ from .reader import Reader
 from .stores import LazyRows
 
 Change: TypeAlias = Callable[[Any, np.ndarray], Any]
-"""Takes some samples in floating point, and their indices, and returns what stands for them."""
+"""Takes some samples in floating point, and their indices, and returns their replacements."""
 
 
 def samples_at(data: Reader, indices: np.ndarray, dtype: np.dtype, change: Change | None) -> Any:

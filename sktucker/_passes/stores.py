@@ -54,7 +54,7 @@ class LazyVariable:
 
     @staticmethod
     def is_lazy(variable: Any) -> bool:
-        """Tell a variable that a backend reads on demand from one that holds an array."""
+        """Return whether a backend reads the variable on demand, so that it holds no array."""
         from_backend = type(getattr(variable, "_data", None)).__module__.startswith("xarray")
         return from_backend and not getattr(variable, "_in_memory", True)
 

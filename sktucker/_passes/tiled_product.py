@@ -18,7 +18,7 @@ from .preparation import Preparation
 from .tiling import even_spans, shifted, spans
 
 _LONGEST_PART = 2048  # A dense part of a map for more samples would no longer stay in cache.
-_MOST_OVERSIZE = 4  # A tile may be this much too large, since a cut contiguous axis is slow.
+_MOST_OVERSIZE = 4  # A tile may be this many times too large, to keep the contiguous axis whole.
 
 
 class _Cut(NamedTuple):
@@ -87,7 +87,7 @@ class TiledProduct:
         return parallel_reduce(work, list(jobs), operator.add)
 
     def _sample_parts(self, rows: slice) -> Iterator[tuple[list[_Cut], bool]]:
-        """For each target, yield the parts of a block that add to it, and whether one is all."""
+        """For each target, yield the block's parts that add to it, and whether one alone does."""
         cuts = self._cuts[0]
         first = bisect.bisect_right(cuts, rows.start, key=lambda cut: cut.source.stop)
         last = bisect.bisect_left(cuts, rows.stop, key=lambda cut: cut.source.start)

@@ -31,7 +31,7 @@ def shifted(span: slice, offset: int) -> slice:
 def tiles(
     shape: tuple[int, ...], largest: int, multiple: int, column_major: bool
 ) -> list[tuple[slice, ...]]:
-    """Cut a shape into tiles of at most `largest` entries, each one run in memory."""
+    """Cut a shape into tiles of at most `largest` entries, each contiguous in memory."""
     if column_major:
         return [tile[::-1] for tile in tiles(shape[::-1], largest, multiple, False)]
     cuts = []

@@ -1,5 +1,6 @@
 """`RobustTucker`.
 
-`noise.py` states its loss, and `first_look.py` measures the data. `solver.py` fits the model by the
-`steps.py`, and `outliers.py` finds the coordinates of new samples.
+`noise.py` defines the loss, and `first_look.py` takes statistics of the raw data. `solver.py` fits
+the model with the steps in `steps.py`. `misfit.py` separates outliers from lack of fit, and
+`outliers.py` finds the coordinates of new samples.
 """

@@ -12,7 +12,7 @@ from .._estimators.docstrings import with_common_docs
 from .._estimators.fitting import ranks_used, rollback_on_error
 from .._estimators.float64_refit import refitting_in_float64
 from .._estimators.iterative import IterativeMixin
-from .._estimators.observed import incomplete_or_none, warn_of_gaps
+from .._estimators.observed import incomplete_or_none, warn_if_undetermined
 from .._estimators.orthogonal import OrthogonalTucker
 from .._estimators.parameters import check_number, check_rank, make_rng
 from .._inputs.opening import Opened, allows_holes
@@ -37,8 +37,8 @@ from .._tensors.ranks import Ranks, core_shape
 from .._tensors.targets import RanksOrTarget
 from .._types import RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
-from .noise import Noise, loudness, sample_sizes, undescribed
-from .outliers import RobustSubspace, training_codes, usual_sample
+from .noise import Noise, relative_amplitudes, sample_norms, undescribed
+from .outliers import RobustSubspace, median_sample, training_codes
 from .solver import fit_robust
 from .steps import RobustFit
 
@@ -48,8 +48,9 @@ from .steps import RobustFit
 class RobustTucker(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition that leaves outliers out, such as spikes and hot pixels.
 
-    It lowers the sum of the squared residuals, each capped at `threshold` noise levels. Entries
-    that reach the cap are outliers, and are left out as NaN and masked entries are. `transform`
+    It minimizes the sum of the squared residuals, with each residual capped at `threshold` noise
+    levels. A noise level is the standard deviation of the noise. Entries that reach the cap are
+    outliers, and the fit ignores them, as it does holes (NaN and masked entries). `transform`
     treats each new sample in the same way. The errors of the fit count neither holes nor
     outliers; `score` and `score_samples` count the outliers.
 
@@ -57,19 +58,19 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
     ----------
     %(rank)s
     threshold : float, default=4.0
-        An outlier lies more than this many standard deviations of the noise from the model.
-        Those are measured from the median size of the residuals. A feature that is noisier than
-        the rest gets its own, and so does a sample that is louder.
+        An outlier lies more than this many noise levels from the model. The noise level is
+        estimated from the median absolute residual. A feature that is noisier than the rest gets
+        its own level, and so does a sample whose signal is much stronger.
     %(center)s
     %(stopping)s
     random_state : int, RandomState, Generator or None, default=0
-        Seeds the start, and the choice of the samples that measure the noise.
+        Seeds the initial guess, and the choice of the samples that estimate the noise.
     %(layout)s
 
     Attributes
     ----------
     outlier_fraction_ : float
-        The share of the observed training entries that were left out.
+        The fraction of the observed training entries that were left out.
     %(core)s
     n_iter_ : int
         The number of sweeps of the last fit.
@@ -81,7 +82,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
     See Also
     --------
     TuckerHOOI : Takes holes but not outliers, and is faster.
-    sktucker.metrics.holdout_scorer : Scores ranks on spoiled data.
+    sktucker.metrics.holdout_scorer : Scores ranks on data with outliers.
 
     Examples
     --------
@@ -140,8 +141,8 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
             require_memory(working_bytes(data.size), "RobustTucker", "Fit on fewer samples.")
             holed = incomplete_or_none(data)
             with single_threaded_blas():
-                # The entries are taken as they are, since a scale that suits a huge outlier would
-                # round the others away.
+                # Read the entries unscaled: scaling by a huge outlier could make the others
+                # underflow.
                 array = data.emit(lambda piece: piece[:, :0], data.shape[1:], lambda raw, _: raw)
                 array = np.ascontiguousarray(to_numpy(array))
                 found, norm = fit_robust(array, ranks, threshold, settings, self.center)
@@ -149,7 +150,7 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
             self.outlier_fraction_ = float(found.is_outlier.sum() / is_observed(array).sum())
             _warn_of_undescribed(array, found.is_outlier, self.rank_)
             if holed is not None:
-                warn_of_gaps(holed.holes, self.rank_)
+                warn_if_undetermined(holed.holes, self.rank_)
             self._warn_if_unconverged(found.model)
         return self
 
@@ -200,18 +201,20 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         self.mean_, self._noise_levels, core, *factors = arrays
         model = replace(model, core=core, factors=factors)
         self._set_attributes(model, ranks_used(ranks, model), norm / unit, unit)
-        self._warn_if_mean_fills(ranks, model, norm / unit)
+        self._warn_if_mean_meets_share(ranks, model, norm / unit)
 
     def _outlier_test(self) -> Callable[[Array, Array], Array]:
         """Return a function that marks the outliers of samples, given their reconstruction."""
         check_is_fitted(self)
-        noise, usual_size = self._noise(1.0), self._usual_sample()[1]
+        noise, median_norm = self._noise(1.0), self._median_sample()[1]
         mean = 0 if self.mean_ is None else to_float64(self.mean_)
 
         def is_far(samples: Array, rebuilt: Array) -> Array:
             rebuilt = to_float64(rebuilt)
-            loud = loudness(sample_sizes(rebuilt - mean), usual_size)
-            return cast_like(noise.is_outlier(to_float64(samples) - rebuilt, loud), samples) > 0
+            amplitudes = relative_amplitudes(sample_norms(rebuilt - mean), median_norm)
+            return (
+                cast_like(noise.is_outlier(to_float64(samples) - rebuilt, amplitudes), samples) > 0
+            )
 
         return is_far
 
@@ -220,8 +223,8 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         levels = np.maximum(to_float64(self._noise_levels) / scale, np.finfo(float).tiny)
         return Noise(levels, self._checked_threshold())
 
-    def _usual_sample(self) -> tuple[np.ndarray, float]:
-        return usual_sample(training_codes(self.core_, self.factors_, self._sample_basis)[0])
+    def _median_sample(self) -> tuple[np.ndarray, float]:
+        return median_sample(training_codes(self.core_, self.factors_, self._sample_basis)[0])
 
     def _checked_threshold(self) -> float:
         if not check_number("threshold", self.threshold, 0):
@@ -233,13 +236,13 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
 
     def _open_to_encode(self, X: Any, allow_missing: bool = False) -> Opened:
         reader = self._open_new(X, allow_missing)
-        # A scale that suits a huge outlier would round the other entries of float32 data away.
+        # Scaling float32 data by a huge outlier could make the other entries underflow.
         if isinstance(reader, Reader) and reader.is_local and reader.preparation.bits == 32:
             return reader.unscaled()
         return reader
 
     def _subspace(self, reader: Opened) -> Subspace:
-        if not allows_holes(reader):  # These are coordinates, on their way back.
+        if not allows_holes(reader):  # The reader holds coordinates to decode.
             return super()._subspace(reader)
         # A lazy result is made without a first pass, and so is never scaled.
         is_lazy = isinstance(reader, Reader) and not reader.is_local
@@ -249,10 +252,10 @@ class RobustTucker(IterativeMixin, OrthogonalTucker):
         return squared_residuals(self._robust_subspace(reader, reader.scale), reader)
 
     def _robust_subspace(self, reader: Opened, scale: float) -> RobustSubspace:
-        """Give the noise and the usual sample the units of samples that are divided by `scale`."""
-        plain, (codes, size) = vars(super()._subspace(reader)), self._usual_sample()
+        """Return the robust subspace for samples that are divided by `scale`."""
+        plain, (codes, size) = vars(super()._subspace(reader)), self._median_sample()
         return RobustSubspace(
-            **plain, noise=self._noise(scale), usual_codes=codes / scale, usual_size=size / scale
+            **plain, noise=self._noise(scale), median_codes=codes / scale, median_norm=size / scale
         )
 
 

@@ -1,7 +1,7 @@
-"""The size of the noise, and the one loss by which all robust fits are judged.
+"""Robust estimates of the noise, and the loss by which all robust fits are compared.
 
-An entry costs its squared residual in noise levels, but at most `threshold` squared. Those that
-reach that cap are the outliers.
+The loss is a truncated quadratic: an entry costs its squared residual in noise levels (standard
+deviations), but at most `threshold` squared. Entries that reach the cap are flagged as outliers.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ from .._kernels.backend import is_observed, zero_missing
 from .._kernels.products import flatten_samples, squared_norms
 
 # Half of all normal values lie within this many standard deviations of their mean.
-_MEDIAN_DEVIATION = statistics.NormalDist().inv_cdf(0.75)
-_LOUD = 1.5  # A sample this many times the usual size may have louder noise too.
-_NOTABLE_SHARE = 0.1  # With fewer outliers than this, a slice of zeros was empty before.
-_NEARLY_ALL = 0.8  # Even in a slice of garbage, some entries lie near the model by chance.
-CLIP_RATIO = 0.7  # A falling bound on the residuals keeps this share in each step.
+_NORMAL_MAD = statistics.NormalDist().inv_cdf(0.75)
+_LARGE_AMPLITUDE = 1.5  # A sample with this many times the median norm may have more noise too.
+_NOTABLE_FRACTION = 0.1  # A slice with fewer outliers does not owe its lack of data to them.
+_NEARLY_ALL = 0.8  # Even in a wholly corrupt slice, some entries lie near the model by chance.
+CLIP_RATIO = 0.7  # Each step multiplies the clipping bound on the residuals by this.
 
 
 def observed_median(values: np.ndarray) -> np.ndarray:
@@ -33,9 +33,9 @@ def observed_median(values: np.ndarray) -> np.ndarray:
     return zero_missing(low / 2 + high / 2)[..., 0]
 
 
-def robust_deviation(residuals: np.ndarray) -> np.ndarray:
-    """Estimate standard deviations along the first axis, from the median size of the residuals."""
-    return observed_median(abs(residuals)) / _MEDIAN_DEVIATION
+def robust_std(residuals: np.ndarray) -> np.ndarray:
+    """Estimate standard deviations along the first axis, from the median absolute residual."""
+    return observed_median(abs(residuals)) / _NORMAL_MAD
 
 
 def per_sample(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -43,18 +43,18 @@ def per_sample(values: np.ndarray, samples: np.ndarray) -> np.ndarray:
     return values.reshape(-1, *[1] * (samples.ndim - 1))
 
 
-def sample_sizes(rows: np.ndarray) -> np.ndarray:
-    """Return the norm of each sample, at any scale."""
+def sample_norms(rows: np.ndarray) -> np.ndarray:
+    """Return the norm of each sample, without overflow or underflow."""
     rows = flatten_samples(rows)
     peaks = np.maximum(abs(rows).max(1), np.finfo(rows.dtype).tiny)
     return np.sqrt(squared_norms(rows / peaks[:, None])) * peaks
 
 
-def loudness(sizes: np.ndarray, usual_size: float) -> np.ndarray:
-    """Return how many times the usual size each sample has, or 1 if it is not clearly louder."""
+def relative_amplitudes(sizes: np.ndarray, median_norm: float) -> np.ndarray:
+    """Return each sample's norm over the median norm, or 1 if it is not clearly larger."""
     with np.errstate(over="ignore"):
-        ratios = sizes / usual_size if usual_size else np.ones(len(sizes))
-    return np.where(ratios > _LOUD, ratios, 1.0)
+        ratios = sizes / median_norm if median_norm else np.ones(len(sizes))
+    return np.where(ratios > _LARGE_AMPLITUDE, ratios, 1.0)
 
 
 @dataclass(frozen=True)
@@ -65,51 +65,53 @@ class Noise:
     """The standard deviation of each feature's residuals."""
     threshold: float
 
-    def distances(self, residuals: np.ndarray, loud: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def distances(
+        self, residuals: np.ndarray, amplitudes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the residuals' sizes in noise levels, and each sample's multiple of the levels.
 
-        A sample gets its own noise level, but only as far as its model is `loud`. So noise may
-        grow with the signal, while a sample of noise alone consists of outliers.
+        A sample's multiple is at most its relative amplitude in the model. So noise may grow with
+        the signal, while a sample that is only large noise consists of outliers.
         """
         with np.errstate(over="ignore"):
             distances = abs(residuals) / self.levels
-        multiples, rows = np.ones(len(residuals)), np.flatnonzero(loud > 1)
+        multiples, rows = np.ones(len(residuals)), np.flatnonzero(amplitudes > 1)
         if len(rows):
-            own = robust_deviation(flatten_samples(distances[rows]).T)
-            multiples[rows] = np.clip(own, 1, np.minimum(loud[rows], np.finfo(own.dtype).max))
+            own = robust_std(flatten_samples(distances[rows]).T)
+            multiples[rows] = np.clip(own, 1, np.minimum(amplitudes[rows], np.finfo(own.dtype).max))
             distances[rows] /= per_sample(multiples[rows], distances)
         return distances, multiples
 
-    def is_outlier(self, residuals: np.ndarray, loud: np.ndarray) -> np.ndarray:
+    def is_outlier(self, residuals: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """Mark the entries that lie over `threshold` noise levels from the model."""
-        return self.distances(residuals, loud)[0] > self.threshold
+        return self.distances(residuals, amplitudes)[0] > self.threshold
 
     def stands_out(self, residuals: np.ndarray) -> np.ndarray:
         """Mark the outliers that are also far beyond the other residuals of their own sample."""
-        own = per_sample(robust_deviation(flatten_samples(residuals).T), residuals)
+        own = per_sample(robust_std(flatten_samples(residuals).T), residuals)
         return abs(residuals) / self.threshold > np.maximum(self.levels, own)
 
-    def losses(self, residuals: np.ndarray, loud: np.ndarray) -> np.ndarray:
-        """Return each sample's loss. A higher noise level costs what it does in a likelihood."""
-        distances, multiples = self.distances(residuals, loud)
+    def losses(self, residuals: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """Return each sample's loss. A raised noise level adds its log-likelihood term."""
+        distances, multiples = self.distances(residuals, amplitudes)
         n_observed = np.count_nonzero(flatten_samples(distances == distances), axis=1)
         capped = zero_missing(np.minimum(distances, self.threshold, out=distances))
         return squared_norms(capped) + 2 * n_observed * np.log(multiples)
 
 
-def emptied(X: np.ndarray, is_outlier: np.ndarray, axis: int, needed: int) -> np.ndarray:
+def underdetermined(X: np.ndarray, is_outlier: np.ndarray, axis: int, needed: int) -> np.ndarray:
     """Mark the slices that outliers leave with fewer than the `needed` nonzero entries."""
     others = tuple(other for other in range(X.ndim) if other != axis)
     n_outliers = is_outlier.sum(others)
-    is_emptied = n_outliers > _NOTABLE_SHARE * X.size / X.shape[axis]
-    if is_emptied.any():
+    is_underdetermined = n_outliers > _NOTABLE_FRACTION * X.size / X.shape[axis]
+    if is_underdetermined.any():
         n_left = ((abs(X) > 0) & ~is_outlier).sum(others)
-        is_emptied &= n_left < np.minimum(needed, n_outliers)
-    return is_emptied
+        is_underdetermined &= n_left < np.minimum(needed, n_outliers)
+    return is_underdetermined
 
 
 def undescribed(X: np.ndarray, is_outlier: np.ndarray, axis: int, needed: int) -> np.ndarray:
-    """Mark the slices that are emptied, or whose observed entries are nearly all outliers."""
+    """Mark the slices that are underdetermined, or that consist almost wholly of outliers."""
     others = tuple(other for other in range(X.ndim) if other != axis)
     is_overrun = is_outlier.sum(others) > _NEARLY_ALL * is_observed(X).sum(others)
-    return is_overrun | emptied(X, is_outlier, axis, needed)
+    return is_overrun | underdetermined(X, is_outlier, axis, needed)

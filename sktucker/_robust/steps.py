@@ -17,25 +17,24 @@ from .._solvers.stopping import StoppingRule
 from .._tensors import IncompleteTensor
 from .._tensors.ranks import ranks_of
 from .._tensors.targets import ErrorTarget, RanksOrTarget
-from .first_look import FirstLook
-from .noise import CLIP_RATIO, Noise, loudness, observed_median, robust_deviation, sample_sizes
-from .outliers import DOUBTFUL_SHARE, RobustSubspace, training_codes, usual_sample
+from .first_look import DataStatistics
+from .noise import CLIP_RATIO, Noise, observed_median, relative_amplitudes, robust_std, sample_norms
+from .outliers import HEAVY_CONTAMINATION, RobustSubspace, median_sample, training_codes
 
-_LOOSE_TOL = 1e-3  # A fit that only sets the next flags may stop this early.
-_MOST_ROUNDS = 15  # Flags that have not settled by then only go back and forth.
-# Once no more than this share of the flags change, the last fit sets the rest.
-_SETTLED_SHARE = 0.1
-_ABSURD = 1000  # Even the plain fit leaves out values this many times beyond all that seem clean.
-_LOST_SHARE = 0.4  # A sample with more outliers is more likely one that the model lacks.
-_UNEVEN_SHARE = 0.03  # A sample with this much more than the usual share may hold wrong flags.
-_MOVED_SHARE = 0.005  # If fewer of its flags change, a sample was where it belongs.
-_ENTRIES_PER_COORDINATE = 10  # With fewer, a core is better shrunk than solved exactly.
-_STRICT_THRESHOLD = 1.5  # So many noise levels hide an eighth of the sound entries too.
+_FLAGGING_TOL = 1e-3  # A fit that only sets the next flags needs no tighter tolerance.
+_MOST_ROUNDS = 15  # Flags that have not converged by then are cycling.
+_FLAG_CHANGE_TOL = 0.1  # The flags have converged if at most this fraction of them change.
+_GROSS_RATIO = 1000  # Every fit leaves out values this many times the largest inlier.
+_UNFITTED_FRACTION = 0.4  # A sample with more outliers is more likely one that the model lacks.
+_EXCESS_FRACTION = 0.03  # A sample this far above the median fraction of outliers may be misfitted.
+_CHANGED_FRACTION = 0.005  # A refit that changes the flags of fewer entries confirms a sample.
+_ENTRIES_PER_COORDINATE = 10  # With fewer, a regularized core is better than an exact solve.
+_STRICT_THRESHOLD = 1.5  # This threshold also flags an eighth of the clean entries.
 _MOST_RESTARTS = 4  # Restarts that have not found the model by then seldom do.
-_CLEARLY_LOWER = 0.9  # Noise levels that are closer than this count as equal.
-_GENTLE_SHARE = 0.1  # Clipped to this share of their size, outliers cannot take over a model.
-_MOST_CLIPS = 60  # The bound has then fallen from an absurd value to rounding.
-_LEVEL_ENTRIES = 2**14  # So many residuals tell when the bound has reached the noise.
+_CLEARLY_LOWER = 0.9  # Noise levels within this ratio count as equal.
+_CLIP_FRACTION = 0.1  # Clipped to this fraction of their median size, outliers cannot dominate.
+_MOST_CLIPS = 60  # By then the clipping bound has fallen from a gross outlier to roundoff.
+_LEVEL_ENTRIES = 2**14  # This many residuals estimate the noise level at which clipping stops.
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class RobustFit:
 
     @property
     def level(self) -> float:
-        """The noise level of most features."""
+        """The median noise level of the features."""
         return float(np.median(self.noise_levels))
 
 
@@ -62,107 +61,122 @@ class Problem:
     threshold: float
     settings: Settings
     center: bool
-    look: FirstLook
+    stats: DataStatistics
 
     @property
     def observed(self) -> np.ndarray:
-        """The entries that are not holes. To keep this mask would raise the peak of memory."""
+        """The entries that are not holes. Caching this mask would raise the peak memory."""
         return is_observed(self.X)
 
     def residuals(self, model: Decomposition) -> np.ndarray:
         centered = self.X if model.mean is None else self.X - model.mean
         return centered - expand(model.core, model.factors)
 
-    def flagged(self, model: Decomposition, least_level: float = 0.0) -> RobustFit:
+    def flagged(self, model: Decomposition, noise_floor: float = 0.0) -> RobustFit:
         """Measure the noise about a model, and flag the entries that lie beyond it."""
         residuals = self.residuals(model)
-        levels = np.maximum(self.look.noise_levels(residuals[self.look.rows]), least_level)
-        is_outlier = Noise(levels, self.threshold).is_outlier(residuals, _loudness(model))
+        levels = np.maximum(self.stats.noise_levels(residuals[self.stats.rows]), noise_floor)
+        is_outlier = Noise(levels, self.threshold).is_outlier(residuals, _amplitudes(model))
         self.settings.stopping.log(f"{np.count_nonzero(is_outlier)} entries are outliers")
         return RobustFit(model, is_outlier, levels)
 
     def fitted(
-        self, hidden: np.ndarray, start: Decomposition | None, stopping: StoppingRule | None = None
+        self,
+        hidden: np.ndarray,
+        initial: Decomposition | None,
+        stopping: StoppingRule | None = None,
     ) -> Decomposition:
-        """Fit with these entries as holes; only loosely, unless `stopping` is given."""
+        """Fit with these entries as holes, with a loose tolerance unless `stopping` is given."""
         given = self.settings.stopping
-        stopping = stopping or StoppingRule(max(given.tol, _LOOSE_TOL), given.max_iter)
+        stopping = stopping or StoppingRule(max(given.tol, _FLAGGING_TOL), given.max_iter)
         if not (self.observed & ~hidden).any():
             raise ValueError("Every observed entry of X counts as an outlier. Raise threshold.")
         settings = replace(self.settings, stopping=stopping)
-        return fit_array(np.where(hidden, np.nan, self.X), self.ranks, settings, self.center, start)
+        return fit_array(
+            np.where(hidden, np.nan, self.X), self.ranks, settings, self.center, initial
+        )
 
     def refit(
-        self, hidden: np.ndarray, start: Decomposition | None, stopping: StoppingRule | None = None
+        self,
+        hidden: np.ndarray,
+        initial: Decomposition | None,
+        stopping: StoppingRule | None = None,
     ) -> RobustFit:
-        return self.flagged(self.fitted(hidden, start, stopping))
+        return self.flagged(self.fitted(hidden, initial, stopping))
 
-    def settled(self, found: RobustFit) -> RobustFit:
+    def until_flags_converge(self, found: RobustFit) -> RobustFit:
         """Refit and flag until the flags hardly change."""
         for _ in range(_MOST_ROUNDS):
             earlier, found = found, self.refit(found.is_outlier, found.model)
             changed = np.count_nonzero(found.is_outlier != earlier.is_outlier)
             has_same_ranks = found.model.core.shape == earlier.model.core.shape
-            if has_same_ranks and changed <= _SETTLED_SHARE * np.count_nonzero(found.is_outlier):
+            if has_same_ranks and changed <= _FLAG_CHANGE_TOL * np.count_nonzero(found.is_outlier):
                 break
         return found
 
     def loss(self, model: Decomposition, levels: np.ndarray) -> float:
         """Return a model's loss. Fits keep no residuals, since each would be a copy of X."""
-        losses = Noise(levels, self.threshold).losses(self.residuals(model), _loudness(model))
-        return float(losses.sum()) + self._cost_of_size(model)
+        losses = Noise(levels, self.threshold).losses(self.residuals(model), _amplitudes(model))
+        return float(losses.sum()) + self._complexity_penalty(model)
 
-    def _cost_of_size(self, model: Decomposition) -> float:
-        """A share can lead to any ranks, and each further parameter can absorb one outlier."""
+    def _complexity_penalty(self, model: Decomposition) -> float:
+        """Charge one outlier's loss per parameter, since a float `rank` can give any size."""
         return self.threshold**2 * n_parameters(model.shape, ranks_of(model.factors))
 
-    def best_of(self, found: RobustFit, hidden: np.ndarray) -> RobustFit:
-        """Start anew from a plain fit without these entries, and keep whichever has less loss."""
+    def try_restart(self, found: RobustFit, hidden: np.ndarray) -> RobustFit:
+        """Restart from a least-squares fit without these entries; keep the fit of lower loss."""
         self.settings.stopping.log("starting anew from a plain fit")
         model = self.fitted(hidden, None)
         may_grow = isinstance(self.ranks, ErrorTarget)
-        if may_grow and self._cost_of_size(model) > self.loss(found.model, found.noise_levels):
+        if may_grow and self._complexity_penalty(model) > self.loss(
+            found.model, found.noise_levels
+        ):
             return found
-        return self._winner(self.flagged(self._clipped(model, hidden)), found)
+        return self._better_fit(self.flagged(self._clipped(model, hidden)), found)
 
     def refit_with_clipped_outliers(self, found: RobustFit, is_stuck: np.ndarray) -> RobustFit:
-        """Let the outliers pull a little. Those that agree with each other then return."""
+        """Refit with the outliers clipped, so that flagged entries of low rank become inliers."""
         sizes = abs(self.residuals(found.model)[found.is_outlier])
-        bound = max(_GENTLE_SHARE * float(np.median(sizes)), self.threshold * found.level)
-        model = self._clipped(found.model, is_stuck | self.absurd(found), bound)
-        return self._winner(self.refit(self.flagged(model).is_outlier, model), found)
+        bound = max(_CLIP_FRACTION * float(np.median(sizes)), self.threshold * found.level)
+        model = self._clipped(found.model, is_stuck | self.gross_outliers(found), bound)
+        return self._better_fit(self.refit(self.flagged(model).is_outlier, model), found)
 
-    def _winner(self, rival: RobustFit, found: RobustFit) -> RobustFit:
+    def _better_fit(self, candidate: RobustFit, found: RobustFit) -> RobustFit:
         earlier_level = math.inf
-        while not self.is_better(rival, found):
-            # A rival whose noise is still falling towards the other's may yet pass it.
-            if not _CLEARLY_LOWER * earlier_level > rival.level > found.level / _CLEARLY_LOWER:
+        while not self.is_better(candidate, found):
+            # Refine the candidate only while its noise level is clearly higher and still falling.
+            if not _CLEARLY_LOWER * earlier_level > candidate.level > found.level / _CLEARLY_LOWER:
                 return found
-            earlier_level, rival = rival.level, self.refit(rival.is_outlier, rival.model)
-        return self.settled(rival)
+            earlier_level, candidate = (
+                candidate.level,
+                self.refit(candidate.is_outlier, candidate.model),
+            )
+        return self.until_flags_converge(candidate)
 
     def is_better(self, one: RobustFit, other: RobustFit, slack: float = 1.0) -> bool:
         """Compare two fits at a common noise level."""
         levels = np.minimum(one.noise_levels, other.noise_levels)
         return self.loss(one.model, levels) < slack * self.loss(other.model, levels)
 
-    def with_odd_samples_redone(self, found: RobustFit) -> RobustFit | None:
-        """Solve the samples with many outliers as new ones, unless that changes little."""
-        shares = self._outlier_shares(found)
-        rows = np.flatnonzero(shares > min(np.median(shares) + _UNEVEN_SHARE, DOUBTFUL_SHARE))
-        redone = self._redone(found, rows)
-        has_changed = flatten_samples(found.is_outlier[rows] != redone.is_outlier[rows])
-        return redone if (has_changed.mean(1) > _MOVED_SHARE).any() else None
+    def refit_contaminated_samples(self, found: RobustFit) -> RobustFit | None:
+        """Refit the samples with many outliers as new ones; `None` if few flags change."""
+        fractions = self._outlier_fractions(found)
+        rows = np.flatnonzero(
+            fractions > min(np.median(fractions) + _EXCESS_FRACTION, HEAVY_CONTAMINATION)
+        )
+        refitted = self._refit_samples(found, rows)
+        has_changed = flatten_samples(found.is_outlier[rows] != refitted.is_outlier[rows])
+        return refitted if (has_changed.mean(1) > _CHANGED_FRACTION).any() else None
 
-    def with_own_cores_redone(self, found: RobustFit) -> RobustFit:
-        """Do so for all samples with outliers, since a core of its own can absorb one."""
+    def refit_sample_cores(self, found: RobustFit) -> RobustFit:
+        """Refit all samples with outliers as new ones, since a sample's own core can absorb one."""
         n_kept = flatten_samples(self.observed & ~found.is_outlier).sum(1)
         is_determined = n_kept > _ENTRIES_PER_COORDINATE * found.model.core[0].size
-        return self._redone(
-            found, np.flatnonzero(is_determined & (self._outlier_shares(found) > 0))
+        return self._refit_samples(
+            found, np.flatnonzero(is_determined & (self._outlier_fractions(found) > 0))
         )
 
-    def _redone(self, found: RobustFit, rows: np.ndarray) -> RobustFit:
+    def _refit_samples(self, found: RobustFit, rows: np.ndarray) -> RobustFit:
         """Solve some samples as `transform` would. The result has a core for each sample."""
         if not len(rows):
             return found
@@ -173,73 +187,74 @@ class Problem:
         cores = subspace.cores(codes).astype(self.X.dtype)
         return self.flagged(replace(model, core=cores, factors=without(model.factors, 0)))
 
-    def _outlier_shares(self, found: RobustFit) -> np.ndarray:
+    def _outlier_fractions(self, found: RobustFit) -> np.ndarray:
         n_observed = flatten_samples(self.observed).sum(1)
         return flatten_samples(found.is_outlier).sum(1) / np.maximum(n_observed, 1)
 
     def restarted(self, found: RobustFit, is_stuck: np.ndarray) -> RobustFit:
-        """While a fit has many outliers or lost samples, start anew from what it trusts most."""
+        """While a fit has many outliers or unfitted samples, restart from its safest entries."""
         for _ in range(_MOST_RESTARTS):
-            shares = self._outlier_shares(found)
-            if shares.mean() <= DOUBTFUL_SHARE and shares.max() <= _LOST_SHARE:
+            fractions = self._outlier_fractions(found)
+            if fractions.mean() <= HEAVY_CONTAMINATION and fractions.max() <= _UNFITTED_FRACTION:
                 break
-            hidden = self.least_trusted(self.residuals(found.model)) | is_stuck
-            earlier, found = found, self.best_of(found, hidden)
+            hidden = self.possible_outliers(self.residuals(found.model)) | is_stuck
+            earlier, found = found, self.try_restart(found, hidden)
             if found is earlier:
                 break
         return found
 
-    def absurd(self, found: RobustFit) -> np.ndarray:
+    def gross_outliers(self, found: RobustFit) -> np.ndarray:
         """Mark the values that are far too large to be anything but outliers."""
         sizes = zero_missing(abs(self.X))
-        return sizes / _ABSURD > (sizes.max(where=~found.is_outlier, initial=0) or math.inf)
+        return sizes / _GROSS_RATIO > (sizes.max(where=~found.is_outlier, initial=0) or math.inf)
 
-    def least_trusted(self, residuals: np.ndarray) -> np.ndarray:
-        """Mark all entries that may be outliers, but spare what a whole sample or feature shares.
+    def possible_outliers(self, residuals: np.ndarray) -> np.ndarray:
+        """Mark all entries that may be outliers, except deviations of a whole sample or feature.
 
-        A sound entry that is hidden by mistake returns. An outlier that the model absorbs stays.
+        The threshold is low, since later rounds restore an inlier that was hidden by mistake, but
+        cannot find an outlier that the model has absorbed.
         """
-        residuals -= observed_median(residuals[self.look.rows])
-        strict = Noise(self.look.noise_levels(residuals[self.look.rows]), _STRICT_THRESHOLD)
+        residuals -= observed_median(residuals[self.stats.rows])
+        strict = Noise(self.stats.noise_levels(residuals[self.stats.rows]), _STRICT_THRESHOLD)
         return strict.stands_out(residuals)
 
     def _clipped(
         self, model: Decomposition, hidden: np.ndarray, bound: float = math.inf
     ) -> Decomposition:
-        """Sweep with the residuals clipped at a bound that falls until it meets the noise.
+        """Sweep with the residuals clipped at a bound that shrinks to the noise level.
 
-        Outliers thus lose their pull by degrees, while unusual samples stay fitted.
+        The influence of outliers thus falls gradually, while unusual samples stay fitted.
         """
         ranks, holes = ranks_of(model.factors), np.flatnonzero(hidden | ~self.observed)
-        rows, places = np.nonzero(flatten_samples(self.look.is_telling))
+        rows, places = np.nonzero(flatten_samples(self.stats.is_informative))
         some = self.settings.rng.integers(len(rows), size=_LEVEL_ENTRIES if len(rows) else 0)
-        telling = self.look.rows[rows[some]], places[some]
+        informative = self.stats.rows[rows[some]], places[some]
         del rows, places
         for _ in range(_MOST_CLIPS):
             rebuilt = expand(model.core, model.factors) + (0 if model.mean is None else model.mean)
             target = self.X - rebuilt
             target.flat[holes] = 0
             bound = CLIP_RATIO * min(bound, max(target.max(), -target.min()))
-            level = robust_deviation(flatten_samples(target)[telling]) if len(some) else 0
-            if bound <= max(level, self.look.least_level):
+            level = robust_std(flatten_samples(target)[informative]) if len(some) else 0
+            if bound <= max(level, self.stats.noise_floor):
                 break
             np.clip(target, -bound, bound, out=target)
             target += rebuilt
             del rebuilt
             mean = target.mean(0) if self.center else None
             tensor = IncompleteTensor.of(target if mean is None else target - mean)
-            accuracy = self.settings.stopping.start_accuracy
+            accuracy = self.settings.stopping.initial_accuracy
             new = sweep(tensor, ranks, model.factors, accuracy)
             model = Decomposition(new.core * tensor.scale, new.factors, math.inf, mean=mean)
         return model
 
 
-def _loudness(model: Decomposition) -> np.ndarray:
+def _amplitudes(model: Decomposition) -> np.ndarray:
     codes = training_codes(model.core, model.factors)[0]
-    return loudness(sample_sizes(codes), usual_sample(codes)[1])
+    return relative_amplitudes(sample_norms(codes), median_sample(codes)[1])
 
 
 def observed_norm(array: np.ndarray, hidden: np.ndarray) -> float:
-    """Return the norm of the observed entries that are not hidden, at any scale."""
+    """Return the norm of the observed entries that are not hidden, without overflow."""
     observed = IncompleteTensor.of(np.where(hidden, np.nan, array))
     return math.sqrt(observed.squared_norm) * observed.scale

@@ -1,4 +1,4 @@
-"""Get the models of many ranks from one fit, where that is as good as fitting each, and cheaper."""
+"""Get many ranks by truncating ("cutting") one oversampled fit, if that is as good and faster."""
 
 from __future__ import annotations
 
@@ -22,25 +22,28 @@ from .._model.subspace import Subspace
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, feasible_ranks
 from .._tensors.targets import Target
 
-_FEWEST_CUTS = 3  # The wide fit costs about two direct ones.
-_SPARE = 6  # With so many more columns, even the highest rank is chosen as a direct fit would.
-_WIDE_TOL = 1e-3  # Only the spare columns are slow to settle, and the cuts drop those.
-_LARGEST_CORE = 0.25  # Cutting a core above this share of the data is no quicker than a fit.
+_FEWEST_CUTS = 3  # The oversampled fit costs about two direct ones.
+_OVERSAMPLING = 6  # With this many extra columns, even the highest rank matches a direct fit.
+_OVERSAMPLED_TOL = 1e-3  # Only the extra columns converge slowly, and truncation discards them.
+_LARGEST_CORE = 0.25  # Truncating a core above this fraction of the data is no faster than a fit.
 
 
 def may_cut(model: Any) -> bool:
-    """Tell whether a model aims at the best fit, which is what `truncate` gives."""
+    """Return whether a model aims at the best fit, which is what `truncate` gives."""
     is_auto = type(model) is RandomizedTuckerHOOI and isinstance(model.dr, str)
     if not (is_auto or type(model) is TuckerHOOI):
         return False
-    # With a chosen start or an early stop, the way to the fit is what is being tested.
+    # With a custom `init`, `tol` or `max_iter`, the iteration itself is what is being compared.
     usual = type(model)()
     stops_early = model.tol != usual.tol or model.max_iter != usual.max_iter
     return isinstance(model.init, str) and model.init == "auto" and not stops_early
 
 
 def covers(models: Mapping[int, Any], X: Any) -> dict[int, tuple[Ranks, Ranks]]:
-    """Of models that differ only in rank, give those to cut the wide fit's ranks, and their own."""
+    """Map the number of each model worth cutting to the oversampled ranks and its own.
+
+    The models must differ only in rank.
+    """
     if len(models) < _FEWEST_CUTS:
         return {}
     try:
@@ -74,35 +77,35 @@ class OversampledFit:
     """One fit at ranks that cover a group, from which each member is cut."""
 
     def __init__(self, model: Any, cover: Ranks, X: Any) -> None:
-        self._wide = clone(model).set_params(rank=cover, tol=_WIDE_TOL).fit(X)
+        self._oversampled = clone(model).set_params(rank=cover, tol=_OVERSAMPLED_TOL).fit(X)
         self._cores: dict[int, Any] = {}
 
     def cut(self, ranks: Ranks, model: Any) -> Any:
         """Return what fitting `model`, whose ranks are these, would have given."""
-        return self._wide.truncate(ranks).set_params(rank=model.rank, tol=model.tol)
+        return self._oversampled.truncate(ranks).set_params(rank=model.rank, tol=model.tol)
 
     def transform(self, cut: Any, X: Any) -> Any:
         """Return `cut.transform(X)`, but read X only for the first cut.
 
-        A cut's factors lie within the wide ones, so the wide cores of the samples are all it needs.
+        A cut's factors lie in the span of the oversampled ones, so the samples' cores suffice.
         """
-        wide = self._wide
+        oversampled = self._oversampled
         gives_plain_rows = (
-            wide.flatten
-            and not getattr(wide, "_sklearn_output_config", None)
+            oversampled.flatten
+            and not getattr(oversampled, "_sklearn_output_config", None)
             and get_config()["transform_output"] == "default"
         )
         if not gives_plain_rows or type(X) is not np.ndarray:
             return cut.transform(X)
         if id(X) not in self._cores:
-            reader = wide._open_new(X)
-            features = replace(wide._subspace(reader), basis=None)
+            reader = oversampled._open_new(X)
+            features = replace(oversampled._subspace(reader), basis=None)
             if features.allow_missing:  # Holes are inferred anew at each rank.
                 return cut.transform(X)
             self._cores[id(X)] = encode_all(features, reader, features.core_shape)
-        pairs = zip(without(wide.factors_, 0), cut.factors_, strict=True)
-        turns = [None if old is None else old.T @ new for old, new in pairs]
-        within = Subspace(turns, cut.core_.shape[1:], cut._sample_basis)
+        pairs = zip(without(oversampled.factors_, 0), cut.factors_, strict=True)
+        changes_of_basis = [None if old is None else old.T @ new for old, new in pairs]
+        within = Subspace(changes_of_basis, cut.core_.shape[1:], cut._sample_basis)
         return within.overlaps(self._cores[id(X)])
 
 
@@ -114,5 +117,5 @@ def _cover(shape: tuple[int, ...], group: list[Ranks]) -> Ranks:
     highest = (max(rank or 0 for rank in ranks) for ranks in zip(*group, strict=True))
     pairs = zip(highest, shape, strict=True)
     return feasible_ranks(
-        shape, tuple(min(rank + _SPARE, n) if rank else None for rank, n in pairs)
+        shape, tuple(min(rank + _OVERSAMPLING, n) if rank else None for rank, n in pairs)
     )

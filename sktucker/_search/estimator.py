@@ -30,10 +30,10 @@ from .steps import Params, can_take_apart, configured, plan_candidates
 class TuckerSearchCV(GridSearchCV):
     """The search of `GridSearchCV`, with much less fitting of the Tucker step.
 
-    In each fold, every setting of the steps up to the Tucker step is fitted once, and serves all
-    settings of the later steps. Ranks of `TuckerHOOI`, and of ``dr="auto"``, are cut from one wider
-    fit where that is cheaper, unless `cut_ranks` is False. Folds share nothing, and
-    `best_estimator_` is an ordinary fit.
+    In each fold, the steps up to the Tucker step are fitted once for each of their settings, and
+    reused for all settings of the later steps. For `TuckerHOOI`, and for `RandomizedTuckerHOOI`
+    with ``dr="auto"``, many ranks are *cut* (truncated) from one fit at higher ranks, where that is
+    faster. Nothing is reused between folds, and `best_estimator_` is an ordinary fit.
 
     Parameters
     ----------
@@ -59,15 +59,16 @@ class TuckerSearchCV(GridSearchCV):
     return_train_score : bool, default=False
         Whether to score the training folds too.
     cut_ranks : bool, default=True
-        A rank that is cut has nearly the error of its own fit, but on few or noisy samples it can
-        score differently. False gives every rank a fit of its own, and `GridSearchCV`'s scores.
+        Whether ranks may be cut from one fit. A cut model has nearly the error of a direct fit, but
+        on few or noisy samples it can score differently. False fits every rank directly, and gives
+        the scores of `GridSearchCV`.
 
     Attributes
     ----------
     cv_results_ : dict of arrays
         As in `GridSearchCV`. A candidate's times count every step that it uses in full, shared or
         not, so they add up to more than the search took. For a rank that was cut, the fit time is
-        that of the wide fit and the cut, and not what a fit of its own would take.
+        that of the higher-rank fit plus the cut, and not that of a direct fit.
     best_estimator_, best_params_, best_index_, best_score_, n_splits_, scorer_, refit_time_
         As in `GridSearchCV`, which also has the other attributes and the methods.
 
@@ -196,7 +197,7 @@ class TuckerSearchCV(GridSearchCV):
         options |= {
             name: getattr(self, name) for name in ("verbose", "error_score", "return_train_score")
         }
-        # A job shares its fits, so there are only as many as keep all workers busy.
+        # Fits are reused only within a job, so make just enough jobs to keep all workers busy.
         count = min(math.ceil(effective_n_jobs(self.n_jobs) / len(splits)), len(candidates))
         batches = [candidates[span] for span in equal_spans(len(candidates), count)]
         jobs = [(fold, batch) for fold in range(len(splits)) for batch in batches]

@@ -23,7 +23,7 @@ from .._tensors.ranks import Ranks
 from .cuts import OversampledFit, covers
 from .steps import Params, Setting
 
-_SAMPLES = -1  # The owner of the parts of X, which every candidate uses.
+_SAMPLES = -1  # The `Memo` owner of the splits of X, which every candidate uses.
 
 
 class Memo:
@@ -43,7 +43,7 @@ class Memo:
         return self._kept[owner, what][0]
 
     def begin(self, settings: Iterable[Setting]) -> None:
-        """Start on a candidate, and let go of all that it has no use for."""
+        """Begin a candidate, and free the results that it cannot use."""
         owners = {_SAMPLES, *(number for each in settings for number in (each.number, each.family))}
         self._kept = {key: value for key, value in self._kept.items() if key[0] in owners}
         self.saved.clear()
@@ -70,7 +70,7 @@ class Samples:
         return self._take(rows, self.phase(rows))
 
     def phase(self, rows: np.ndarray) -> str:
-        """Name the time that scoring these rows counts as. No search reports the second."""
+        """Name the timer for scoring these rows. No search reports "training_score_time"."""
         return "training_score_time" if np.array_equal(rows, self.train) else "score_time"
 
     def _take(self, rows: np.ndarray, phase: str) -> Any:
@@ -91,15 +91,15 @@ class SharedStep:
         self.estimator, self._setting, self._is_last = estimator, setting, is_last
         self._samples, self._before = samples, before or samples
         self.training_output: Any = None
-        self._wide: OversampledFit | None = None
+        self._oversampled: OversampledFit | None = None
 
     def fit(self, rows: np.ndarray, y: Any = None, **params: Any) -> SharedStep:
-        """Make `estimator` the fitted step, as the last one of a Pipeline."""
+        """Set `estimator` to the fitted step. A Pipeline calls this on its last step."""
         self._fit_once(y, params, transforms=False)
         return self
 
     def fit_transform(self, rows: np.ndarray, y: Any = None, **params: Any) -> Any:
-        """Make `estimator` the fitted step, as any other of a Pipeline."""
+        """Set `estimator` to the fitted step. A Pipeline calls this on its earlier steps."""
         self._fit_once(y, params, transforms=True)
         return copy.deepcopy(self.training_output) if self._is_last else rows
 
@@ -112,8 +112,8 @@ class SharedStep:
 
         def compute() -> Any:
             X = self._before.output(rows)
-            if self._wide is not None:
-                return self._wide.transform(self.estimator, X)
+            if self._oversampled is not None:
+                return self._oversampled.transform(self.estimator, X)
             return self.estimator.transform(self._writable(X))
 
         memo, phase = self._samples.memo, self._samples.phase(rows)
@@ -132,10 +132,10 @@ class SharedStep:
     def _fit_once(self, y: Any, params: Params, transforms: bool) -> None:
         def compute() -> tuple[Any, Any, OversampledFit | None]:
             X, step = self._before.training_output, self.estimator
-            if not params and (found := self._wide_fit(X)) is not None:
-                wide, ranks = found
-                cut = wide.cut(ranks, step)
-                return cut, wide.transform(cut, X) if transforms else None, wide
+            if not params and (found := self._oversampled_fit(X)) is not None:
+                oversampled, ranks = found
+                cut = oversampled.cut(ranks, step)
+                return cut, oversampled.transform(cut, X) if transforms else None, oversampled
             data = self._writable(X), copy.deepcopy(y)
             if transforms and hasattr(step, "fit_transform"):
                 return step, step.fit_transform(*data, **params), None
@@ -143,10 +143,10 @@ class SharedStep:
             return step, step.transform(data[0]) if transforms else None, None
 
         fit = self._samples.memo.get(self._setting.number, transforms, compute, "fit_time")
-        self.estimator, self.training_output, self._wide = fit
+        self.estimator, self.training_output, self._oversampled = fit
 
-    def _wide_fit(self, X: Any) -> tuple[OversampledFit, Ranks] | None:
-        """Return the wider fit that this step can be cut from, and the ranks of the cut."""
+    def _oversampled_fit(self, X: Any) -> tuple[OversampledFit, Ranks] | None:
+        """Return the oversampled fit that this step can be cut from, and the ranks of the cut."""
         setting, memo = self._setting, self._samples.memo
         found = memo.get(setting.family, "covers", lambda: covers(setting.relatives, X), "fit_time")
         if setting.number not in found:
@@ -159,8 +159,8 @@ class SharedStep:
             except (ValueError, MemoryError):
                 return None  # Each rank's own fit will then succeed, or fail in its own way.
 
-        wide = memo.get(setting.family, cover, compute, "fit_time")
-        return wide and (wide, ranks)
+        oversampled = memo.get(setting.family, cover, compute, "fit_time")
+        return oversampled and (oversampled, ranks)
 
     def _writable(self, X: Any) -> Any:
         """Copy shared data for a step that may write to it, as one with `copy=False` does."""

@@ -1,4 +1,4 @@
-"""Take the candidates of a search apart into their steps, and tell which fits they can share."""
+"""Take the candidates of a search apart into their steps, and find which fits they can share."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Setting:
 
     number: int
     family: int
-    """The same number for settings whose ranks can be cut from one wider fit."""
+    """The same number for settings whose ranks can be cut from one oversampled fit."""
     relatives: dict[int, Any]
     """The unfitted estimators of that family, by the number of their setting."""
 
@@ -36,7 +36,7 @@ class Candidate:
     number: int
     params: Params
     settings: list[Setting]
-    """Those of the steps up to the Tucker step, which other candidates may have too."""
+    """The settings of the steps up to the Tucker step, which other candidates may have too."""
 
 
 def plan_candidates(base: Any, grid: Sequence[Params], cut_ranks: bool) -> list[Candidate]:
@@ -62,7 +62,7 @@ def configured(base: Any, params: Params) -> Any:
 
 
 def can_take_apart(estimator: Any) -> bool:
-    """Tell whether fitting an estimator is the same as fitting its steps in turn."""
+    """Return whether fitting an estimator is the same as fitting its steps in turn."""
     # A subclass may resample, and `transform_input` ties metadata to the earlier steps.
     return type(estimator) is Pipeline and not estimator.transform_input
 

@@ -1,1 +1,1 @@
-"""The algorithms. They know the data only as a `Tensor`; `pipeline.py` is the place to start."""
+"""The algorithms. They know the data only as a `Tensor`. Read `pipeline.py` first."""

@@ -21,7 +21,7 @@ from .momentum import Momentum
 from .stopping import Convergence, StoppingRule
 
 Init: TypeAlias = "str | Factors"
-"""The name of a start ("auto", "hosvd" or "random"), or the factors themselves."""
+"""The name of an initial guess ("auto", "hosvd" or "random"), or the initial factors."""
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class Iterate:
 
     factors: Factors
     projection: Tensor
-    captured: float
+    retained: float
     """The squared norm of the projection, or a close lower bound on it."""
     spectra: dict[int, Spectrum] = field(default_factory=dict)
-    """What each updated factor came from."""
+    """The singular vectors and values behind each updated factor, in the order of the updates."""
 
     @functools.cached_property
     def core(self) -> Array:
@@ -42,57 +42,60 @@ class Iterate:
 
 
 def sweep(
-    X: Tensor, ranks: Ranks, start: Factors, accuracy: Accuracy, order: Sequence[int] = ()
+    X: Tensor, ranks: Ranks, initial: Factors, accuracy: Accuracy, order: Sequence[int] = ()
 ) -> Iterate:
-    """Update every factor, in order, so `start` need not have the first."""
-    factors, spectra = list(start), {}
+    """Update every factor once. The first one to be updated needs no initial guess."""
+    factors, spectra = list(initial), {}
     if not compressed_axes(ranks):
         return Iterate(factors, X, X.squared_norm)
     for axis, partial in X.projected_on_all_but_each(factors, ranks, order):
         spectrum = partial.leading_vectors(axis, ranks[axis] or 0, factors[axis], accuracy)
         factors[axis], spectra[axis] = spectrum.vectors, spectrum
-    return Iterate(factors, partial.projected(only(factors, axis)), spectrum.captured, spectra)
+    return Iterate(factors, partial.projected(only(factors, axis)), spectrum.retained, spectra)
 
 
 def hooi(
     X: Tensor,
     ranks: Ranks,
-    start: Factors,
+    initial: Factors,
     stopping: StoppingRule,
-    start_error: float = math.inf,
+    initial_error: float = math.inf,
     first: Iterate | None = None,
 ) -> Decomposition:
-    """Sweep from `start` until the error settles. Its error and the first sweep may be known."""
-    progress, momentum = Convergence(X, stopping, start_error=start_error), Momentum()
-    previous, order = start, list(first.spectra) if first else []
+    """Sweep from the initial factors until the error converges.
+
+    A caller that already has their error, or the `first` sweep from them, passes it in.
+    """
+    progress, momentum = Convergence(X, stopping, initial_error=initial_error), Momentum()
+    previous, order = initial, list(first.spectra) if first else []
     while progress.running:
-        new, first = first or sweep(X, ranks, start, progress.accuracy, order), None
-        error = X.error_from_norm(new.captured) or X.residual(new.core, new.factors)
+        new, first = first or sweep(X, ranks, initial, progress.accuracy, order), None
+        error = X.error_from_norm(new.retained) or X.residual(new.core, new.factors)
         if progress.improves(error):
             progress.record(error)
-            _forecast(X, progress, new)
-            start = _beyond(previous, new, momentum.next_weight(progress.errors))
+            _predict_convergence(X, progress, new)
+            initial = _extrapolated(previous, new, momentum.next_weight(progress.errors))
             best, previous = new, new.factors
         elif momentum.restart():
-            start = best.factors
+            initial = best.factors
         else:
-            # A plain sweep loses only to rounding. Unless the error itself is that small, its
-            # factors are still the better ones.
-            best = best if X.error_from_norm(new.captured) is None else new
+            # Without momentum, only roundoff can make a sweep raise the error. So its factors are
+            # still the better ones, unless the error is itself near roundoff.
+            best = best if X.error_from_norm(new.retained) is None else new
             progress.record(progress.errors[-1])
     error = X.error_from_norm(squared_norm(best.core)) or progress.errors[-1]
     history = (*progress.errors[:-1], min(error, progress.errors[-1]))
     return Decomposition(best.core, best.factors, error, history, progress.converged)
 
 
-def _forecast(X: Tensor, progress: Convergence, new: Iterate) -> None:
-    """Skip a sweep that would only confirm convergence.
+def _predict_convergence(X: Tensor, progress: Convergence, new: Iterate) -> None:
+    """Declare convergence if the next sweep is predicted only to confirm it.
 
-    The first factor gains again only as far as all the others have moved since its update. So the
-    two halves of a sweep are that factor, and the rest.
+    The prediction treats the update of the first factor as one half of the sweep, and the other
+    updates as the second half: the first factor can improve again only if the others have moved.
     """
     spectra = list(new.spectra.values())
-    if len(spectra) < 2 or (halfway := X.error_from_norm(spectra[0].captured)) is None:
+    if len(spectra) < 2 or (halfway := X.error_from_norm(spectra[0].retained)) is None:
         return
     error = progress.errors[-1]
     progress.note_half_sweep(halfway)
@@ -101,8 +104,8 @@ def _forecast(X: Tensor, progress: Convergence, new: Iterate) -> None:
         progress.converged |= progress.has_converged(2 * (halfway - error), error)
 
 
-def _beyond(old: Factors, new: Iterate, weight: float) -> Factors:
-    """Move the factors on by a fraction of their last step. A sweep ignores the first one."""
+def _extrapolated(old: Factors, new: Iterate, weight: float) -> Factors:
+    """Extrapolate each factor along its last step, except the one that a sweep solves first."""
     ahead = list(new.factors)
     for axis in list(new.spectra)[1:] if weight else ():
         step = ahead[axis] - old[axis] @ (old[axis].T @ ahead[axis])
@@ -116,7 +119,7 @@ def hosvd_factors(X: Tensor, ranks: Ranks, accuracy: Accuracy, *, sequential: bo
 
 
 def factors_from_init(X: Tensor, ranks: Ranks, init: Init, rng: np.random.Generator) -> Factors:
-    """Build the start for any `init` but "auto", which is the pipeline's."""
+    """Return the initial factors for any `init` but "auto", which `pipeline.py` handles."""
     if init == "hosvd":
         return hosvd_factors(X, ranks, EXACT, sequential=False)
     if init == "random":

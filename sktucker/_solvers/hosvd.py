@@ -25,18 +25,21 @@ def hosvd(X: Tensor, ranks: Ranks, *, sequential: bool) -> Decomposition:
 def hosvd_within(
     X: Tensor, allowed: float, *, sequential: bool, target: Target | None = None
 ) -> Decomposition:
-    """Give each axis an even part of a squared error, after any that a target fixes."""
+    """Decompose within the `allowed` squared error, split evenly among the axes.
+
+    Any ranks that `target` fixes are truncated first, and their error counts against the budget.
+    """
     sequential = sequential or len(X.shape) == 2
     fixed, rest = (
         truncate_axes(X, full_ranks_to_none(X.shape, target.fixed))
         if target
         else ([None] * len(X.shape), X)
     )
-    free, lost = target.free if target else range(len(X.shape)), 0.0
+    free, discarded = target.free if target else range(len(X.shape)), 0.0
     if target and compressed_axes(fixed):
-        lost = X.projection_error(rest.to_array(), fixed) ** 2
-        target.require_reach(lost, X.squared_norm, roundoff(X.template))
-    budget = ErrorBudget(allowed - lost)
+        discarded = X.projection_error(rest.to_array(), fixed) ** 2
+        target.require_attainable(discarded, X.squared_norm, roundoff(X.template))
+    budget = ErrorBudget(allowed - discarded)
     order = [axis for axis in _order(X.shape, budget) if axis in free]
     chosen, truncated = truncate_axes(rest, budget, sequential=sequential, order=order)
     factors = [fixed[axis] if factor is None else factor for axis, factor in enumerate(chosen)]
@@ -58,15 +61,15 @@ def truncate_axes(
     sequential: bool = True,
     order: Sequence[int] = (),
 ) -> tuple[list[Array], Tensor]:
-    """Take each axis's leading vectors in turn, truncating along the way if `sequential`.
+    """Take each axis's leading singular vectors in turn, and project on them if `sequential`.
 
-    Returns the factors, and what is left of the tensor.
+    Return the factors, and the projected tensor (X itself unless `sequential`).
     """
     factors: list[Array] = [None] * len(X.shape)
-    left = X
-    for axis, spectrum, left in truncations(X, ranks, accuracy, sequential, order):  # noqa: B007
+    truncated = X
+    for axis, spectrum, truncated in truncations(X, ranks, accuracy, sequential, order):  # noqa: B007
         factors[axis] = spectrum.vectors
-    return factors, left
+    return factors, truncated
 
 
 def truncations(
@@ -76,25 +79,29 @@ def truncations(
     sequential: bool,
     order: Sequence[int],
 ) -> Iterator[tuple[int, Spectrum, Tensor]]:
-    """Yield each step of `truncate_axes`: its axis, its vectors, and what is left of the tensor."""
-    order, dropped = order or _order(X.shape, ranks), 0.0
+    """Yield each step of `truncate_axes`: its axis, its spectrum, and the tensor after it."""
+    order, discarded = order or _order(X.shape, ranks), 0.0
     for done, axis in enumerate(order):
-        # A matrix loses nothing more on its second axis.
-        sharing = 1 if len(X.shape) == 2 else len(order) - done
-        rank = ranks.split(dropped, sharing) if isinstance(ranks, ErrorBudget) else ranks[axis]
+        # Truncating the second axis of a matrix discards nothing more, so the first gets the whole
+        # budget.
+        n_axes_left = 1 if len(X.shape) == 2 else len(order) - done
+        rank = (
+            ranks.split(discarded, n_axes_left) if isinstance(ranks, ErrorBudget) else ranks[axis]
+        )
         spectrum = X.leading_vectors(axis, rank or 0, accuracy=accuracy)
-        dropped += spectrum.tail
-        if accuracy.tol:  # A later search would depend on signs that rounding chose.
+        discarded += spectrum.tail
+        # Fix the signs, or the next iterative eigensolve would depend on roundoff.
+        if accuracy.tol:
             spectrum = replace(spectrum, vectors=spectrum.vectors * column_signs(spectrum.vectors))
         if sequential:
-            energy = accuracy.data_energy or spectrum.captured + spectrum.tail
-            accuracy = replace(accuracy, data_energy=energy)
+            data_squared_norm = accuracy.data_squared_norm or spectrum.retained + spectrum.tail
+            accuracy = replace(accuracy, data_squared_norm=data_squared_norm)
             X = X.projected(along(axis, spectrum.vectors, len(X.shape)))
         yield axis, spectrum, X
 
 
 def _order(shape: Sequence[int], ranks: Ranks | ErrorBudget) -> list[int]:
-    """Put the sample axis last: its Gram matrix is the dearest."""
+    """Put the sample axis last: its Gram matrix is the most expensive."""
     axes = list(range(len(shape))) if isinstance(ranks, ErrorBudget) else compressed_axes(ranks)
     wide_matrix = len(shape) == 2 and shape[0] < shape[1]
     return axes if wide_matrix else sorted(axes, key=lambda axis: axis == 0)

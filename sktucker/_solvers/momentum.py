@@ -1,4 +1,4 @@
-"""Where gains shrink slowly, start each step a little beyond the last one's result."""
+"""Accelerate slow convergence by starting each step a little beyond the last one's result."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ _LAG = 3  # After k steps, momentum has weight k / (k + this), as Nesterov's met
 
 
 def nesterov_weight(streak: int) -> float:
-    """Return how far to go beyond a step, as a share of it, after this many steps with gains."""
+    """Return the fraction of a step to extrapolate by, after this many successful steps."""
     return streak / (streak + _LAG)
 
 
@@ -25,13 +25,13 @@ class Momentum:
         return nesterov_weight(self.streak)
 
     def restart(self) -> bool:
-        """Note that a step lost ground; tell whether momentum may be to blame."""
+        """Reset after a step that raised the error, and return whether it had used momentum."""
         was_moving, self.streak = self.streak > 0, 0
         return was_moving
 
 
 def _is_slow(errors: Sequence[float]) -> bool:
-    """Tell whether gains shrink more slowly than two steps of momentum would: to over 2/5."""
+    """Return whether the last decrease is over 2/5 (momentum's second weight) of the one before."""
     if len(errors) <= 2:
         return False
     *_, first, second, third = errors

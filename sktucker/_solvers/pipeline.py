@@ -1,6 +1,8 @@
-"""The one way to fit: find a wide projection, fit the model within it, and refine that.
+"""The steps of a fit: compute an oversampled projection, fit within it, and refine that.
 
-The estimators differ in where they start, and in how long they refine.
+`plan.py` chooses how to project, `oversampling.py` projects, and `refinement.py` does the rest. The
+entry points differ in accuracy: `fit_converged` meets `tol`, `fit_approximately` aims within 1% of
+that error, and `fit_initial_guess` serves solvers that have sweeps of their own.
 """
 
 from __future__ import annotations
@@ -34,26 +36,29 @@ from .refinement import (
     converge,
     estimated_excess,
     fit_within,
-    half_sweeps_pay,
+    half_sweeps_are_faster,
     has_isolated_components,
-    is_low,
+    is_low_rank,
     refine_or_restart,
     refinements,
 )
 from .stopping import Convergence, StoppingRule
 from .whole import fit_whole, is_matrix
 
-_CLOSE_EXCESS = 0.012  # dr="auto" may leave this fraction of the squared error, to end within 1%.
-_START_EXCESS = 0.05  # A start may leave more, since the sweeps that follow remove a small excess.
-_REFINING_SPARE = 8  # After a failed check, twice the usual number finds what was missed.
-_DENOISING = StoppingRule(tol=1e-5, max_iter=2)  # So many sweeps remove the noise of a sketch.
-_MOST_WIDE_SWEEPS = 6  # A fit that needs more is slow beyond its spare columns, and needs momentum.
-_LARGE_PROJECTION = 0.3  # A projection above this fraction of the data saves too little to be made.
+# The *excess* is the fraction of the squared error that further passes would remove.
+_AUTO_EXCESS = 0.012  # dr="auto" allows this much, to end within 1% of the least error.
+_INITIAL_EXCESS = 0.05  # An initial guess may have more, which the later sweeps remove.
+_REFINING_EXTRA = 8  # Extra columns after a failed check: twice the usual number.
+_DENOISING = StoppingRule(tol=1e-5, max_iter=2)  # Two sweeps remove the sketching noise.
+# After this many sweeps, oversampling has not sped up convergence, so plain sweeps with momentum
+# take over.
+_MOST_OVERSAMPLED_SWEEPS = 6
+_LARGE_PROJECTION = 0.3  # A projection above this fraction of the data's size saves no time.
 
 
 @dataclass(frozen=True)
 class Settings:
-    """An estimator's checked parameters, as far as the iterative solvers share them."""
+    """The checked parameters that all iterative solvers take from their estimator."""
 
     init: Init
     stopping: StoppingRule
@@ -78,13 +83,13 @@ def fit_converged(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomp
     rounded = X if is_big(X.shape) else X.rounded_copy()
     if rounded.template.dtype == X.template.dtype:
         return _converge(rounded, ranks, settings)
-    # Below this relative error, rounding would hide gains of the size of `tol`.
+    # Below this relative error, float32 roundoff would hide a decrease of the size of `tol`.
     floor = roundoff(rounded.template) / (2 * stopping.tol) if stopping.tol else 1.0
     model = _converge(rounded, ranks, replace(settings, stopping=replace(stopping, floor=floor)))
     del rounded
     if model.error <= floor * math.sqrt(X.squared_norm):
         return _continued(X, model, model.history[:-1], stopping)
-    # One read of the data itself gives the exact core, and completes the last sweep.
+    # One pass over the unrounded data gives the exact core, and completes the last sweep.
     factors = recast(model.factors, X.template)
     projection = FeatureProjection(X, factors, model.error)
     exact = replace(projection.model(factors[0]), sample_cores=projection.to_array())
@@ -98,28 +103,31 @@ def _fit_whole(X: Tensor, ranks: Ranks, stopping: StoppingRule) -> Decomposition
 
 
 def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
-    """Sweep on wide cores where that pays, and otherwise over the data."""
-    plan, stopping = make_plan(X.shape, ranks, X.layout, is_rough=True), settings.stopping
+    """Iterate on oversampled projections where that is faster, and otherwise on the data."""
+    plan, stopping = make_plan(X.shape, ranks, X.layout, low_accuracy=True), settings.stopping
     hardly_shrinks = math.prod(core_shape(X.shape, plan.widths)) > _LARGE_PROJECTION * X.size
-    if hardly_shrinks or not (is_low(ranks) or is_big(X.shape) or X.layout.is_sparse):
+    if hardly_shrinks or not (is_low_rank(ranks) or is_big(X.shape) or X.layout.is_sparse):
         return _fit_whole(X, ranks, stopping)
-    by_half_sweeps = not plan.by_power_step and half_sweeps_pay(X, plan)
-    if (
-        not by_half_sweeps
-    ):  # Other sweeps are slow to remove a sketch's noise, so they start closer.
-        plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
+    by_half_sweeps = not plan.by_power_step and half_sweeps_are_faster(X, plan)
+    if not by_half_sweeps:
+        # Other sweeps remove sketching noise slowly, so they need a more accurate initial guess.
+        plan = make_plan(X.shape, ranks, X.layout, low_accuracy=False)
         plan = replace(plan, may_round=is_big(X.shape) and not plan.by_power_step)
     stopping.log(f"plan: {plan}")
-    wide = project_oversampled(X, plan, GaussianEmbedding(), settings.rng)
-    best = fit_within(X, wide.form, ranks, wide.error)
-    del wide
-    if is_low(ranks) and not X.layout.is_sparse and has_isolated_components(best):
+    oversampled = project_oversampled(X, plan, GaussianEmbedding(), settings.rng)
+    best = fit_within(X, oversampled.form, ranks, oversampled.error)
+    del oversampled
+    if is_low_rank(ranks) and not X.layout.is_sparse and has_isolated_components(best):
         return _fit_whole(X, ranks, stopping)
     if not (by_half_sweeps or plan.by_power_step):
-        start, error = _denoised(X, best.model, plan)
+        initial, error = _refit_feature_factors(X, best.model, plan)
         del best
-        return hooi(X, ranks, recast(start, X.template), stopping, error)
-    limit = stopping.max_iter if plan.by_power_step else min(stopping.max_iter, _MOST_WIDE_SWEEPS)
+        return hooi(X, ranks, recast(initial, X.template), stopping, error)
+    limit = (
+        stopping.max_iter
+        if plan.by_power_step
+        else min(stopping.max_iter, _MOST_OVERSAMPLED_SWEEPS)
+    )
     reads = refinements(X, best, plan, replace(stopping, tol=stopping.tol / 2))
     error = best.model.error
     del best
@@ -133,29 +141,29 @@ def _continued(
     X: Tensor, model: Decomposition, earlier: tuple[float, ...], stopping: StoppingRule
 ) -> Decomposition:
     """Follow the `earlier` sweeps with plain ones, within `max_iter` in all."""
-    factors, limits = (
+    factors, remaining = (
         recast(model.factors, X.template),
         replace(stopping, max_iter=stopping.max_iter - len(earlier)),
     )
-    return _after(earlier, hooi(X, ranks_of(factors), factors, limits))
+    return _after(earlier, hooi(X, ranks_of(factors), factors, remaining))
 
 
 def _after(earlier: tuple[float, ...], new: Decomposition) -> Decomposition:
-    """Put earlier errors before a history. Rounding may have made them look too low."""
+    """Prepend earlier errors to a history, raising any that roundoff made look too low."""
     return replace(new, history=(*(max(error, new.history[0]) for error in earlier), *new.history))
 
 
-def _denoised(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, float]:
-    """Refit a sketch's feature factors in one read, with the sample factor fixed.
+def _refit_feature_factors(X: Tensor, model: Decomposition, plan: Plan) -> tuple[Factors, float]:
+    """Refit the feature factors from a sketch in one pass, with the sample factor fixed.
 
     Return all factors, and their error.
     """
     if plan.sketch_axis is None or plan.ranks[0] is None:
         return model.factors, model.error
     reading = X.rounded(model.error**2) if plan.may_round else X
-    start = recast(model.factors, reading.template)
-    form = TuckerForm(reading.projected(only(start, 0), uses=2), only(start, 0))
-    inner = hooi(form.core, (None, *plan.ranks[1:]), without(start, 0), _DENOISING)
+    initial = recast(model.factors, reading.template)
+    form = TuckerForm(reading.projected(only(initial, 0), uses=2), only(initial, 0))
+    inner = hooi(form.core, (None, *plan.ranks[1:]), without(initial, 0), _DENOISING)
     return form.lifted(inner.factors), X.error_from_norm(squared_norm(inner.core)) or math.inf
 
 
@@ -166,19 +174,19 @@ def fit_approximately(
     embedding = embedding or GaussianEmbedding()
     if isinstance(ranks, Target):
         return fit_to_target(X, ranks, embedding, settings.rng, settings.stopping)
-    plan = make_plan(X.shape, ranks, X.layout, is_rough=False)
+    plan = make_plan(X.shape, ranks, X.layout, low_accuracy=False)
     is_quick = plan.sketch_axis is None and (is_matrix(plan.ranks) or is_small(X.shape))
     if is_quick or stays_sparse(X.shape, X.layout):
         return fit_converged(X, ranks, settings)
-    return _fit_checked(X, plan, _CLOSE_EXCESS, settings, embedding)
+    return _fit_checked(X, plan, _AUTO_EXCESS, settings, embedding)
 
 
 def fit_initial_guess(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomposition:
-    """Fit roughly and quietly, for a solver with sweeps of its own."""
+    """Fit to low accuracy and without reports, for a solver with sweeps of its own."""
     if isinstance(ranks, Target):
         return fit_approximately(X, ranks, settings.quiet)
-    plan = make_plan(X.shape, ranks, X.layout, is_rough=True)
-    return _fit_checked(X, plan, _START_EXCESS, settings.quiet, GaussianEmbedding())
+    plan = make_plan(X.shape, ranks, X.layout, low_accuracy=True)
+    return _fit_checked(X, plan, _INITIAL_EXCESS, settings.quiet, GaussianEmbedding())
 
 
 def initial_factors(X: Tensor, ranks: Ranks, settings: Settings) -> Factors:
@@ -191,19 +199,19 @@ def initial_factors(X: Tensor, ranks: Ranks, settings: Settings) -> Factors:
 def _fit_checked(
     X: Tensor, plan: Plan, allowed: float, settings: Settings, embedding: Embedding
 ) -> Decomposition:
-    """Refine only while more than this fraction of the squared error may be left to gain."""
+    """Fit within one oversampled projection, and refine only if its excess is above `allowed`."""
     settings.stopping.log(f"plan: {plan}")
-    wide = project_oversampled(X, plan, embedding, settings.rng, measures_gap=True)
-    best, progress = (
-        fit_within(X, wide.form, plan.ranks, wide.error),
-        Convergence(X, settings.stopping),
-    )
+    oversampled = project_oversampled(X, plan, embedding, settings.rng, measures_gap=True)
+    best = fit_within(X, oversampled.form, plan.ranks, oversampled.error)
+    progress = Convergence(X, settings.stopping)
     progress.record(best.model.error)
-    if progress.converged or estimated_excess(best, wide, allowed) <= allowed:
+    if progress.converged or estimated_excess(best, oversampled, allowed) <= allowed:
         model = replace(best.model, history=(best.model.error,))
     else:
-        wider = replace(plan, widths=oversampled_ranks(X.shape, plan.ranks, _REFINING_SPARE))
-        model = refine_or_restart(X, best, wide, wider, allowed, progress)
+        refining_plan = replace(
+            plan, widths=oversampled_ranks(X.shape, plan.ranks, _REFINING_EXTRA)
+        )
+        model = refine_or_restart(X, best, oversampled, refining_plan, allowed, progress)
     return replace(model, sketch_size=plan.sketch_shape)
 
 
@@ -219,5 +227,5 @@ def _converge_to_target(X: Tensor, target: Target, settings: Settings) -> Decomp
         if own.error**2 <= target.allowed(X.squared_norm):
             return own
         stopping.log("that init misses the share, so the fit goes on from its own start")
-    # HOOI never loses ground, so it still meets the target.
+    # HOOI never raises the error, so the result still meets the target.
     return hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping, model.error)

@@ -1,4 +1,8 @@
-"""Choose the ranks for a target among the corners of a wide core, in few reads of the data."""
+"""Choose the ranks for a target among the corners of an oversampled core, in few passes.
+
+A *corner* keeps the first few slices of the core along each axis. The *budget* is the squared
+error, or the number of entries, that the target allows.
+"""
 
 from __future__ import annotations
 
@@ -32,15 +36,14 @@ from .plan import Plan, first_to_project, is_small, longest_axis, sketch_rows
 from .stopping import StoppingRule
 from .whole import fit_whole
 
-# The corner is within the budget already, so a few loose sweeps will do.
+# The corner is within the budget already, so a few sweeps with a loose tolerance suffice.
 _STOPPING = StoppingRule(tol=1e-3, max_iter=15)
-_FIXED_STOPPING = StoppingRule(
-    tol=1e-5, max_iter=100
-)  # This fit decides whether a share is in reach.
-_FIRST_WIDTH = 32  # Most shares need lower ranks than this, so their first projection is the last.
-_SPARE = 4  # A rank counts as found once its axis has this many columns beyond it.
-# A width grows to half again its rank and this many more, so that one round mostly does.
-_GROWTH_SPARE = 8
+# The fit at any fixed ranks decides whether a share can be met, so it must converge.
+_FIXED_STOPPING = StoppingRule(tol=1e-5, max_iter=100)
+_FIRST_WIDTH = 32  # Most shares need lower ranks than this, so one projection suffices.
+_EXTRA = 4  # A rank is accepted once its factor has this many extra columns.
+# A width grows to 1.5 times its rank plus this, so that one round usually suffices.
+_GROWTH_EXTRA = 8
 
 Sizes = tuple[int, ...]
 """One rank or width for every axis."""
@@ -53,7 +56,7 @@ def fit_to_target(
     rng: np.random.Generator,
     stopping: StoppingRule,
 ) -> Decomposition:
-    """Choose the ranks, and return the best model within their wide core."""
+    """Choose the ranks, and return the best model within their oversampled core."""
     plan = _plan(X, target)
     sketching = f"sketch shape {X.shape} to {plan.sketch_shape}; " if plan.sketch_rows else ""
     stopping.log(f"plan: {sketching}find the best ranks for {target}")
@@ -68,7 +71,7 @@ def fit_to_target(
 
 
 def is_solved_by_svd(X: Tensor, target: Target) -> bool:
-    """Tell whether there is one rank to choose, that of a matrix."""
+    """Return whether there is one rank to choose, that of a matrix."""
     return len(X.shape) == 2 and target.chooses_all
 
 
@@ -87,12 +90,12 @@ def choose_ranks(X: Tensor, target: Target) -> Ranks:
 
 
 def _plan(X: Tensor, target: Target) -> Plan:
-    """Give the first widths, and a sketch of large dense data if that shortens an axis."""
+    """Choose the first widths, and a sketch of large dense data if that shortens an axis."""
     widths = _first_widths(X.shape, target)
     plan = Plan(X.shape, (None,) * len(X.shape), widths, ())
     axis = longest_axis(X.shape, X.layout, range(len(X.shape)))
     rows = min(sketch_rows(X.shape[axis], 0), max(X.shape[axis] // 2 // THIN_ROWS, 1) * THIN_ROWS)
-    # A sketch cannot tell how much of the budget any fixed axes use.
+    # A sketch does not show how much of the budget any fixed axes use.
     suits = target.chooses_all and len(X.shape) > 2 and max(widths) <= _FIRST_WIDTH
     if suits and rows < X.shape[axis] and not (is_small(X.shape) or X.layout.is_sparse):
         return replace(plan, sketch_axis=axis, sketch_rows=rows)
@@ -100,7 +103,7 @@ def _plan(X: Tensor, target: Target) -> Plan:
 
 
 def _first_widths(shape: Sizes, target: Target) -> Sizes:
-    """For a size, leave room around the equal ranks that would fill it."""
+    """Return the first widths. For a size, they exceed the equal ranks that would fill it."""
     width = _FIRST_WIDTH
     if isinstance(target, SizeTarget):
 
@@ -112,18 +115,19 @@ def _first_widths(shape: Sizes, target: Target) -> Sizes:
 
 
 def _grown(rank: int) -> int:
-    return rank + rank // 2 + _GROWTH_SPARE
+    return rank + rank // 2 + _GROWTH_EXTRA
 
 
 def _fit_corner(X: Tensor, target: Target, choice: _Choice) -> Decomposition:
+    """Improve the chosen corner by HOOI on the oversampled core."""
     core = choice.form.core
-    # Without a corner, the budget is below rounding, and the whole core comes closest.
+    # If no corner meets the budget, that is below roundoff, and the whole core comes closest.
     sizes = only(choice.ranks or core.shape, *target.free)
     ranks = full_ranks_to_none(core.shape, feasible_ranks(core.shape, tuple(sizes)))
     corner = [
         r and cast_like(np.eye(n, r), X.template) for n, r in zip(core.shape, ranks, strict=True)
     ]
-    # HOOI never loses ground, so from the corner it stays within the budget.
+    # HOOI never raises the error, so from the corner it stays within the budget.
     inner = hooi(core, ranks, corner, _STOPPING)
     return Decomposition(
         inner.core, choice.form.lifted(inner.factors), math.hypot(choice.error, inner.error)
@@ -132,28 +136,28 @@ def _fit_corner(X: Tensor, target: Target, choice: _Choice) -> Decomposition:
 
 @dataclass(frozen=True)
 class _View:
-    """A tensor that is cheap to search, and stands for data of this shape."""
+    """The data, a sketch or a projection in which to search for ranks. `shape` is the data's."""
 
     tensor: Tensor
     shape: Sizes
     bases: Factors = ()
     """If it is a projection of the data, the factors that it was projected on."""
     error: float = 0.0
-    """What that projection lost."""
+    """The error of that projection."""
     fixed_axes: Sequence[int] = ()
     """The axes whose ranks are not to be chosen."""
 
     @staticmethod
     def of_projection(X: Tensor, bases: Factors) -> _View:
-        """Project the data on these factors, in one pass unless rounding hides the error."""
+        """Project the data on these factors, in one pass unless cancellation hides the error."""
         if not compressed_axes(bases):
             return _View(X, X.shape)
         small = X.projected(bases, uses=2)
         error = X.error_from_norm(small.squared_norm) or X.residual(small.to_array(), bases)
         return _View(small, X.shape, bases, error)
 
-    def widely(self, widths: Sizes) -> TuckerForm:
-        """Return its sequential HOSVD at these widths, as far as it has them."""
+    def oversampled_hosvd(self, widths: Sizes) -> TuckerForm:
+        """Return its sequential HOSVD at these widths, lowered to what its shape allows."""
         shape = self.tensor.shape
         within = feasible_ranks(
             shape, tuple(without(list(map(min, widths, shape)), *self.fixed_axes))
@@ -179,16 +183,16 @@ class _View:
 
 @dataclass(frozen=True)
 class _Choice:
-    """A wide projection of the data, and its best corner, if one meets the target."""
+    """An oversampled projection of the data, and its best corner, if one meets the target."""
 
     form: TuckerForm
     error: float
-    """The error of the whole wide projection."""
+    """The error of the whole projection."""
     ranks: Sizes | None
     widths: Sizes
     """The widths for the next search."""
     is_final: bool
-    """Whether another projection of the data has nothing to offer."""
+    """Whether every rank has its extra columns, so that no further projection is needed."""
 
 
 def _choose_in_passes(
@@ -205,8 +209,8 @@ def _choose_in_passes(
         widths = full_ranks_to_none(X.shape, tuple(without(choice.widths, *reduced)))
         order, count = first_to_project(X.shape, widths, X.layout)
         reduced, form = order[:count], choice.form
-        if any(form.core.shape[axis] < choice.widths[axis] - _SPARE for axis in reduced):
-            form = view.lifted(view.widely(choice.widths))
+        if any(form.core.shape[axis] < choice.widths[axis] - _EXTRA for axis in reduced):
+            form = view.lifted(view.oversampled_hosvd(choice.widths))
         pairs = zip(only(form.factors, *reduced), choice.widths, strict=True)
         bases = [None if factor is None else factor[:, :width] for factor, width in pairs]
         del view, form
@@ -224,7 +228,7 @@ def _choose_at_once(X: Tensor, target: Target) -> _Choice:
     view = _View(X, X.shape, fixed_axes=others)
     if compressed_axes(fixed := full_ranks_to_none(X.shape, target.fixed)):
         first = fit_whole(X, feasible_ranks(X.shape, fixed), _FIXED_STOPPING)
-        target.require_reach(first.error**2, X.squared_norm, roundoff(X.template))
+        target.require_attainable(first.error**2, X.squared_norm, roundoff(X.template))
         view = _View(tensor_of(first.core), X.shape, first.factors, first.error, others)
     elif is_small(X.shape) and not X.layout.is_sparse:  # A file is then read only once.
         view = replace(view, tensor=tensor_of(X.to_array()))
@@ -232,10 +236,10 @@ def _choose_at_once(X: Tensor, target: Target) -> _Choice:
 
 
 def _choose(view: _View, target: Target, squared_norm: float, widths: Sizes) -> _Choice:
-    """Widen the core of a view until its best corner leaves spare columns on every axis."""
+    """Enlarge the core of a view until its best corner leaves extra columns on every axis."""
     while True:
         shape, reduced = view.tensor.shape, compressed_axes(view.bases)
-        form = view.widely(widths)
+        form = view.oversampled_hosvd(widths)
         core = form.core.to_array()
         error = math.hypot(view.error, view.tensor.projection_error(core, form.factors))
         corners = Corners.of_core(core, tuple(without(view.shape, *view.fixed_axes)))
@@ -251,9 +255,9 @@ def _choose(view: _View, target: Target, squared_norm: float, widths: Sizes) -> 
             axis
             for axis, length in enumerate(view.shape)
             if axis not in view.fixed_axes
-            and min(needs[axis] + _SPARE, length) > min(widths[axis], shape[axis])
+            and min(needs[axis] + _EXTRA, length) > min(widths[axis], shape[axis])
         ]
-        # The other axes must not go on growing to make up for a projection that was too narrow.
+        # If an already projected axis lacks columns, stop: the others would grow to make up for it.
         is_too_narrow = any(axis in lacking and widths[axis] > shape[axis] for axis in reduced)
         if is_too_narrow or all(widths[axis] >= shape[axis] for axis in lacking):
             return _Choice(view.lifted(form), error, ranks, wanted, is_final=not lacking)
@@ -261,4 +265,4 @@ def _choose(view: _View, target: Target, squared_norm: float, widths: Sizes) -> 
         if ranks and not view.tensor.layout.is_sparse:
             # As some ranks grow, the others only fall, so their factors need not be found again.
             pairs = zip(without(form.factors, *lacking), ranks, strict=True)
-            view = view.narrowed([f if f is None else f[:, : r + _GROWTH_SPARE] for f, r in pairs])
+            view = view.narrowed([f if f is None else f[:, : r + _GROWTH_EXTRA] for f, r in pairs])

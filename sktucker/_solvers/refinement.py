@@ -1,8 +1,8 @@
-"""Fit a model within a wide projection, and improve it by one read of the data at a time.
+"""Fit a model within an oversampled projection, and improve it by one pass at a time.
 
-A *wide projection* is the data projected on bases that have spare columns beyond the ranks. It is
-small, so HOOI can run on it until it converges. A *half sweep* reads the data once to give about
-half of the axes better bases. So slow convergence costs small products, and not reads.
+The projection (see `oversampling.py`) is small, so HOOI can run on it until it converges. A *half
+sweep* reads the data once to give about half of the axes better bases. So slow convergence costs
+small products, and not passes over the data.
 """
 
 from __future__ import annotations
@@ -34,25 +34,28 @@ from .plan import SMALL_PROJECTION, Plan, is_big
 from .stopping import Convergence, StoppingRule
 from .whole import fit_whole
 
-# A randomized fit aims within about 1% of the least error, so its core need not settle further.
+# A randomized fit aims within about 1% of the least error, so its core needs no tighter tolerance.
 _CORE_STOPPING = StoppingRule(tol=1e-4, max_iter=15)
-_MOST_CORE_SWEEPS = 30  # A core that needs more is better helped by another read.
-# Beyond this rank, the spare columns cover too few of the components that nearly tie.
+_MOST_CORE_SWEEPS = 30  # Beyond this many sweeps on a core, another pass over the data helps more.
+# Beyond this rank, the extra columns cover too few of the components of nearly equal strength.
 _HIGHEST_RANK = 12
-_LARGEST_CORE = 0.1  # Sweeps over a larger fraction of the data, once widened, save too little.
-# Most of a gap is optimism on the sketch, and better bases win back about a third.
-_GAP_PER_GAIN = 3
-# A gap of this fraction of the squared error that refining does not explain is a lost component.
-_HIDDEN_PART = 0.1
-# A dropped component is isolated if it has over the first fraction of the weakest kept energy, and
-# sweeps see under the second fraction of it. The closer the tie, the less needs to be hidden.
+# Half sweeps save no time if the oversampled core is over this fraction of the data's size.
+_LARGEST_CORE = 0.1
+# Most of a gap comes from overfitting the sketch, and better bases remove about a third of it.
+_GAP_PER_DECREASE = 3
+# If refining leaves a gap of this fraction of the squared error unexplained, the sketch is assumed
+# to have cancelled a component.
+_UNEXPLAINED_GAP = 0.1
+# A discarded component is isolated if its squared norm is over the first fraction of the weakest
+# retained one's, and projecting the other axes leaves under the second fraction of it. Either pair
+# suffices: the closer the tie, the more may be left.
 _ISOLATED = (0.2, 0.005), (0.75, 0.05)
-_ROUNDINGS = 100  # An exact fit has an error of up to so many roundings, which no read removes.
+_ROUNDOFFS = 100  # An exact fit has an error of up to this many roundoffs, which no pass removes.
 
 
 @dataclass(frozen=True)
 class OversampledFit:
-    """A wide projection of the data, and the best model within it."""
+    """An oversampled projection of the data, and the best model within it."""
 
     form: TuckerForm
     inner: Decomposition
@@ -62,18 +65,18 @@ class OversampledFit:
 
     @staticmethod
     def of(
-        X: Tensor, form: TuckerForm, inner: Decomposition, lost: float | None = None
+        X: Tensor, form: TuckerForm, inner: Decomposition, outside_error: float | None = None
     ) -> OversampledFit:
-        """Lift a model of the core of a projection of X. `lost` is that one's error, if known."""
+        """Turn a model of the core of `form` into one of X. `outside_error` is that of `form`."""
         factors = form.lifted(inner.factors)
-        if lost is None:
+        if outside_error is None:
             error = X.projection_error(inner.core, factors)
         else:
-            error = math.hypot(lost, inner.error)
+            error = math.hypot(outside_error, inner.error)
         return OversampledFit(form, inner, Decomposition(inner.core, factors, error))
 
     @staticmethod
-    def without_spare_columns(model: Decomposition) -> OversampledFit:
+    def without_oversampling(model: Decomposition) -> OversampledFit:
         """Wrap a model whose core is the data's projection."""
         inner = Decomposition(model.core, [None] * len(model.factors), 0.0)
         return OversampledFit(TuckerForm(tensor_of(model.core), model.factors), inner, model)
@@ -81,69 +84,76 @@ class OversampledFit:
     def basis(self, axis: int, width: int) -> Array:
         """Return the model's factor, followed by the strongest other directions up to `width`."""
         factor, inner = self.model.factors[axis], self.inner.factors[axis]
-        n_spare = 0 if inner is None else min(width, inner.shape[0]) - inner.shape[1]
-        if n_spare <= 0:
+        n_extra = 0 if inner is None else min(width, inner.shape[0]) - inner.shape[1]
+        if n_extra <= 0:
             return factor
-        spare = complement(inner)
-        if spare.shape[1] > n_spare:
-            outside = self.form.core.projected(along(axis, spare, len(self.form.shape)))
-            spare = spare @ outside.leading_vectors(axis, n_spare).vectors
+        extra = complement(inner)
+        if extra.shape[1] > n_extra:
+            outside = self.form.core.projected(along(axis, extra, len(self.form.shape)))
+            extra = extra @ outside.leading_vectors(axis, n_extra).vectors
         own = self.form.factors[axis]
-        return concatenate([factor, spare if own is None else own @ spare], 1)
+        return concatenate([factor, extra if own is None else own @ extra], 1)
 
 
 def fit_within(
-    X: Tensor, form: TuckerForm, ranks: Ranks, lost: float | None = None
+    X: Tensor, form: TuckerForm, ranks: Ranks, outside_error: float | None = None
 ) -> OversampledFit:
-    """Find the best model within a wide projection of X, whose error `lost` may be known."""
+    """Find the best model within a projection of X, whose own error may be known."""
     return OversampledFit.of(
-        X, form, fit_whole(form.core, ranks, _within(X, form, _CORE_STOPPING)), lost
+        X, form, fit_whole(form.core, ranks, _within(X, form, _CORE_STOPPING)), outside_error
     )
 
 
 def _within(X: Tensor, form: TuckerForm, stopping: StoppingRule) -> StoppingRule:
-    """Return the limits for a fit of the core of a projection of X."""
-    return replace(stopping.quiet, lost=X.error_from_norm(form.squared_norm) or 0.0)
+    """Return the stopping rule for a fit of the core of a projection of X."""
+    return replace(stopping.quiet, outside_error=X.error_from_norm(form.squared_norm) or 0.0)
 
 
-def estimated_excess(fit: OversampledFit, wide: OversampledProjection, allowed: float) -> float:
-    """The check: estimate the fraction of the squared error that more reads would remove.
+def estimated_excess(
+    fit: OversampledFit, oversampled: OversampledProjection, allowed: float
+) -> float:
+    """Estimate the *excess*: the fraction of the squared error that more passes would remove.
 
-    It sees two things. Bases that were fitted to a sketch's noise miss more of the data than they
-    did of the sketch, and better ones could win back some of the usable part of that gap. And if
-    the weaker half of the spare columns lowered the error, so would further ones. Below `allowed`
-    the estimate is rough.
+    Comparing it with `allowed` is "the check". It is the larger of two estimates. Bases that
+    overfit a sketch have a larger residual on the data than on the sketch, and better ones could
+    remove some of that gap. And if the weaker half of the extra columns lowered the error, so would
+    further ones. An estimate well below `allowed` may be too low by a factor of two.
     """
     form, inner, squared_error = fit.form, fit.inner, fit.model.error**2
     if not squared_error:
         return 0.0
 
-    def squared_error_with(fraction_of_spare: float) -> float:
-        # Each row of an inner factor weighs one wide column, so zeroing the row drops that column.
+    def squared_error_with(fraction_of_extra: float) -> float:
+        # Each row of an inner factor weighs one oversampled column, so a zero row removes it.
         cut = list(inner.factors)
         for axis in compressed_axes(cut):
             if form.factors[axis] is not None:
                 width, rank = cut[axis].shape
-                is_used = np.arange(width) < rank + fraction_of_spare * (width - rank)
+                is_used = np.arange(width) < rank + fraction_of_extra * (width - rank)
                 cut[axis] = orthonormalize(scale_axis(cut[axis], is_used * 1.0, 0))
         return form.core.split(cut)[1] ** 2
 
     with_half = squared_error_with(0.5)
-    gain = with_half - inner.error**2
-    # The stronger half's gain can at most double the estimate, so it is mostly not worth measuring.
-    if 2 * gain > allowed * squared_error:
-        gain = _still_to_gain(squared_error_with(0) - with_half, gain)
-    noise = (_ROUNDINGS * roundoff(form.template)) ** 2 * form.squared_norm
-    # A large gap may be a lost component, of which the spare columns tell nothing.
-    gap = abs(wide.gap) / _GAP_PER_GAIN * min(wide.usable + abs(wide.gap) / squared_error, 1.0)
-    return max(max(gap, gain) - noise, 0.0) / squared_error
+    decrease = with_half - inner.error**2
+    # The stronger half's decrease can at most double the estimate, so measure it only if that
+    # matters.
+    if 2 * decrease > allowed * squared_error:
+        decrease = _remaining_decrease(squared_error_with(0) - with_half, decrease)
+    noise = (_ROUNDOFFS * roundoff(form.template)) ** 2 * form.squared_norm
+    # The larger a gap, the more of it counts: it may be a component that the sketch cancelled.
+    gap = (
+        abs(oversampled.gap)
+        / _GAP_PER_DECREASE
+        * min(oversampled.usable + abs(oversampled.gap) / squared_error, 1.0)
+    )
+    return max(max(gap, decrease) - noise, 0.0) / squared_error
 
 
 def has_isolated_components(fit: OversampledFit) -> bool:
-    """Tell whether the spare columns hold strong components that no gradient leads to.
+    """Return whether the extra columns hold strong components that no gradient leads to.
 
-    Spikes and blocks are like that, since each has its own directions on every axis. The start
-    then decides which of them the model holds, and a wide projection may lack the best.
+    Spikes and blocks are such components, since each has its own directions on every axis. Every
+    choice among them is a local optimum, and an oversampled projection may lack the best.
     """
     core, kept = fit.form.core, squared_norm(fit.inner.core)
     for axis in compressed_axes(fit.inner.factors):
@@ -170,19 +180,19 @@ def half_sweep(
     model, ranks = fit.model, ranks_of(fit.model.factors)
     bases = [rank and fit.basis(a, widths[a] or X.shape[a]) for a, rank in enumerate(ranks)]
     partial = X.projected(without(bases, *group), uses=2)
-    narrow = partial.projected(without(_first_columns(partial, ranks), *group), uses=2)
+    at_ranks = partial.projected(without(_first_columns(partial, ranks), *group), uses=2)
     for axis in group:
         others = without(only(model.factors, *group), axis)
-        bases[axis] = extended(bases[axis], narrow.projected(others).cross(model.core, axis))
-    del narrow
+        bases[axis] = extended(bases[axis], at_ranks.projected(others).cross(model.core, axis))
+    del at_ranks
     form = TuckerForm.of(partial.projected(only(bases, *group)), bases)
     del partial
     inner_ranks = full_ranks_to_none(form.core.shape, ranks)
-    start, limits = _first_columns(form.core, inner_ranks), _within(X, form, stopping)
+    initial, limits = _first_columns(form.core, inner_ranks), _within(X, form, stopping)
     inner = hooi(
         form.core,
         inner_ranks,
-        start,
+        initial,
         limits,
         form.core.error_from_norm(squared_norm(model.core)) or math.inf,
     )
@@ -207,19 +217,19 @@ def power_sweep(X: Tensor, fit: OversampledFit, stopping: StoppingRule) -> Overs
     return OversampledFit.of(X, form, hooi(form.core, ranks, features, _within(X, form, stopping)))
 
 
-def is_low(ranks: Ranks) -> bool:
-    """Tell whether a few spare columns will speed up convergence at these ranks."""
+def is_low_rank(ranks: Ranks) -> bool:
+    """Return whether a few extra columns will speed up convergence at these ranks."""
     return max(rank or 0 for rank in ranks) <= _HIGHEST_RANK
 
 
-def half_sweeps_pay(X: Tensor, plan: Plan) -> bool:
-    """Tell whether they converge sooner than plain sweeps, and store nothing large."""
+def half_sweeps_are_faster(X: Tensor, plan: Plan) -> bool:
+    """Return whether half sweeps converge sooner than plain ones, and store nothing large."""
     ranks, widths = plan.ranks, plan.widths
 
     def fraction(sizes: Sequence[int | None]) -> float:
         return math.prod(core_shape(X.shape, tuple(sizes))) / X.size
 
-    if X.layout.is_sparse or not is_low(ranks):
+    if X.layout.is_sparse or not is_low_rank(ranks):
         return False
     halves = balanced_halves(X.shape, ranks, compressed_axes(ranks))
     if is_big(X.shape) and max(fraction(only(widths, *half)) for half in halves) > SMALL_PROJECTION:
@@ -230,7 +240,7 @@ def half_sweeps_pay(X: Tensor, plan: Plan) -> bool:
 def refinements(
     X: Tensor, fit: OversampledFit, plan: Plan, stopping: StoppingRule
 ) -> Iterator[OversampledFit]:
-    """Yield the best fit after each read. The factors that came from a sketch go first."""
+    """Yield the best fit after each pass. The factors that came from a sketch are updated first."""
     halves = balanced_halves(X.shape, plan.ranks, compressed_axes(plan.ranks))
     first = (plan.learned or plan.order or halves[0])[0]
     stopping = replace(stopping, max_iter=_MOST_CORE_SWEEPS)
@@ -239,7 +249,7 @@ def refinements(
             new = power_sweep(X, fit, stopping)
         else:
             new = half_sweep(X, fit, plan.widths, group, stopping)
-        # Rounding can hide the gain of factors that are still the better ones.
+        # Roundoff can hide a decrease, so accept the new factors unless the error is near roundoff.
         is_better = new.model.error < fit.model.error or X.error_from_norm(
             squared_norm(new.model.core)
         )
@@ -250,8 +260,8 @@ def refinements(
 def converge(
     X: Tensor, reads: Iterator[OversampledFit], error: float, stopping: StoppingRule
 ) -> Decomposition:
-    """Refine a fit with this error until `tol` is met. Two reads count as a sweep."""
-    progress = Convergence(X, stopping, start_error=error)
+    """Refine a fit with this error until `tol` is met. Two passes count as one sweep."""
+    progress = Convergence(X, stopping, initial_error=error)
     for count, best in enumerate(reads, 1):
         error = min([best.model.error, *progress.errors])
         is_last = progress.note_half_sweep(error) or progress.is_negligible(error)
@@ -266,14 +276,14 @@ def converge(
 def refine(
     X: Tensor, fit: OversampledFit, plan: Plan, allowed: float, progress: Convergence
 ) -> Decomposition:
-    """Refine until at most this fraction of the squared error is left to gain, a read a sweep."""
-    progress.converged, gain = False, math.inf
+    """Refine until the estimated excess is at most `allowed`. Each pass counts as one sweep."""
+    progress.converged, decrease = False, math.inf
     reads = refinements(X, fit, plan, _CORE_STOPPING)
     while progress.running:
-        earlier_gain, earlier, fit = gain, fit.model.error, next(reads)
-        gain = earlier**2 - fit.model.error**2
+        earlier_decrease, earlier, fit = decrease, fit.model.error, next(reads)
+        decrease = earlier**2 - fit.model.error**2
         progress.record(fit.model.error)
-        is_close = _still_to_gain(earlier_gain, gain) <= allowed * fit.model.error**2
+        is_close = _remaining_decrease(earlier_decrease, decrease) <= allowed * fit.model.error**2
         progress.converged = is_close or progress.is_negligible(fit.model.error)
     return progress.attach(fit.model)
 
@@ -281,26 +291,30 @@ def refine(
 def refine_or_restart(
     X: Tensor,
     fit: OversampledFit,
-    wide: OversampledProjection,
+    oversampled: OversampledProjection,
     plan: Plan,
     allowed: float,
     progress: Convergence,
 ) -> Decomposition:
-    """Refine after a failed check. If that does not explain the gap, start again from an HOSVD."""
+    """Refine after a failed check. If that does not explain the gap, restart from an HOSVD."""
     model = refine(X, fit, plan, allowed, progress)
-    unexplained = wide.gap - _GAP_PER_GAIN * (fit.model.error**2 - model.error**2)
-    if unexplained <= _HIDDEN_PART * model.error**2 or not model.converged:
+    unexplained = oversampled.gap - _GAP_PER_DECREASE * (fit.model.error**2 - model.error**2)
+    if unexplained <= _UNEXPLAINED_GAP * model.error**2 or not model.converged:
         return model
-    # No gradient leads to a component that lies apart from the model on every axis.
+    # No gradient leads to a component that is orthogonal to the model's factors on every axis.
     progress.stopping.log("the sketch hid a part of the data, so the fit starts anew")
-    anew = fit_within(X, by_hosvd(X, plan.widths), plan.ranks).model
-    anew = min(model, anew, key=lambda each: each.error)
-    return replace(anew, history=(*model.history[:-1], anew.error))
+    restarted = fit_within(X, by_hosvd(X, plan.widths), plan.ranks).model
+    restarted = min(model, restarted, key=lambda each: each.error)
+    return replace(restarted, history=(*model.history[:-1], restarted.error))
 
 
-def _still_to_gain(earlier_gain: float, gain: float) -> float:
-    """Estimate what further work would take off the squared error, from the last two gains.
+def _remaining_decrease(earlier_decrease: float, decrease: float) -> float:
+    """Estimate the remaining decrease of the squared error, from the last two decreases.
 
-    It is as much as the last gain, or up to twice that if the gains hardly shrink.
+    It is as much as the last one, or up to twice that if they hardly shrink.
     """
-    return gain * max(gain / max(earlier_gain - gain, gain / 2), 1) if gain > 0 else 0.0
+    return (
+        decrease * max(decrease / max(earlier_decrease - decrease, decrease / 2), 1)
+        if decrease > 0
+        else 0.0
+    )

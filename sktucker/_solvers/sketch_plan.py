@@ -9,17 +9,30 @@ from .. import _thresholds as thresholds
 from .._kernels.products import without
 from .._tensors import Layout
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, feasible_ranks, full_ranks_to_none
-from .plan import Plan, are_small_samples, first_to_project, is_big, longest_axis, widths_for
+from .plan import (
+    Plan,
+    are_small_samples,
+    first_to_project,
+    is_big,
+    longest_axis,
+    low_accuracy_widths,
+)
 
-_FEWEST_MIXTURES = 32  # A start from fewer needs a second sweep more often than it saves time.
-_FIBRES_PER_COLUMN = 3  # The start needs about so many fibres to learn each column from.
-_PLENTY_OF_FIBRES = 250  # With so many for each column, even a long factor has next to no noise.
-_ROWS_PER_COLUMN = 16  # With so many rows, a sketch finds the sample factor in one power step.
+# With fewer mixtures, the initial guess needs a second sweep so often that it saves no time.
+_FEWEST_MIXTURES = 32
+_FIBRES_PER_COLUMN = 3  # The initial guess needs about this many fibres per column of a factor.
+# With this many fibres per column, sketching noise is negligible even in a long factor.
+_PLENTY_OF_FIBRES = 250
+# With this many sketch rows per column of the sample factor, one power step finds that factor.
+_ROWS_PER_COLUMN = 16
 
 
 @dataclass(frozen=True)
 class SketchPlan(Plan):
-    """A plan whose sketch embeds several axes. Its `order` is that of a sweep over the sketch."""
+    """A plan whose stored sketch embeds all compressed axes but the `learned` ones.
+
+    Its `order` is that of the factor updates in a sweep over the sketch.
+    """
 
     stored_shape: tuple[int, ...] = ()
 
@@ -29,7 +42,7 @@ class SketchPlan(Plan):
 
     @property
     def sketch_widths(self) -> Ranks:
-        """The widths as far as the sketch has room for them."""
+        """The widths, lowered to what the shape of the sketch allows."""
         pairs = zip(self.widths, self.sketch_shape, strict=True)
         widths = feasible_ranks(self.sketch_shape, tuple(w and min(w, m) for w, m in pairs))
         return tuple(
@@ -41,7 +54,10 @@ class SketchPlan(Plan):
 
     @property
     def n_mixtures(self) -> int:
-        """The length to which the start mixes the first axis, or 0 if that saves little."""
+        """The length to which the first axis of `order` is embedded again, for the initial guess.
+
+        It is 0 if that saves little, and the initial guess then comes from the whole sketch.
+        """
         axis, sizes = self.order[0], core_shape(self.sketch_shape, self.sketch_widths)
         widest = max(sizes[each] for each in self.learned)
         fibres_per_row = math.prod(sizes) / sizes[axis] / widest
@@ -56,19 +72,19 @@ class SketchPlan(Plan):
 
 
 def plan_sketch(shape: tuple[int, ...], ranks: Ranks, lengths: Ranks, layout: Layout) -> SketchPlan:
-    """Plan for embeddings to these lengths."""
-    widths, embedded = widths_for(shape, ranks), compressed_axes(lengths)
+    """Plan a stored sketch, given the length m_j to which `dr` embeds each axis."""
+    widths, embedded = low_accuracy_widths(shape, ranks), compressed_axes(lengths)
     longest = longest_axis(shape, layout, embedded)
     width = widths[longest] or 0
     are_many = (lengths[0] or 0) >= _ROWS_PER_COLUMN * width
     by_power_step = longest == 0 and are_many and are_small_samples(shape, width)
 
-    # The learned axis is the cheapest to project on, bar the longest, which has the fewest fibres.
+    # Learn the axis that is cheapest to project on, but not the longest: it has the fewest fibres.
     others, count = first_to_project(shape, tuple(without(widths, longest)), layout)
     fibres = math.prod(core_shape(shape, tuple(without(lengths, longest)))) // shape[longest]
     can_be_learned = len(embedded) > 1 and fibres >= _PLENTY_OF_FIBRES * width
     if count > 1 and can_be_learned and is_big(shape) and not by_power_step:
-        # No other axis would make the data small enough to store.
+        # Learn the longest after all, since no other axis makes the data small enough to store.
         learned, longest = longest, longest_axis(shape, layout, set(embedded) - {longest})
         others = (learned, *(axis for axis in others if axis != longest))
     axes = others if by_power_step else others[:1]

@@ -14,7 +14,7 @@ from .._tensors.targets import Target
 from .stopping import StoppingRule
 from .whole import fit_whole
 
-# No sweep over the data follows, so this core is fitted more closely than a wide one.
+# No sweep over the data follows, so the tolerance is tighter than for an oversampled core.
 _STOPPING = StoppingRule(tol=1e-6, max_iter=1000)
 _MOST_TRIES = 5  # Each try halves the budget, and after so many the model hardly shrinks at all.
 
@@ -22,7 +22,7 @@ _MOST_TRIES = 5  # Each try halves the budget, and after so many the model hardl
 def truncate(model: Decomposition, ranks: Ranks) -> Decomposition:
     """Return the best model of the core, with its true error on the data.
 
-    The data's part outside the old factors stays lost, and is orthogonal to all else.
+    The old residual is orthogonal to the old factors' span, so the squared errors add.
     """
     form = TuckerForm(tensor_of(model.core), model.factors)
     inner = fit_whole(form.core, ranks, _STOPPING)
@@ -41,14 +41,15 @@ def truncate_to_target(model: Decomposition, target: Target, squared_norm: float
         # An axis that was left alone has its slices in no order.
         model = model.canonical(target.ranks_from(model.shape, model.core.shape))[0]
     corners = Corners.of_core(model.core, tuple(only(model.shape, *target.free)))
-    allowed, lost = target.allowed(squared_norm), model.error**2
-    # Only a core from a sketch can lose more of the data than of itself, and need a second try.
+    allowed, discarded = target.allowed(squared_norm), model.error**2
+    # A second try is needed only for a core from a sketch: truncating it can add more to the error
+    # on the data than it discards of the core.
     for _ in range(_MOST_TRIES):
-        ranks = target.best_corner(corners, lost, squared_norm, roundoff(model.core))
+        ranks = target.best_corner(corners, discarded, squared_norm, roundoff(model.core))
         if ranks is None:
             break
         result = truncate(model, feasible_ranks(model.core.shape, ranks))
         if result.error**2 <= allowed:
             return result
-        lost = (lost + allowed) / 2
+        discarded = (discarded + allowed) / 2
     return model

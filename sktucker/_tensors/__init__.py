@@ -1,4 +1,4 @@
-"""The data behind a few named operations, which are all that solvers see of it."""
+"""The kinds of tensor. Solvers use only the operations of `Tensor`, whatever the storage."""
 
 from .array import ArrayTensor
 from .base import EXACT, Accuracy, Layout, Tensor

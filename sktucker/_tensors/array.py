@@ -1,4 +1,4 @@
-"""An array in memory: the base case, which answers every operation at once."""
+"""An array in memory: the base case, which computes every operation immediately."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class ArrayTensor(Tensor):
 
     @property
     def scale(self) -> float:
-        """What turns results back into the caller's units."""
+        """The multiplier that restores the caller's units."""
         return 1.0
 
     @functools.cached_property
@@ -64,10 +64,10 @@ class ArrayTensor(Tensor):
         self,
         axis: int,
         rank: int | ErrorBudget,
-        start: Array | None = None,
+        guess: Array | None = None,
         accuracy: Accuracy = EXACT,
     ) -> Spectrum:
-        spectrum = array_spectrum(self._array, axis, rank, start, accuracy)
+        spectrum = array_spectrum(self._array, axis, rank, guess, accuracy)
         return spectrum if isinstance(rank, ErrorBudget) else spectrum.padded(rank)
 
     def cross(self, other: Array, axis: int) -> Array:
@@ -79,11 +79,11 @@ class ArrayTensor(Tensor):
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
         # A few samples at a time, since all at once would take two copies of the array.
         step = max(thresholds.PIECE_SIZE * self.shape[0] // self.size, 1)
-        features, lost = without(factors, 0), 0.0
+        features, discarded = without(factors, 0), 0.0
         for rows in spans(0, self.shape[0], step):
             rebuilt = expand(sample_cores(core, factors[0], rows), features)
-            lost += squared_norm(self._array[rows] - rebuilt)
-        return math.sqrt(lost)
+            discarded += squared_norm(self._array[rows] - rebuilt)
+        return math.sqrt(discarded)
 
     def to_array(self) -> Array:
         return self._array

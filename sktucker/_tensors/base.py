@@ -1,4 +1,4 @@
-"""The operations that every kind of tensor answers."""
+"""The operations that every kind of tensor provides."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from .ranks import ErrorBudget, Ranks, balanced_halves, compressed_axes
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A search for vectors may stop once a step gains under `tol` of the squared error."""
+    """Lanczos may stop once a step decreases the squared error by less than the fraction `tol`."""
 
     tol: float
-    data_energy: float = 0.0
+    data_squared_norm: float = 0.0
     """The squared norm of the data, if the tensor is a projection of it."""
 
 
@@ -69,10 +69,13 @@ class Tensor(ABC):
         self,
         axis: int,
         rank: int | ErrorBudget,
-        start: Array | None = None,
+        guess: Array | None = None,
         accuracy: Accuracy = EXACT,
     ) -> Spectrum:
-        """Find the unfolding's leading left singular vectors; they capture what `start` does."""
+        """Find the unfolding's leading left singular vectors.
+
+        They retain at least as much of the squared norm as the initial `guess` does.
+        """
 
     @abstractmethod
     def cross(self, other: Array, axis: int) -> Array:
@@ -107,7 +110,7 @@ class Tensor(ABC):
         return projected, self.residual(projected.to_array(), factors) if error is None else error
 
     def rounded(self, squared_error: float) -> Tensor:
-        """Allow reads in float32, if a fit with this error would not notice."""
+        """Allow reads in float32, if their roundoff is negligible beside this squared error."""
         return self
 
     def rounded_copy(self) -> Tensor:
@@ -146,10 +149,12 @@ class Tensor(ABC):
         """Like `times_all_but_each` on the axes with a rank, by `factors` as they are updated."""
         return self.times_all_but_each(lambda axis: transpose_of(factors[axis]), ranks, order)
 
-    def error_from_norm(self, captured: float) -> float | None:
-        """Return the error of a projection from its squared norm; `None` if rounding hides it."""
-        lost = self.squared_norm - captured
-        return None if cancels(lost, self.squared_norm, self.template) else math.sqrt(lost)
+    def error_from_norm(self, retained: float) -> float | None:
+        """Return a projection's error from its squared norm; `None` if cancellation hides it."""
+        discarded = self.squared_norm - retained
+        return (
+            None if cancels(discarded, self.squared_norm, self.template) else math.sqrt(discarded)
+        )
 
     def projection_error(self, core: Array, factors: Factors) -> float:
         """Return the error of a core that is this tensor's projection on `factors`."""
@@ -157,4 +162,4 @@ class Tensor(ABC):
         return self.residual(core, factors) if error is None else error
 
     def _discard(self) -> None:  # noqa: B027
-        """Let go of what a partial product holds, while a loop variable still names it."""
+        """Free the memory of a partial product, although a loop variable still refers to it."""

@@ -22,7 +22,7 @@ class Corners:
 
     axes: Sequence[int]
     n_axes: int
-    dropped: np.ndarray
+    discarded: np.ndarray
     """The squared norm outside the corner."""
     sizes: np.ndarray
     """The entries of the corner, and of the factors of those axes."""
@@ -34,23 +34,25 @@ class Corners:
 
     @staticmethod
     def of_energies(energies: np.ndarray, lengths: Ranks) -> Corners:
-        """Like `of_core`, from what each entry takes off the squared error."""
+        """Like `of_core`, from each entry's contribution to the retained squared norm."""
         # Sums run fastest along a long last axis.
         axes = sorted(compressed_axes(lengths), key=energies.shape.__getitem__)
         whole = tuple(axis for axis in range(len(lengths)) if axis not in axes)
         summed = energies.sum(whole, keepdims=True) if whole else energies
         widths = [energies.shape[axis] for axis in axes]
-        dropped = _dropped(np.ascontiguousarray(summed.transpose(*whole, *axes)).reshape(widths))
-        return Corners(axes, len(lengths), dropped, _sizes(energies.shape, lengths, axes))
+        discarded = _discarded(
+            np.ascontiguousarray(summed.transpose(*whole, *axes)).reshape(widths)
+        )
+        return Corners(axes, len(lengths), discarded, _sizes(energies.shape, lengths, axes))
 
     @staticmethod
     def of_spectra(energies: Mapping[int, np.ndarray], shape: Sequence[int]) -> Corners:
-        """Without a core, bound each error by the sum of what its axes drop on their own."""
+        """Without a core, bound each error by the sum of the axes' discarded squared norms."""
         axes, every = list(energies), range(len(shape))
-        dropped = sum(np.ix_(*map(_dropped, energies.values())), np.zeros(()))
+        discarded = sum(np.ix_(*map(_discarded, energies.values())), np.zeros(()))
         widths = [len(energies[axis]) if axis in axes else shape[axis] for axis in every]
         lengths = tuple(shape[axis] if axis in axes else None for axis in every)
-        return Corners(axes, len(shape), dropped, _sizes(widths, lengths, axes))
+        return Corners(axes, len(shape), discarded, _sizes(widths, lengths, axes))
 
     def ranks_at(self, position: int) -> Ranks:
         """Return the ranks at a position in the flattened tables; `None` on the other axes."""
@@ -58,15 +60,15 @@ class Corners:
         return tuple(int(chosen[a]) + 1 if a in chosen else None for a in range(self.n_axes))
 
     def smallest(self, allowed: float) -> Ranks | None:
-        """Return the ranks with the fewest entries that drop at most this much, if any do."""
-        positions = np.flatnonzero(self.dropped <= allowed)
+        """Return the ranks with the fewest entries that discard at most `allowed`, if any do."""
+        positions = np.flatnonzero(self.discarded <= allowed)
         if not len(positions):
             return None
         return self.ranks_at(positions[self.sizes.ravel()[positions].argmin()])
 
-    def least_dropped(self, size: int) -> float:
-        """Return the least that a corner of at most this size drops."""
-        return float(self.dropped.min(where=self.sizes <= size, initial=math.inf))
+    def least_discarded(self, size: int) -> float:
+        """Return the smallest discarded squared norm among the corners of at most this size."""
+        return float(self.discarded.min(where=self.sizes <= size, initial=math.inf))
 
 
 def _sizes(widths: Sequence[int], lengths: Ranks, axes: Sequence[int]) -> np.ndarray:
@@ -76,20 +78,20 @@ def _sizes(widths: Sequence[int], lengths: Ranks, axes: Sequence[int]) -> np.nda
     return np.asarray(math.prod(ranks, start=whole) + factors)
 
 
-def _dropped(energies: np.ndarray) -> np.ndarray:
-    """Return the energy outside the corner that ends at each entry.
+def _discarded(energies: np.ndarray) -> np.ndarray:
+    """Return the squared norm outside the corner that ends at each entry.
 
-    That is what the other axes drop, plus what the last axis drops of the rest. Subtracting what
-    is inside from the total would lose a small budget in the rounding of a large offset.
+    That is what the other axes discard, plus what the last axis discards of the rest. Subtracting
+    the retained part from the total would suffer cancellation if the data has a large mean.
     """
     if energies.ndim == 0:
         return np.zeros(())
-    dropped = _dropped(energies.sum(-1))[..., None]
+    discarded = _discarded(energies.sum(-1))[..., None]
     beyond = np.zeros(energies.shape)
     np.cumsum(energies[..., :0:-1], axis=-1, out=beyond[..., -2::-1])
     for axis in range(energies.ndim - 1):
         # Adding whole slices is several times faster than `cumsum` across them.
         for before, after in itertools.pairwise(np.moveaxis(beyond, axis, 0)):
             after += before
-    beyond += dropped
+    beyond += discarded
     return beyond

@@ -41,9 +41,9 @@ from .ranks import ErrorBudget, compressed_axes
 from .unfoldings import ReaderUnfolding, rows_times
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
-_STORED_SHARE = 0.2  # A product above this share of the data is computed again instead of kept.
+_STORED_FRACTION = 0.2  # A product above this fraction of the data is recomputed, not stored.
 _LARGEST_COPY = 2**25  # No larger array is unfolded into a copy just to save time.
-_LONGEST_SUM = 4096  # A longer sum is made in parts, so its rounding hardly grows further.
+_LONGEST_SUM = 4096  # A longer sum is made in parts, so its roundoff hardly grows further.
 _SHORT_AXIS = 64  # Up to this length, a Gram matrix costs next to nothing, however few the fibres.
 
 Self = TypeVar("Self", bound="DenseTensor")
@@ -76,7 +76,7 @@ class DenseTensor(Tensor):
 
     @property
     def scale(self) -> float:
-        """What turns results back into the caller's units."""
+        """The multiplier that restores the caller's units."""
         return self._reader.scale
 
     @property
@@ -99,20 +99,20 @@ class DenseTensor(Tensor):
         return _array_of(self._reader) if is_whole else self
 
     def mean(self) -> Array:
-        """Return the mean sample in the caller's units, in the widest precision."""
+        """Return the mean sample in the caller's units, in float64 where the backend has it."""
         count = self.shape[0]
 
         def part(piece: Array, _: slice) -> tuple[Array, Array]:
             rows = flatten_samples(as_float(piece, 64))
             weights = cast_like(np.full(len(rows), 1 / count), rows)
-            if is_single(rows.dtype):  # Differences from one sample lose nothing to an offset.
+            if is_single(rows.dtype):  # Shift by one sample, so a large mean costs no digits.
                 return rows[0] * (len(rows) / count) + weights @ (rows - rows[0]), rows[0]
             return weights @ rows, rows[0] * 1
 
         mean, first = self.over_pieces(part, operator.add, lambda left, _: left)
-        # The rounding of that sum must not leave a constant feature a remainder.
-        slack = min(count, _LONGEST_SUM) * math.ulp(1.0) * abs(mean)
-        return where(abs(mean - first) <= slack, first, mean).reshape(self.shape[1:]) * self.scale
+        # A constant feature must be centred to exactly zero, despite the roundoff of that sum.
+        tol = min(count, _LONGEST_SUM) * math.ulp(1.0) * abs(mean)
+        return where(abs(mean - first) <= tol, first, mean).reshape(self.shape[1:]) * self.scale
 
     def centered(self: Self, mean: Array, rescale: bool = True) -> Self:
         """Return the data minus `mean`, one sample in the caller's units."""
@@ -120,16 +120,16 @@ class DenseTensor(Tensor):
 
     def rounded(self, squared_error: float) -> Tensor:
         single, total = np.empty(0, np.float32), self.squared_norm
-        is_fine = is_in_range(total, single) and not cancels(squared_error, total, single)
-        is_cut = isinstance(self._reader, BlockReader) and not self._pending
-        return DenseTensor(self._reader.rounded()) if is_fine and is_cut else self
+        is_accurate = is_in_range(total, single) and not cancels(squared_error, total, single)
+        is_blocked = isinstance(self._reader, BlockReader) and not self._pending
+        return DenseTensor(self._reader.rounded()) if is_accurate and is_blocked else self
 
     def rounded_copy(self) -> Tensor:
         reader = self._reader
         if (
             self._pending
             or not (isinstance(reader, BlockReader) and reader.in_memory)
-            or reader.is_clean
+            or reader.pieces_are_views
         ):
             return self
         return DenseTensor(reader.embed({}, may_round=True))._simplified()
@@ -146,7 +146,7 @@ class DenseTensor(Tensor):
             # The feature axes leave the smaller intermediate, so they go first.
             return self.times(without(maps, 0), uses=2).times(only(maps, 0), uses)
         if 0 in given and self.size < shape[0] * math.prod(self._reader.shape[1:]):
-            self._store()  # So do those that are pending.
+            self._store()  # Pending products of the feature axes go first for the same reason.
         if (whole := self._simplified()) is not self:
             return whole.times(maps, uses)
         product = DenseTensor(self._reader.sketch(given[0]) if 0 in given else self._reader)
@@ -178,23 +178,23 @@ class DenseTensor(Tensor):
         self,
         axis: int,
         rank: int | ErrorBudget,
-        start: Array | None = None,
+        guess: Array | None = None,
         accuracy: Accuracy = EXACT,
     ) -> Spectrum:
-        most = max(_STORED_SHARE * self._reader.size, thresholds.MODEST_SIZE)
+        most = max(_STORED_FRACTION * self._reader.size, thresholds.MODEST_SIZE)
         if axis == 0 or (self._uses != 1 and self.size <= most):
             self._store()
         if (whole := self._simplified()) is not self:
-            return whole.leading_vectors(axis, rank, start, accuracy)
+            return whole.leading_vectors(axis, rank, guess, accuracy)
         length = self.shape[axis]
         few_columns = length > max(self.size // length, _SHORT_AXIS)
         if axis == 0:
-            spectrum = row_spectrum(self._reader, rank, start, accuracy)
+            spectrum = row_spectrum(self._reader, rank, guess, accuracy)
         elif few_columns and self.size <= _LARGEST_COPY:
             rows = computed_reader(fibres(self.to_array(), axis))
-            spectrum = row_spectrum(rows, rank, start, accuracy)
+            spectrum = row_spectrum(rows, rank, guess, accuracy)
         else:
-            spectrum = leading_spectrum(self._unfolding(axis), rank, start, accuracy)
+            spectrum = leading_spectrum(self._unfolding(axis), rank, guess, accuracy)
         return spectrum if isinstance(rank, ErrorBudget) else spectrum.padded(rank)
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:
@@ -235,14 +235,14 @@ class DenseTensor(Tensor):
     def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
         if factors[0] is not None or not compressed_axes(factors):
             return super().split(factors)
-        reader, lost = self._split(factors, estimate, lambda kept, _: kept, Gather.STORE)
-        return DenseTensor(reader)._simplified(), math.sqrt(lost)
+        reader, discarded = self._split(factors, estimate, lambda kept, _: kept, Gather.STORE)
+        return DenseTensor(reader)._simplified(), math.sqrt(discarded)
 
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
-        def misfit(kept: Array, rows: slice) -> float:
+        def core_error(kept: Array, rows: slice) -> float:
             return squared_norm(kept - sample_cores(core, factors[0], rows))
 
-        return math.sqrt(sum(self._split(without(factors, 0), estimate, misfit, operator.add)))
+        return math.sqrt(sum(self._split(without(factors, 0), estimate, core_error, operator.add)))
 
     def to_array(self) -> Array:
         if self._pending:
@@ -259,9 +259,9 @@ class DenseTensor(Tensor):
     def _split(
         self, factors: Factors, estimate: float, then: Callable[[Array, slice], Any], way: Combine
     ) -> tuple[Any, float]:
-        """Pass each projected piece to `then`, and sum the squared norm that they lost."""
+        """Pass each projected piece to `then`, and sum the discarded squared norm."""
         if estimate and not cancels((estimate / 2) ** 2, self.squared_norm, self.template):
-            # The loss is large enough to be read off the known norm.
+            # The error is large enough to follow from a difference of squared norms.
             result, kept = self.over_pieces(
                 lambda piece, rows: (then(p := project(piece, factors), rows), squared_norm(p)),
                 *(way, operator.add),
@@ -273,13 +273,13 @@ class DenseTensor(Tensor):
             kept = project(piece, factors)
             if kept is piece:
                 return then(piece, rows), 0.0
-            lost = (whole := squared_norm(piece)) - squared_norm(kept)
-            if cancels(lost, whole, piece):
-                lost = squared_norm(piece - expand(kept, factors))
-            return then(kept, rows), lost
+            discarded = (whole := squared_norm(piece)) - squared_norm(kept)
+            if cancels(discarded, whole, piece):
+                discarded = squared_norm(piece - expand(kept, factors))
+            return then(kept, rows), discarded
 
-        result, lost = self.over_pieces(measure, way, operator.add)
-        return result, lost
+        result, discarded = self.over_pieces(measure, way, operator.add)
+        return result, discarded
 
     def _reduce(self, function: Callable[[Array], Any], way: Combine = operator.add) -> Any:
         return self.over_pieces(lambda piece, _: (function(piece),), way)[0]

@@ -1,4 +1,4 @@
-"""What the pattern of holes allows a fit to learn."""
+"""Which parts of a model the observed entries determine."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .ranks import Ranks, core_shape
 
-_CHANCE_DEVIATIONS = 6  # Holes that fall at random never stray so many standard deviations.
-# Holes lie in runs if one takes this share off its neighbour's chance to be seen.
+_CHANCE_DEVIATIONS = 6  # A count of random holes stays within this many standard deviations.
+# Holes lie in runs if one lowers its neighbour's probability of being observed by this fraction.
 _RUN_EXCESS = 0.1
 
 
@@ -45,14 +45,14 @@ class Holes:
 
     @property
     def are_scattered(self) -> bool:
-        """Whether they look independent: not in runs, and in no feature above all."""
+        """Whether the holes look independent: not in runs, and not concentrated in a feature."""
         n_samples, size = self.shape[0], math.prod(self.shape)
-        share = 1 - self.per_feature.sum() / size
+        fraction = 1 - self.per_feature.sum() / size
         # By chance, the neighbour of a hole is a hole as often as any entry is.
-        most_often = share + (1 - share) * _RUN_EXCESS
-        in_runs = self.neighbours[0] > self.neighbours[1] * share * most_often
-        deviation = math.sqrt(n_samples * share * (1 - share))
-        most = n_samples * share + _CHANCE_DEVIATIONS * deviation + 1
+        most_often = fraction + (1 - fraction) * _RUN_EXCESS
+        in_runs = self.neighbours[0] > self.neighbours[1] * fraction * most_often
+        deviation = math.sqrt(n_samples * fraction * (1 - fraction))
+        most = n_samples * fraction + _CHANCE_DEVIATIONS * deviation + 1
         return not in_runs.any() and 0 < self.per_feature.min() >= n_samples - most
 
     def empty_slices(self) -> Iterator[str]:
@@ -62,7 +62,7 @@ class Holes:
                 yield f"{len(empty)} on axis {axis} (first: {empty[0]})"
 
     def undetermined(self, ranks: Ranks) -> Iterator[str]:
-        """Describe each part of a model of these ranks that no observation pins down.
+        """Describe each part of a model of these ranks that the observations do not determine.
 
         Slices with nothing observed are left to `empty_slices`.
         """

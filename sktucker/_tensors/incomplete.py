@@ -62,7 +62,7 @@ class IncompleteTensor(DenseTensor):
 
     @property
     def spread(self) -> float:
-        """The norm about the overall mean, as a share of the norm."""
+        """The norm about the overall mean, as a fraction of the norm."""
         level = self.observed_means[1] ** 2 * self.n_observed
         return math.sqrt(max(1 - level / (self.squared_norm or 1.0), 0.0))
 
@@ -132,7 +132,7 @@ class IncompleteTensor(DenseTensor):
         return (float(low), float(high)), (float(lowest), float(highest))
 
     def with_bounds(self, bounds: Interval) -> IncompleteTensor:
-        """Return the same data, but let a fill beyond one of `ranges` count as a residual."""
+        """Return the same data, but count the part of a fill outside `bounds` as a residual."""
         bounded = copy.copy(self)
         bounded._bounds = bounds
         return bounded
@@ -146,9 +146,9 @@ class IncompleteTensor(DenseTensor):
     ) -> tuple[DenseTensor, float]:
         """Return a model plus `step` times its observed residual.
 
-        The model first moves on by a share of its way from an `earlier` one, and the holes
-        then move by a share of their way to an `anchor`. Also returns the model's observed
-        error.
+        `earlier` and `anchor` are each a model and a weight. The model is first extrapolated away
+        from `earlier`, as momentum. In the holes, the residual is the weighted difference to
+        `anchor`, as regularization. Also returns the given model's error on the observed entries.
         """
 
         def refill(piece: Array, index: Sequence[slice]) -> tuple[Array, float]:

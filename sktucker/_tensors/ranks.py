@@ -19,7 +19,7 @@ Ranks: TypeAlias = tuple[int | None, ...]
 
 @dataclass(frozen=True)
 class ErrorBudget:
-    """Choose the rank that drops at most this much squared norm."""
+    """Choose the smallest rank that discards at most this much squared norm."""
 
     allowed: float
 
@@ -29,7 +29,7 @@ class ErrorBudget:
         return spectrum.leading(max(int(np.count_nonzero(tails > self.allowed)), 1))
 
     def split(self, spent: float, n_axes: int) -> ErrorBudget:
-        """Return one axis's even part of what is left."""
+        """Divide the rest of the budget evenly among the axes, and return one axis's part."""
         return ErrorBudget((self.allowed - spent) / n_axes)
 
 
@@ -54,11 +54,13 @@ def full_ranks_to_none(shape: Sequence[int], ranks: Ranks) -> Ranks:
     return tuple(None if r == n else r for n, r in zip(shape, ranks, strict=True))
 
 
-def oversampled_ranks(shape: Sequence[int], ranks: Ranks, spare: int | Sequence[int]) -> Ranks:
-    """Add spare columns to each rank, as far as the shape allows."""
-    columns = zip(ranks, np.broadcast_to(spare, len(shape)).tolist(), shape, strict=True)
-    wide = tuple(rank and min(rank + extra, n) for rank, extra, n in columns)
-    return full_ranks_to_none(shape, feasible_ranks(shape, wide))
+def oversampled_ranks(
+    shape: Sequence[int], ranks: Ranks, oversampling: int | Sequence[int]
+) -> Ranks:
+    """Add oversampling columns to each rank, as far as the shape allows."""
+    columns = zip(ranks, np.broadcast_to(oversampling, len(shape)).tolist(), shape, strict=True)
+    oversampled = tuple(rank and min(rank + extra, n) for rank, extra, n in columns)
+    return full_ranks_to_none(shape, feasible_ranks(shape, oversampled))
 
 
 def balanced_halves(
@@ -72,7 +74,7 @@ def balanced_halves(
 
 
 def require_dense_core(shape: tuple[int, ...]) -> None:
-    """Refuse to widen a search for ranks beyond what the memory holds."""
+    """Refuse to search for ranks in a core that does not fit in memory."""
     require_memory(
         working_bytes(math.prod(shape)),
         f"Searching a dense core of shape {shape} for the best ranks",

@@ -12,7 +12,7 @@ from .._kernels.products import only
 from .corners import Corners
 from .ranks import Ranks, compressed_axes, feasible_ranks
 
-_EXACT_ROUNDINGS = 10  # An error within this many roundings of the norm is as good as none.
+_ROUNDOFF_MULTIPLE = 10  # A relative error within this many roundoffs counts as zero.
 
 
 @dataclass(frozen=True)
@@ -39,23 +39,24 @@ class Target(ABC):
 
     @abstractmethod
     def best_corner(
-        self, corners: Corners, lost: float, squared_norm: float, roundoff: float
+        self, corners: Corners, discarded: float, squared_norm: float, roundoff: float
     ) -> Ranks | None:
-        """Choose among the corners of a core whose squared error is `lost`, if any will do."""
+        """Choose among the corners of a core whose squared error is `discarded`, if any will do."""
 
-    def require_reach(self, lost: float, squared_norm: float, roundoff: float) -> None:
-        """Refuse fixed ranks that alone lose more of the squared norm than is allowed."""
-        if lost > self.allowed(squared_norm) + roundoff * squared_norm:
+    def require_attainable(self, discarded: float, squared_norm: float, roundoff: float) -> None:
+        """Refuse fixed ranks that alone discard more of the squared norm than is allowed."""
+        if discarded > self.allowed(squared_norm) + roundoff * squared_norm:
             named = ", ".join(f"{self.fixed[a]} on axis {a}" for a in compressed_axes(self.fixed))
             raise ValueError(
                 f"{str(self).capitalize()} is out of reach: the fixed ranks ({named}) keep only "
-                f"{1 - lost / squared_norm:.6g} of the squared norm. Raise them, or ask for less."
+                f"{1 - discarded / squared_norm:.6g} of the squared norm. "
+                "Raise them, or ask for less."
             )
 
 
 @dataclass(frozen=True)
 class ErrorTarget(Target):
-    """The smallest model that keeps this fraction of the squared norm."""
+    """The smallest model that keeps this share of the squared norm."""
 
     kept: float
 
@@ -66,9 +67,9 @@ class ErrorTarget(Target):
         return (1 - self.kept) * squared_norm
 
     def best_corner(
-        self, corners: Corners, lost: float, squared_norm: float, roundoff: float
+        self, corners: Corners, discarded: float, squared_norm: float, roundoff: float
     ) -> Ranks | None:
-        return corners.smallest(self.allowed(squared_norm) - lost)
+        return corners.smallest(self.allowed(squared_norm) - discarded)
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,10 @@ class SizeTarget(Target):
         return math.inf
 
     def best_corner(
-        self, corners: Corners, lost: float, squared_norm: float, roundoff: float
+        self, corners: Corners, discarded: float, squared_norm: float, roundoff: float
     ) -> Ranks | None:
-        negligible = (_EXACT_ROUNDINGS * roundoff) ** 2 * squared_norm
-        return corners.smallest(max(corners.least_dropped(self.size), negligible - lost))
+        negligible = (_ROUNDOFF_MULTIPLE * roundoff) ** 2 * squared_norm
+        return corners.smallest(max(corners.least_discarded(self.size), negligible - discarded))
 
 
 RanksOrTarget: TypeAlias = Ranks | Target

@@ -56,15 +56,15 @@ class TuckerForm(Tensor):
         self,
         axis: int,
         rank: int | ErrorBudget,
-        start: Array | None = None,
+        guess: Array | None = None,
         accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         factor = self.factors[axis]
         if factor is None:
-            return self.core.leading_vectors(axis, rank, start, accuracy)
+            return self.core.leading_vectors(axis, rank, guess, accuracy)
         within = rank if isinstance(rank, ErrorBudget) else min(rank, factor.shape[1])
-        start = None if start is None else orthonormalize(factor.T @ start)
-        spectrum = self.core.leading_vectors(axis, within, start, accuracy)
+        guess = None if guess is None else orthonormalize(factor.T @ guess)
+        spectrum = self.core.leading_vectors(axis, within, guess, accuracy)
         spectrum = replace(spectrum, vectors=factor @ spectrum.vectors)
         return spectrum if isinstance(rank, ErrorBudget) else spectrum.padded(rank)
 

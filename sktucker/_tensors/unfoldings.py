@@ -18,13 +18,13 @@ from .._passes import Gather, Reader, Reduction
 from .._passes.preparation import Index
 
 _SMALL_GRAM = 512  # A Gram matrix of up to this length fits under any memory budget.
-_LONGEST_GRAM = 4096  # Beyond this length, decomposing one takes longer than any search does.
-_SENT_SHARE = 1 / 9  # Workers send a Gram matrix only if it is at most this share of the data.
+_LONGEST_GRAM = 4096  # Beyond this length, decomposing one takes longer than Lanczos does.
+_SENT_FRACTION = 1 / 9  # Workers send a Gram matrix only up to this fraction of the data.
 _GRAMS_AT_ONCE = 4  # A pass sums the Gram matrices of its pieces, so about this many exist at once.
 
 
 class Unfolding(ABC):
-    """What a search for leading vectors needs of a matrix."""
+    """What an eigensolver needs of a matrix to find its leading left singular vectors."""
 
     @property
     @abstractmethod
@@ -55,11 +55,11 @@ class Unfolding(ABC):
         """Return M M' vectors."""
 
     @abstractmethod
-    def energy(self) -> float:
-        """Return the trace of M M'."""
+    def squared_norm(self) -> float:
+        """Return the squared norm of M, which is the trace of M M'."""
 
-    def exact_search(self, rank: int) -> Spectrum | None:
-        """Find leading vectors to rounding, if there is a faster way than a block search."""
+    def converged_spectrum(self, rank: int) -> Spectrum | None:
+        """Find leading vectors to machine precision, if a solver is faster than block Lanczos."""
         return None
 
     def precise_spectrum(self) -> Spectrum | None:
@@ -68,27 +68,27 @@ class Unfolding(ABC):
 
 
 class DenseUnfolding(Unfolding):
-    """An unfolding whose entries can be read, so that rounding in its Gram matrix has a cure."""
+    """An unfolding whose entries can be read, which allows the accuracy of an SVD."""
 
     @abstractmethod
     def _over_columns(self, function: Callable[[Array], Any], combine: Any = operator.add) -> Any:
         """Apply a function to each block of the columns of M, and combine the results."""
 
     @abstractmethod
-    def gram(self, widen: bool = False) -> Array:
-        """Return M M', in float64 if `widen`."""
+    def gram(self, in_float64: bool = False) -> Array:
+        """Return M M', in float64 if `in_float64`."""
 
     def gram_times(self, vectors: Array) -> Array:
         return self._over_columns(lambda block: (vectors.T @ block) @ block.T).T
 
     def root(self) -> Array:
-        """Return a short R whose R'R is M M'."""
+        """Return a triangular R whose R'R is M M'."""
         return self._over_columns(lambda block: triangular_root(block.T), triangular_root)
 
     def precise_spectrum(self) -> Spectrum:
         if precision(as_float(self.template[:0], 64)).bits > precision(self.template).bits:
             # A float64 Gram matrix resolves all that float32 holds.
-            spectrum = gram_spectrum(self.gram(widen=True))
+            spectrum = gram_spectrum(self.gram(in_float64=True))
             return Spectrum(as_float(spectrum.vectors, 32), spectrum.energies)
         return root_spectrum(self.root())
 
@@ -130,9 +130,9 @@ class ArrayUnfolding(DenseUnfolding):
             lambda slab: function(fibres(slab, self._axis)), self._slabs, combine
         )
 
-    def gram(self, widen: bool = False) -> Array:
+    def gram(self, in_float64: bool = False) -> Array:
         return self._over_columns(
-            lambda block: (m := as_float(block, 64) if widen else block) @ m.T
+            lambda block: (m := as_float(block, 64) if in_float64 else block) @ m.T
         )
 
     def gram_times(self, vectors: Array) -> Array:
@@ -140,7 +140,7 @@ class ArrayUnfolding(DenseUnfolding):
             return ((vectors.T @ self._matrix) @ self._matrix.T).T
         return super().gram_times(vectors)
 
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         return squared_norm(self._array)
 
 
@@ -170,7 +170,7 @@ class ReaderUnfolding(DenseUnfolding):
             return False
         if reader.in_memory:
             return True
-        worth_sending = reader.is_local or length**2 <= _SENT_SHARE * reader.size
+        worth_sending = reader.is_local or length**2 <= _SENT_FRACTION * reader.size
         fits = reader.memory.holds((_GRAMS_AT_ONCE, length, length), self.template.dtype)
         return worth_sending and fits
 
@@ -187,16 +187,16 @@ class ReaderUnfolding(DenseUnfolding):
         axis = self.axis
         return self._reduce(lambda piece: function(fibres(piece, axis)), combine)
 
-    def gram(self, widen: bool = False) -> Array:
+    def gram(self, in_float64: bool = False) -> Array:
         axis = self.axis
-        return self._reduce(lambda piece: gram(piece, axis, widen))
+        return self._reduce(lambda piece: gram(piece, axis, in_float64))
 
     def gram_times(self, vectors: Array) -> Array:
         if self.axis == 0 and not self.reader.in_memory:  # The rows lie in different blocks.
             return rows_times(self.reader, columns_times(self.reader, vectors))
         return super().gram_times(vectors)
 
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         if self.view in (None, flatten_samples):
             return self.reader.survey.squared_norm
         return float(self._reduce(squared_norm))

@@ -15,12 +15,12 @@ from .._kernels.products import Factors, expand, flatten_samples, project, witho
 from .sketch import TensorSketch
 
 _LARGE_SAMPLE = 2**20  # Up to this many entries, expanding a sample takes only milliseconds.
-_FREQUENCY_COST = 1 / 12  # A product of spectra costs this share of what an entry of a sample does.
+_FREQUENCY_COST = 1 / 12  # The cost of a product of spectra, relative to an entry of a sample.
 _BAND_SIZE = 2**20  # The frequencies go in bands of so many products, which bounds the memory.
 
 
 def core_operators(sketch: TensorSketch, ranks: Sequence[int]) -> Callable[[Factors], Design]:
-    """Return what makes the operator of some factors, by the cheaper way."""
+    """Return a function from factors to their design matrix, in the cheaper of its two forms."""
     sample_size = math.prod(len(hashing.buckets) for hashing in sketch.hashes[1:])
     if sample_size > max(_LARGE_SAMPLE, _FREQUENCY_COST * sketch.size * math.prod(ranks[1:])):
         return functools.partial(FrequencyOperator, sketch)

@@ -25,8 +25,9 @@ from .solver import at_hosvd_ranks, fit_tensorsketch
 class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
     """Tucker decomposition from TensorSketches: TUCKER-TS and TUCKER-TTMTS.
 
-    The data is read once to sketch it and once to measure the error. The sketches
-    grow with the product of the ranks, so this suits small ranks.
+    A TensorSketch is a short random summary of the data, and the model is fitted to such sketches.
+    The data is read once to sketch it and once to measure the error. The sketches grow with the
+    product of the ranks, so this suits small ranks.
 
     Parameters
     ----------
@@ -35,8 +36,9 @@ class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
         "ts" solves sketched least-squares problems. "ttmts" uses sketched products
         and solves nothing; it is far less accurate.
     sketch_factor : float, default=10
-        K in the sketch sizes ``J1 = K * prod(R) / min(R)`` and ``J2 = K * prod(R)``.
-        An axis left alone counts with its largest useful rank.
+        Larger values are more accurate and slower. This is K in the sketch sizes
+        ``J1 = K * prod(R) / min(R)`` for the factors and ``J2 = K * prod(R)`` for the core, where R
+        holds the ranks. An axis left alone counts with its largest useful rank.
     tol : float, default=1e-3
         As in `TuckerHOOI`, on the sketched error.
     max_iter : int, default=50
@@ -50,11 +52,11 @@ class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
     ----------
     %(core)s
     sketch_size_ : tuple of int
-        (J1, J2).
+        The sizes (J1, J2) of the sketches for the factors and for the core.
     n_iter_ : int
         The number of sweeps.
     error_history_ : list of float
-        The error on the J2 sketch after each sweep.
+        The error after each sweep, as estimated from the sketch for the core.
     %(subspace)s
     %(sizes)s
 
@@ -128,7 +130,7 @@ class TensorSketchTucker(IterativeMixin, OrthogonalTucker):
             self._set_model(result, ranks, tensor)
             self.sketch_size_ = result.sketch_size
             cure = "Raise sketch_factor, lower rank, or use RandomizedTuckerHOOI(dr='auto')."
-            self._warn_if_useless(result, cure)
+            self._warn_if_worse_than_baseline(result, cure)
             self._warn_if_unconverged(result)
         return self
 

@@ -41,7 +41,7 @@ class TensorSketch:
         )
 
     def joint(self, skip: int | None, rows: slice | None = None) -> CountSketch:
-        """Return the hash of the flattened axes but `skip`, for some samples."""
+        """Return the joint hash of all axes except `skip`, for the samples in `rows`."""
         spans = [rows or slice(None)] + [slice(None)] * (len(self.hashes) - 1)
         (buckets, signs), *others = (
             (hashing.buckets[span], hashing.signs[span])

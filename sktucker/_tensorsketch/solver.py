@@ -24,7 +24,7 @@ from .design import Design, core_operators
 from .sketch import TensorSketch
 from .sketching import take_sketches
 
-_SOLVE_TOL = 0.01  # A rough solve will do: each starts from the last core, so their gains compound.
+_SOLVE_TOL = 0.01  # Low accuracy is enough, since each solve has the last core as a warm start.
 _MOST_STEPS = 1000  # No such solve takes this many; the limit only rules out a hang.
 
 
@@ -62,8 +62,8 @@ def fit_tensorsketch(
 def _entries_needed(shape: Sequence[int], ranks: Sequence[int], first: int, second: int) -> int:
     """Count the entries of the sketches and of the largest array built from them."""
     solved = [(n, rank) for n, rank in zip(shape, ranks, strict=True) if rank < n]
-    widest = max((math.prod(ranks) // rank for _, rank in solved), default=0)
-    return first * (sum(n for n, _ in solved) + 2 * widest) + second * (2 * ranks[0] + 1)
+    most_columns = max((math.prod(ranks) // rank for _, rank in solved), default=0)
+    return first * (sum(n for n, _ in solved) + 2 * most_columns) + second * (2 * ranks[0] + 1)
 
 
 def _fit(
@@ -104,7 +104,7 @@ def _update_factors(
     factors: Factors,
     least_squares: bool,
 ) -> tuple[Array | None, list[Array]]:
-    """Find each factor from its sketched unfolding. The core takes up what a solve rotates."""
+    """Find each factor from its sketched unfolding. The core absorbs any change of basis."""
     factors = list(factors)
     for axis, unfolding in unfoldings.items():
         kronecker = sketch.kronecker(factors, skip=axis)
@@ -163,4 +163,4 @@ def at_hosvd_ranks(
         return solve(ranks)
     pilot = hosvd_for(X, ranks, sequential=True)
     result = solve(ranks.ranks_from(X.shape, pilot.core.shape))
-    return result.or_else(pilot, ranks.allowed(X.squared_norm))
+    return result.with_fallback(pilot, ranks.allowed(X.squared_norm))

@@ -1,4 +1,4 @@
-"""Read TensorLy's arguments, and tell which calls the estimators cannot serve."""
+"""Read TensorLy's arguments, and detect the calls that the estimators cannot serve."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class Unsupported(Exception):
 
 
 def require(condition: object) -> None:
-    """Give the call up unless the condition holds."""
+    """Raise `Unsupported` unless the condition holds."""
     if not condition:
         raise Unsupported
 
@@ -64,7 +64,7 @@ def with_holes(X: Array, mask: Any) -> Array:
     require(mask.ndim <= X.ndim and all(own in (1, length) for own, length in lengths))
     require("complex" not in str(mask.dtype) and ((mask == 0) | (mask == 1)).all())
     if isinstance(X, np.ndarray):
-        # TensorLy multiplies by `1 - mask`, which may widen float32.
+        # TensorLy multiplies by `1 - mask`, which may promote float32 to float64.
         X = X.astype(np.result_type(X.dtype, int if mask.dtype == bool else mask.dtype), copy=False)
         require(X.dtype in (np.float32, np.float64))
     else:
@@ -98,7 +98,7 @@ def read_ranks(rank: Any, shape: Sequence[int], modes: Sequence[int]) -> dict[in
 
 
 def read_all_ranks(rank: Any, shape: Sequence[int]) -> dict[int, int]:
-    """Do the same for all axes, where a float or "same" is a fraction of the entries."""
+    """Map every axis to its rank, where a float or "same" is a fraction of the entries."""
     if isinstance(rank, float | str):
         rank = validate_tucker_rank(tuple(shape), rank)
     return read_ranks(rank, shape, range(len(shape)))
@@ -117,7 +117,7 @@ def require_named_svd(svd: Any) -> None:
 
 
 def read_factors(init: Any, X: Array, ranks: dict[int, int]) -> list[Array]:
-    """Return the factors of a given start, which must match the data and the ranks."""
+    """Return the factors of an initial guess, which must match the data and the ranks."""
     require(isinstance(init, TuckerTensor | tuple | list))
     is_pair = isinstance(init, TuckerTensor) or (len(init) == 2 and isinstance(init[1], Sequence))
     factors = [plain_array(factor) for factor in (init[1] if is_pair else init)]

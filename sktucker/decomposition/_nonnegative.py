@@ -57,7 +57,7 @@ def non_negative_tucker(
     n_iter_max : int, default=10
         The most sweeps.
     init : {"svd", "random"}, TuckerTensor or (core, factors), default="svd"
-        The start.
+        The initial guess.
     tol : float or None, default=1e-4
         Sweeps go on while they lower the relative error by this much.
     random_state : int, RandomState or None, default=None
@@ -67,7 +67,7 @@ def non_negative_tucker(
     return_errors : bool, default=False
         Whether to return the errors too.
     normalize_factors : bool, default=False
-        Only a call that is passed on uses it. Otherwise the columns always have unit norm.
+        Used only if the call is passed to TensorLy. Otherwise the columns always have unit norm.
 
     Returns
     -------
@@ -131,7 +131,7 @@ def non_negative_tucker_hals(
     n_iter_max : int, default=100
         The most iterations, each of which is several sweeps of `NonNegativeTucker`.
     init : {"svd", "random"}, TuckerTensor or (core, factors), default="svd"
-        The start.
+        The initial guess.
     svd : str or callable, default="truncated_svd"
         TensorLy's named methods all give the same result here. A callable is passed to TensorLy.
     tol : float or None, default=1e-8
@@ -147,13 +147,13 @@ def non_negative_tucker_hals(
     verbose : int, default=False
         Whether to print each sweep's error.
     normalize_factors : bool, default=False
-        Only a call that is passed on uses it. Otherwise the columns always have unit norm.
+        Used only if the call is passed to TensorLy. Otherwise the columns always have unit norm.
     return_errors : bool, default=False
         Whether to return the errors too.
     exact : bool, default=False
-        Whether TensorLy solves for each factor exactly. Only a call that is passed on uses it.
+        Whether TensorLy solves for each factor exactly. Used only if the call goes to TensorLy.
     algorithm : {"fista", "active_set"}, default="fista"
-        How TensorLy solves for the core. Only a call that is passed on uses it.
+        How TensorLy solves for the core. Used only if the call goes to TensorLy.
 
     Returns
     -------
@@ -224,7 +224,7 @@ def _fit(
     """Return what both functions do, or raise `Unsupported`."""
     X = read_tensor(tensor)
     ranks = read_all_ranks(rank, X.shape)
-    # For a higher rank, TensorLy's shapes depend on its version and on the start.
+    # For a higher rank, TensorLy's shapes depend on its version and on the initial guess.
     require(all(ranks[axis] <= length for axis, length in enumerate(X.shape)))
     n_iter_max, tol = read_limits(n_iter_max, tol)
     shape = tuple(ranks.values())

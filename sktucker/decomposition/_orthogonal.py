@@ -61,7 +61,7 @@ def tucker(
     n_iter_max : int, default=100
         The most sweeps.
     init : {"svd", "random"}, TuckerTensor or (core, factors), default="svd"
-        The start.
+        The initial guess.
     return_errors : bool, default=False
         Whether to return the errors too.
     svd : str or callable, default="truncated_svd"
@@ -138,7 +138,7 @@ def partial_tucker(
     n_iter_max : int, default=100
         The most sweeps.
     init : {"svd", "random"} or (core, factors), default="svd"
-        The start.
+        The initial guess.
     tol : float or None, default=1e-4
         Sweeps go on while they lower the relative error by this much.
     svd : str or callable, default="truncated_svd"
@@ -150,7 +150,7 @@ def partial_tucker(
     mask : array, optional
         True or 1 where an entry is observed, and False or 0 where it is missing.
     svd_mask_repeats : int, default=5
-        How often TensorLy's start refills the holes. Only a call that is passed on uses it.
+        How often TensorLy's initial SVD refills the holes. Used only if the call goes to TensorLy.
 
     Returns
     -------
@@ -234,8 +234,8 @@ def _fit(
 def _tol_ratio(size: int, n_modes: int) -> float:
     """Return the fraction of TensorLy's `tol` at which random tensors end within 0.05% of its fit.
 
-    The estimator forecasts its gains, and so stops on a plateau that TensorLy may cross. What lies
-    beyond counts for more in a small tensor, and with more than two factors.
+    The estimator extrapolates the decrease of the error, so it stops on a plateau that TensorLy may
+    cross. That matters more in a small tensor, and with more than two factors.
     """
     if n_modes <= 2:
         return 0.1 if size < 10_000 else 1.0
@@ -247,7 +247,7 @@ def _first_sweep(
 ) -> tuple[list[Array | None], list[float]]:
     """Let TensorLy make one sweep, and return its factors by axis, and its error.
 
-    It does not orthonormalize a start, so only its own sweep leads to the same local optimum.
+    It does not orthonormalize initial factors, so only its own sweep finds the same local optimum.
     """
     modes = sorted(ranks)
     require(all(ranks[mode] <= X.shape[mode] for mode in modes))

@@ -60,7 +60,7 @@ def orthogonal_core_shape(shape: Sequence[int], ranks: dict[int, int]) -> list[i
 
 @functools.cache
 def _columns_per_row() -> int:
-    """Ask how wide TensorLy lets a factor be: 0.9 stops at its length, and 0.10 at twice that."""
+    """Return the most columns per row of a TensorLy factor: 1 in version 0.9, and 2 in 0.10."""
     row = tl.tensor([[1.0, 2.0, 3.0]])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

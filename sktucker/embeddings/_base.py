@@ -18,11 +18,11 @@ from .._public import exported_from
 from .._thresholds import THIN_ROWS
 
 SEGMENT_LENGTH = 1024  # A long axis is embedded in parts this long, so that the cost stays linear.
-_FEWEST_SEGMENT_ROWS = 256  # With fewer rows, a segment could not tell its strong slices apart.
+_FEWEST_SEGMENT_ROWS = 256  # With fewer rows, a segment would not preserve its dominant subspace.
 # Segments of about this length are embedded as fast as they are read, and still mix many slices.
 _SHORT_SEGMENT = 24
-_DISTINCT_BLOCKS = 2  # More draws than this take time, and fresh signs make up for the repeats.
-_MIXED_DRAWS = 3  # In a mix of this many draws, two slices hardly ever land in the same rows.
+_DISTINCT_BLOCKS = 2  # More draws are slow, so blocks are repeated with new random signs.
+_MIXED_DRAWS = 3  # A combination of this many draws hardly ever has two parallel columns.
 
 
 @exported_from("sktucker.embeddings")
@@ -129,13 +129,13 @@ def draw_thin_map(embedding: Embedding, n: int, m: int, rng: np.random.Generator
 
     One block, with fresh signs each time, takes each segment of the axis to `THIN_ROWS`
     rows. That number must divide m. The block mixes a few draws with normal weights: in a
-    single draw of +1 and -1, two equal slices can cancel and leave no trace.
+    single draw of +1 and -1, two equal slices can cancel exactly.
     """
     count, signs = m // THIN_ROWS, random_signs(n, rng)
     length = math.ceil(n / count)
     draws = [embedding._draw_map(length, THIN_ROWS, rng) for _ in range(_MIXED_DRAWS)]
     block = np.sum([draw.transposed().T * rng.standard_normal(length) for draw in draws], axis=0)
-    # With unit columns every slice keeps its norm, so none can hide.
+    # With unit columns, the map preserves the norm of each single slice.
     is_empty = ~block.any(axis=0)
     block[:, is_empty] = rng.standard_normal((THIN_ROWS, int(is_empty.sum())))
     block = block / np.linalg.norm(block, axis=0)

@@ -16,8 +16,8 @@ from ._base import Embedding
 class CountSketchEmbedding(Embedding):
     """Add each slice, with a random sign, into one of m buckets.
 
-    Applying it costs one addition per entry, whatever m is. Slices are dealt evenly,
-    so no bucket is empty.
+    Applying it costs one addition per entry, whatever m is. The buckets get nearly equal
+    numbers of slices, so none is empty.
 
     Examples
     --------
@@ -42,5 +42,5 @@ def draw_hash(n: int, m: int, rng: np.random.Generator) -> CountSketch:
 
 
 def is_countsketch(embedding: Embedding) -> bool:
-    """Tell whether draws only move and sign the entries that they are applied to."""
+    """Return whether draws are CountSketches, which keep sparse data sparse."""
     return type(embedding)._draw_map is CountSketchEmbedding._draw_map

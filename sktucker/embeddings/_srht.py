@@ -14,8 +14,9 @@ from ._base import Embedding
 class SRHTEmbedding(Embedding):
     """Random signs, a discrete cosine transform, then a random subset of rows.
 
-    This is the paper's S F D. Rows are drawn without replacement and scaled by
-    ``sqrt(n / m)``. The estimators apply it as a fast transform.
+    This is the paper's S F D: D flips the signs, F is the transform, and S picks the rows.
+    Rows are drawn without replacement and scaled by ``sqrt(n / m)``. The estimators apply
+    the embedding as a fast transform.
 
     Examples
     --------
@@ -34,8 +35,8 @@ class SRHTEmbedding(Embedding):
         return draw_rows(random_signs(n, rng), m, rng)
 
 
-def is_mixable(embedding: Embedding) -> bool:
-    """Tell whether draws are rows of one orthogonal matrix, as Algorithm 1 assumes."""
+def is_srht(embedding: Embedding) -> bool:
+    """Return whether draws are rows of one orthogonal matrix, as Algorithm 1 assumes."""
     return type(embedding)._draw_map is SRHTEmbedding._draw_map
 
 

@@ -153,7 +153,7 @@ def _probe(steps: list[Any], methods: list[str], shape: tuple[int, ...]) -> Prob
 def _affine_form(
     steps: list[Any], methods: list[str], shape: tuple[int, ...], typical: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Take the output's weights back through the steps. Only a Tucker step tells its own matrix."""
+    """Pull the output's weights back through the steps, probing all but a Tucker step."""
     ours = [at for at, step in enumerate(steps) if isinstance(step, TuckerModel)]
     if not ours:
         return _through(steps, methods, shape, None, typical)
@@ -184,7 +184,7 @@ def _through(
         found = pulled_back(_probe(steps, methods, shape), weights, typical)
     except NotAffineError as error:
         raise _not_linear(steps, error) from error.__cause__
-    # A kernel that dies away is constant on every probe, far from the data.
+    # A decaying kernel is constant on every probe, far from the data.
     if weights is None and not found[0].any() and not hasattr(steps[-1], "coef_"):
         raise _not_linear(steps, "its output levels off")
     return found

@@ -15,9 +15,9 @@ from .. import _thresholds as thresholds
 from .._estimators.verbose import run_tasks
 from .._passes.tiling import spans
 
-# An affine function has no truncation error, and beside so long a step its offset rounds nothing.
+# An affine function has no truncation error, and so long a step makes its offset negligible.
 _STEP = 2.0**60
-# The units of the data are unknown, so a bend is sought at all these sizes of input.
+# The units of the data are unknown, so test for nonlinearity at all these sizes of input.
 _TEST_SCALES = np.repeat(10.0 ** np.arange(0, 16, 3), 3)
 _TOLERANCE = 1e-4  # Steps may compute in float32, and so err by this fraction of their terms.
 _ROUNDING = 1e-12  # Offsets that cancel within the steps leave up to this in a standardized value.

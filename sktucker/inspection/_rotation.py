@@ -19,7 +19,7 @@ from .._model.export import tucker_tensor
 from .._tensors.ranks import compressed_axes
 from .._types import Integer
 
-# A turn that changes the criterion by less than this share moves only the last digits.
+# A rotation that changes the criterion by less than this fraction moves only the last digits.
 _TOL = math.sqrt(np.finfo(float).eps) / 100
 _MOST_ROUNDS = 1000  # No rotation takes this many rounds; the limit only rules out a hang.
 
@@ -79,25 +79,25 @@ def varimax(model: BaseEstimator, axes: Integer | Sequence[Integer] | None = Non
 
 
 def _varimax_rotation(factor: np.ndarray) -> np.ndarray:
-    """Turn each pair of columns by its best angle, until no turn gains.
+    """Apply Jacobi rotations to pairs of columns, until none raises the criterion.
 
-    Unlike a gradient method this leaves a saddle, which is where equal blocks start.
+    Unlike a gradient method this escapes a saddle point, where blocks of equal strength begin.
     """
     length, rank = factor.shape
-    rows = np.hstack([factor.T, np.eye(rank)])  # the rotation rides along
+    rows = np.hstack([factor.T, np.eye(rank)])  # the identity accumulates the rotation
     for _ in range(_MOST_ROUNDS):
-        negligible, has_turned = _TOL * np.sum((rows[:, :length] ** 2) ** 2), False
-        for total in range(rank):  # pairs with the same sum share no column, and turn at once
+        negligible, has_rotated = _TOL * np.sum((rows[:, :length] ** 2) ** 2), False
+        for total in range(rank):  # pairs with the same sum share no column, so rotate together
             second = (total - np.arange(rank)) % rank
             first = np.flatnonzero(np.arange(rank) < second)
             pairs = rows[first] + 1j * rows[second[first]]
             squares = pairs[:, :length] ** 2
-            # After a turn by t, the criterion is a constant plus Re(spread * exp(-4it)).
+            # After a rotation by t, the criterion is a constant plus Re(spread * exp(-4it)).
             spreads = (squares * squares).sum(1) - squares.sum(1) ** 2 / length
-            gains = (abs(spreads.imag) > negligible) | (spreads.real < -negligible)
-            pairs *= np.exp(-1j * np.angle(spreads) / 4 * gains)[:, None]
+            improves = (abs(spreads.imag) > negligible) | (spreads.real < -negligible)
+            pairs *= np.exp(-1j * np.angle(spreads) / 4 * improves)[:, None]
             rows[first], rows[second[first]] = pairs.real, pairs.imag
-            has_turned |= bool(gains.any())
-        if not has_turned:
+            has_rotated |= bool(improves.any())
+        if not has_rotated:
             break
     return rows[:, length:].T

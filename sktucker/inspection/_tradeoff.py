@@ -13,7 +13,7 @@ from .._model.decomposition import model_shape
 from .._tensors.corners import Corners
 from .._tensors.ranks import feasible_ranks
 
-_NEGLIGIBLE = 100  # A part of the model within so many roundings of its norm is only rounding.
+_NEGLIGIBLE = 100  # A part of the model below this multiple of its roundoff is negligible.
 
 
 def rank_tradeoff(model: BaseEstimator) -> Bunch:
@@ -58,22 +58,25 @@ def rank_tradeoff(model: BaseEstimator) -> Bunch:
     core = to_float64(tucker.core_) / unit
     # An entry of a core from a sketch helps only as far as it agrees with the exact one.
     exact = core if tucker._projection is None else to_float64(tucker._projection) / unit
-    gains = core * (2 * exact - core)
+    decreases = core * (2 * exact - core)
     corners = Corners.of_energies(
-        gains, tuple(r and n for r, n in zip(tucker.rank_, shape, strict=True))
+        decreases, tuple(r and n for r, n in zip(tucker.rank_, shape, strict=True))
     )
-    # Losses keep their digits where the explained fraction is close to 1.
-    kept = 1 - tucker.relative_error_**2
-    losses, sizes = corners.dropped.ravel() * kept / (gains.sum() or 1.0), corners.sizes.ravel()
+    # Residuals avoid cancellation where the explained fraction is close to 1.
+    retained = 1 - tucker.relative_error_**2
+    residuals, sizes = (
+        corners.discarded.ravel() * retained / (decreases.sum() or 1.0),
+        corners.sizes.ravel(),
+    )
     noise = (_NEGLIGIBLE * roundoff(tucker.core_)) ** 2
 
-    order = np.lexsort((losses, sizes))
-    earlier = np.minimum.accumulate(np.r_[np.inf, losses[order][:-1]])
-    best = order[losses[order] < earlier - noise]
-    # A rank above the product of the others can gain only by rounding.
+    order = np.lexsort((residuals, sizes))
+    earlier = np.minimum.accumulate(np.r_[np.inf, residuals[order][:-1]])
+    best = order[residuals[order] < earlier - noise]
+    # A rank above the product of the others can lower the error only by roundoff.
     best = best[[feasible_ranks(shape, r) == r for r in map(corners.ranks_at, best)]]
-    ranks, sizes, losses = [corners.ranks_at(at) for at in best], sizes[best], losses[best]
-    hull = _lower_hull(sizes, losses)
+    ranks, sizes, residuals = [corners.ranks_at(at) for at in best], sizes[best], residuals[best]
+    hull = _lower_hull(sizes, residuals)
     # Once a rank can grow no further within the model, the slope falls for that reason alone.
     limits = [
         r if r != most else 0
@@ -82,10 +85,12 @@ def rank_tradeoff(model: BaseEstimator) -> Bunch:
     has_room = [
         not any(r and r == n for r, n in zip(ranks[at], limits, strict=True)) for at in hull
     ]
-    is_exact = losses[-1] + tucker.relative_error_**2 <= noise
-    elbow = hull[-1 if is_exact else _elbow(sizes[hull], losses[hull], has_room)]
+    is_exact = residuals[-1] + tucker.relative_error_**2 <= noise
+    elbow = hull[-1 if is_exact else _elbow(sizes[hull], residuals[hull], has_room)]
     on_hull = np.isin(np.arange(len(ranks)), hull)
-    return Bunch(ranks=ranks, size=sizes, explained=kept - losses, on_hull=on_hull, elbow=elbow)
+    return Bunch(
+        ranks=ranks, size=sizes, explained=retained - residuals, on_hull=on_hull, elbow=elbow
+    )
 
 
 def _elbow(x: np.ndarray, y: np.ndarray, is_eligible: list[bool]) -> int:

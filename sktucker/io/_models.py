@@ -9,14 +9,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._archive.claimed_sizes import ClaimedShapes
 from .._archive.json_values import from_plain, metadata_requests, to_plain, with_requests
-from .._archive.labels import first_form, storable
+from .._archive.labels import legacy_labels, storable
 from .._archive.reading import RefusedError, opened
 from .._archive.target import check_target, write_archive
 from .._compression.compressed import Compressed
 from ._state import (
     REQUIRED,
     Estimator,
-    check_outline,
+    check_structure,
     fitted_state,
     restore,
     saved_params,
@@ -78,7 +78,7 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     if (projection := getattr(estimator, "_projection", None)) is not None:
         header["projection"] = to_plain(projection, "projection", arrays)
     if estimator._labels is not None:
-        header["labels"] = to_plain(first_form(estimator._labels), "labels", arrays)
+        header["labels"] = to_plain(legacy_labels(estimator._labels), "labels", arrays)
         header["coordinates"] = to_plain(storable(estimator._labels), "coordinates", arrays)
     if requests := metadata_requests(estimator):
         header["requests"] = to_plain(requests, "requests", arrays)
@@ -118,10 +118,10 @@ def _saved_model(header: Any, arrays: Any, path: Any) -> Any:
             "newer sktucker, upgrade."
         )
     kind, claimed = _KINDS[header["estimator"]], ClaimedShapes(arrays.zip)
-    sized = check_outline(kind, from_plain({"dict": header["state"]}, claimed))
+    sized = check_structure(kind, from_plain({"dict": header["state"]}, claimed))
     for name in arrays.files:
         if not any(claimed[name] is each for each in sized):
-            claimed.require_modest(name)
+            claimed.check_size(name)
     params, state = (from_plain({"dict": header[part]}, arrays) for part in ("params", "state"))
     labels, coordinates, projection, requests = (
         from_plain(header.get(key), arrays)

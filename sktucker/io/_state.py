@@ -26,15 +26,15 @@ from .._tensors.ranks import compressed_axes
 from .._tensorsketch.estimator import TensorSketchTucker
 
 _UNIT_TOL = 1e-3  # A column further from unit norm is damaged, even in float32.
-_VALUES_TOL = 0.01  # So is a singular value that is off by this share of the largest.
+_VALUES_TOL = 0.01  # A singular value that is off by this fraction of the largest is damaged.
 
-_SHARED = (
+_COMMON = (
     "factors_", "rank_", "mean_", "compression_ratio_",
     "n_features_in_", "_sample_shape", "_flat_input",
 )  # fmt: skip
 _CORE = ("core_", "reconstruction_error_", "relative_error_")
 _HISTORY = ("n_iter_", "error_history_")
-_BATCH = (*_SHARED, "singular_values_", *_CORE)
+_BATCH = (*_COMMON, "singular_values_", *_CORE)
 _ITERATIVE = (*_BATCH, *_HISTORY)
 _OPTIONAL = ("feature_names_in_", "_sklearn_output_config")
 
@@ -65,10 +65,10 @@ REQUIRED: dict[type[Estimator], tuple[str, ...]] = {
     TuckerHOOI: _ITERATIVE,
     RandomizedTuckerHOOI: (*_ITERATIVE, "sketch_size_"),
     TensorSketchTucker: (*_ITERATIVE, "sketch_size_"),
-    IncrementalTucker: (*_SHARED, "singular_values_", "n_samples_seen_", "_wide_mean", "_roots"),
+    IncrementalTucker: (*_COMMON, "singular_values_", "n_samples_seen_", "_wide_mean", "_roots"),
     TuckerCV: (*_ITERATIVE, "cv_errors_"),
     RobustTucker: (*_ITERATIVE, "outlier_fraction_", "_noise_levels"),
-    NonNegativeTucker: (*_SHARED, *_CORE, *_HISTORY),
+    NonNegativeTucker: (*_COMMON, *_CORE, *_HISTORY),
 }
 
 
@@ -86,10 +86,10 @@ def fitted_state(estimator: Estimator) -> dict[str, Any]:
     return {name: getattr(estimator, name) for name in names}
 
 
-def check_outline(kind: type, state: dict[str, Any]) -> list[Any]:
+def check_structure(kind: type, state: dict[str, Any]) -> list[Any]:
     """Raise ValueError unless types and shapes agree; return the arrays, which stay unread."""
-    odd = (state.keys() ^ set(REQUIRED[kind])) - set(_OPTIONAL)
-    _require(not odd, f"attributes {sorted(odd)} are missing or unknown")
+    unexpected = (state.keys() ^ set(REQUIRED[kind])) - set(_OPTIONAL)
+    _require(not unexpected, f"attributes {sorted(unexpected)} are missing or unknown")
     for name, value in state.items():
         _require(isinstance(value, _TYPES.get(name, object)), f"{name} has the wrong type")
     model = SimpleNamespace(**state)
@@ -157,7 +157,7 @@ def restore(
     labels: tuple[Any, Any],
     projection: Any,
 ) -> Estimator:
-    """Build a fitted estimator from a state whose outline is right; check its values."""
+    """Build a fitted estimator from a state that passed `check_structure`; check its values."""
     model = kind(**params)
     model.__dict__.update(state)
     if isinstance(model, OrthogonalTucker):
@@ -201,8 +201,8 @@ def _labelled_shape(model: Any) -> tuple[int | None, ...]:
 def _check_orthonormal(model: Any) -> None:
     for axis in compressed_axes(model.rank_):
         factor = model.factors_[axis]
-        slack = factor.shape[1] * math.sqrt(precision(factor).eps)
-        _require(is_orthonormal(factor, slack), f"factors_[{axis}] is not orthonormal")
+        tolerance = factor.shape[1] * math.sqrt(precision(factor).eps)
+        _require(is_orthonormal(factor, tolerance), f"factors_[{axis}] is not orthonormal")
 
 
 def _check_non_negative(model: Any) -> None:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ._panels import Panels
 
 _STABILITY_KEYS = ("factors", "lower", "upper", "congruence", "axis_labels")
-_ROWS_TO_CHECK = 100  # So many rows tell an identity, which can be too large to read whole.
+_ROWS_TO_CHECK = 100  # This many rows identify an identity, which may be too large to read.
 _POINTS_WIDTH = 0.6  # The points of one name spread over this fraction of the gap to the next.
 
 

@@ -90,7 +90,7 @@ def axis_name(labels: AxisLabels, axis: int) -> str:
 
 
 def are_names(coords: np.ndarray | None) -> bool:
-    """Tell whether coordinates are names, such as those of channels, which have no order."""
+    """Return whether coordinates are names, such as those of channels, which have no order."""
     return coords is not None and all(isinstance(each, (str, bytes)) for each in coords)
 
 

@@ -129,13 +129,13 @@ def test_an_error_below_the_precision(path, dtype, error):
     scale=st.sampled_from([0, 1, 1e-300, 1e300]),
     level=st.sampled_from([0, 0.1, 1e6]),
     error=st.sampled_from([3, 0.3, 0.01, 1e-7, 1e-17]),
-    share_of_holes=st.sampled_from([0, 0, 0.3, 1]),
+    hole_fraction=st.sampled_from([0, 0, 0.3, 1]),
     seed=st.integers(0, 9),
 )
-def test_round_trips(path, shape, scale, level, error, share_of_holes, seed):
+def test_round_trips(path, shape, scale, level, error, hole_fraction, seed):
     rng = np.random.default_rng(seed)
     data = level * (scale or 1) + scale * np.asarray(rng.standard_normal(shape))
-    data = np.where(rng.random(shape) < share_of_holes, np.nan, data)
+    data = np.where(rng.random(shape) < hole_fraction, np.nan, data)
     compress(data, path, error=error)
     back = decompress(path)
     assert np.shape(back) == shape

@@ -33,9 +33,9 @@ def test_the_coder_is_lossless(seed):
         rng.standard_normal((9, 1, 40)) * 10.0 ** rng.integers(-2, 2 * seed - 1, (9, 1, 40))
     ).astype("i8")
     arrays = [core, np.tril(rng.integers(-300, 300, (30, 7)), -1), np.zeros((1, 1), int)]
-    outlines = [entropy.Outline(a.shape, a is not core) for a in arrays]
+    layouts = [entropy.StreamLayout(a.shape, a is not core) for a in arrays]
     decoded = entropy.unpack_integers(
-        entropy.Stream(entropy.pack_integers(arrays, outlines, b"")), outlines
+        entropy.Stream(entropy.pack_integers(arrays, layouts, b"")), layouts
     )
     for got, array in zip(decoded, arrays, strict=True):
         assert_array_equal(got, array)

@@ -62,8 +62,8 @@ def test_the_order_of_classes_does_not_hide_them(sizes, options, center):
 
 
 @pytest.mark.parametrize("n_samples, n_folds", [(2, 2), (10, 3), (99, 3), (7, 7), (23, 5)])
-def test_dealt_folds_share_out_every_run_of_samples(n_samples, n_folds):
-    splits = folds.deal(n_samples, n_folds, np.random.default_rng(0))
+def test_drawn_folds_divide_every_run_of_samples(n_samples, n_folds):
+    splits = folds.draw_splits(n_samples, n_folds, np.random.default_rng(0))
     assert sorted(np.concatenate([held for _, held in splits])) == list(range(n_samples))
     for training, held in splits:
         assert sorted([*training, *held]) == list(range(n_samples))
@@ -109,7 +109,7 @@ def test_a_fair_splitter_does_not_warn(cv, noise):
     assert not caught
 
 
-def test_dealt_folds_read_a_file_in_blocks():
+def test_drawn_folds_read_a_file_in_blocks():
     store = Spy(make_tucker((1200, 40, 36), 4, noise=0.3, random_state=0), rows=16)
     with config_context(working_memory=4):
         TuckerCV(8).fit(store)

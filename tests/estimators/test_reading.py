@@ -78,8 +78,8 @@ def test_showing_a_model_builds_no_components(monkeypatch):
 
 def test_shares_with_holes_and_of_nothing():
     holed = np.where(np.random.default_rng(0).random(X.shape) < 0.4, np.nan, X)
-    shares = TuckerHOOI(4, missing="impute", center=True).fit(holed).explained_variance_ratio_
-    assert_allclose(shares, TuckerHOOI(4, center=True).fit(X).explained_variance_ratio_, atol=0.02)
+    ratios = TuckerHOOI(4, missing="impute", center=True).fit(holed).explained_variance_ratio_
+    assert_allclose(ratios, TuckerHOOI(4, center=True).fit(X).explained_variance_ratio_, atol=0.02)
     for model in (TuckerHOOI(2), IncrementalTucker(2)):
         assert not model.fit(0 * X).explained_variance_ratio_[1].any()
 

@@ -151,7 +151,7 @@ OTHER = {
     "one cell in float32": (field(x=FAR), field(x=FAR + 1), "other 'x'"),
     "one cell of float64": (field(x=FAR.astype("f8") + 0.1), field(x=FAR + 1), "other 'x'"),
     "one place": (field(a=("x", FAR[[0] * 6])), field(a=("x", FAR[[1] * 6])), "other 'a'"),
-    "a small share": (field(x=1e9 + COUNT), field(x=1e9 + COUNT + 0.01), "other 'x'"),
+    "a small shift": (field(x=1e9 + COUNT), field(x=1e9 + COUNT + 0.01), "other 'x'"),
     "the fine end": (
         field(x=INDEXES["logarithmic"]),
         field(x=INDEXES["logarithmic"] + 1e-7),

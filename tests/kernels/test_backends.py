@@ -127,9 +127,9 @@ def test_what_is_copied_to_numpy(model, has_holes, by_fit, by_transform):
 
         with mock.patch.object(torch.Tensor, "numpy", export):
             method(data)
-        share = max(sizes) / data.numel()
+        fraction = max(sizes) / data.numel()
         names = {0: "nothing", 1 / 3: "a fold", 1: "all"}
-        return names.get(share, "projections" if share < 0.1 else share)
+        return names.get(fraction, "projections" if fraction < 0.1 else fraction)
 
     assert (copied_by(model.fit), copied_by(model.transform)) == (by_fit, by_transform)
 

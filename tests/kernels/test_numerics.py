@@ -56,5 +56,5 @@ def test_a_search_nears_the_best_energy_and_never_overstate_it(decay, seed):
     found = krylov_spectrum(gram.__matmul__, orthonormalize(gram @ start), 10, total, 1e-3, 0.0)
     captured = np.sum((found.vectors.T @ matrix) ** 2)
     assert_allclose(found.vectors.T @ found.vectors, np.eye(10), atol=1e-12)
-    assert found.captured <= captured + 1e-13
+    assert found.retained <= captured + 1e-13
     assert total - captured <= 1.01 * np.sum(values[10:] ** 2) + 1e-13

@@ -20,7 +20,7 @@ from sktucker._kernels.threads import available_threads, parallel_reduce, single
 
 @pytest.fixture(autouse=True)
 def two_threads():
-    """Share work between threads, whatever limit the tests were started with."""
+    """Work in parallel, whatever limit the tests were started with."""
     with threadpoolctl.threadpool_limits(2):
         yield
 

@@ -13,8 +13,8 @@ from sktucker import NonNegativeTucker, TuckerCV, TuckerHOOI, TuckerHOSVD
 from sktucker.datasets import make_tucker
 
 
-def keep(X, share, seed=0):
-    return np.where(np.random.default_rng(seed).random(X.shape) > share, np.nan, X)
+def keep(X, fraction, seed=0):
+    return np.where(np.random.default_rng(seed).random(X.shape) > fraction, np.nan, X)
 
 
 def rms_in_holes(filled, X, holed):
@@ -44,10 +44,10 @@ def test_a_mean_of_three_observations_is_shrunk(center, seed):
 
 
 @pytest.mark.matrix("0.3")
-@pytest.mark.parametrize("share", [0.7, 0.3, 0.05])
-def test_no_worse_than_masked_tensorly(air, share):
+@pytest.mark.parametrize("fraction", [0.7, 0.3, 0.05])
+def test_no_worse_than_masked_tensorly(air, fraction):
     X = air[:80].astype(float)
-    holed = keep(X, share)
+    holed = keep(X, fraction)
     theirs = tucker(np.nan_to_num(holed), [6] * 3, mask=~np.isnan(holed), tol=1e-5, random_state=0)
     ours = TuckerHOOI(6, missing="impute").fit(holed).reconstruct()
     assert rms_in_holes(ours, X, holed) <= rms_in_holes(tl.tucker_to_tensor(theirs), X, holed)

@@ -69,7 +69,7 @@ def test_everything_uses_observed_entries_only(rank, center, piece_size):
     for code, sample, seen in zip(codes, unfold(holed - mean, 0), ~unfold(hidden, 0), strict=True):
         covariance = spread[seen][:, seen] + noise * np.eye(seen.sum())
         expected = spread[:, seen] @ np.linalg.solve(covariance, sample[seen])
-        # The model reads the observed share off its norms, so its noise differs a little.
+        # The model reads the observed fraction off its norms, so its noise differs a little.
         assert_allclose(code, np.where(seen, sample, expected) @ basis, atol=1e-3)
     rebuilt = model.inverse_transform(codes)
     assert_array_equal(filled[~hidden], holed[~hidden])

@@ -131,7 +131,7 @@ def test_the_compression_does_not_limit_the_fit(faces, monkeypatch):
     X = unfold(faces, 0)[:, ::8]
     ours = NonNegativeTucker(10).fit(X).relative_error_
     whole = lambda X, *_: sktucker._tensors.TuckerForm.of(X, [None, None])  # noqa: E731
-    monkeypatch.setattr("sktucker._nonnegative.solver._wide_form", whole)
+    monkeypatch.setattr("sktucker._nonnegative.solver._oversampled_form", whole)
     assert ours < 1.005 * NonNegativeTucker(10).fit(X).relative_error_
 
 

@@ -10,8 +10,8 @@ from sktucker import NonNegativeTucker
 from sktucker.metrics import holdout_scorer
 
 
-def keep(X, share):
-    return np.where(np.random.default_rng(1).random(X.shape) > share, np.nan, X)
+def keep(X, fraction):
+    return np.where(np.random.default_rng(1).random(X.shape) > fraction, np.nan, X)
 
 
 def rms(errors):

@@ -61,10 +61,10 @@ def clean_data(structure, noise, seed):
     return T, T + level * normal, rank
 
 
-def spoil(X, fault, share, seed):
+def spoil(X, fault, fraction, seed):
     """Return spoiled data, and the entries that were hit."""
     rng = np.random.default_rng(seed)
-    is_hit, side = rng.random(X.shape) < share, round(np.sqrt(share * X[0].size))
+    is_hit, side = rng.random(X.shape) < fraction, round(np.sqrt(fraction * X[0].size))
     if fault in ("patches", "moving object"):
         is_hit[:], corners = False, rng.integers(0, X.shape[1:], (len(X), 2))
         if fault == "moving object":

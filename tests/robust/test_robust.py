@@ -32,9 +32,9 @@ def planted(shape=(80, 24, 20), rank=3, noise=0.1, seed=0):
     return T, T + noise * np.random.default_rng(seed + 1).standard_normal(shape)
 
 
-def spiked(X, share=0.05, size=10, seed=2):
+def spiked(X, fraction=0.05, size=10, seed=2):
     rng = np.random.default_rng(seed)
-    is_spike = rng.random(X.shape) < share
+    is_spike = rng.random(X.shape) < fraction
     return X + is_spike * size * X.std() * rng.choice([-1, 1], X.shape), is_spike
 
 
@@ -60,18 +60,18 @@ def test_temperatures(air, fault, center):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("share, limit", [(0, 1.05), (0.05, 1.1)])
-def test_faces(faces, share, limit):
-    assert_as_good_as_on_clean_data(spiked(faces, share)[0], faces, faces, 10, limit)
+@pytest.mark.parametrize("fraction, limit", [(0, 1.05), (0.05, 1.1)])
+def test_faces(faces, fraction, limit):
+    assert_as_good_as_on_clean_data(spiked(faces, fraction)[0], faces, faces, 10, limit)
 
 
 @pytest.mark.matrix
 @pytest.mark.parametrize("size", [10, 1e4, 1e200])
-@pytest.mark.parametrize("share", [2e-4, 0.05])
+@pytest.mark.parametrize("fraction", [2e-4, 0.05])
 @pytest.mark.parametrize("rank", [3, (None, 3, 3)], ids=str)
-def test_spikes_of_any_size(size, share, rank):
+def test_spikes_of_any_size(size, fraction, rank):
     T, X = planted()
-    spoiled, is_spike = spiked(X, share, size)
+    spoiled, is_spike = spiked(X, fraction, size)
     model = assert_as_good_as_on_clean_data(spoiled, X, T, rank, 1.15)
     mask = model.outlier_mask(spoiled)
     assert mask.dtype == bool and mask[is_spike].all() and mask[~is_spike].mean() < 1e-3
@@ -128,11 +128,11 @@ def test_data_with_many_exact_zeros():
     assert_as_good_as_on_clean_data(images, images, images, (20, 6, 6), 1.15)
 
 
-@pytest.mark.parametrize("share", [0, 0.03])
+@pytest.mark.parametrize("fraction", [0, 0.03])
 @pytest.mark.parametrize("offset, dtype", [(0, "f8"), (288, "f8"), (0, "f4")])
-def test_exact_data(share, offset, dtype):
+def test_exact_data(fraction, offset, dtype):
     T = planted()[0] + offset
-    spoiled, is_spike = spiked(T, share)
+    spoiled, is_spike = spiked(T, fraction)
     model = RobustTucker(3 + bool(offset)).fit(spoiled := spoiled.astype(dtype))
     assert_array_equal(model.outlier_mask(spoiled), is_spike)
     assert model.outlier_fraction_ == pytest.approx(is_spike.mean())

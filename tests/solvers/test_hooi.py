@@ -151,7 +151,7 @@ def test_a_big_fit_settles_and_reads_twice_a_sweep(rank, decay):
     spy = Spy(X := make_tucker((400, 150, 150), 40, decay=decay, noise=0.1, random_state=0))
     model = TuckerHOOI(rank).fit(spy)
     settled = TuckerHOOI(rank, init=model.factors_, tol=1e-7).fit(X)
-    assert spy.passes <= (5 if decay > 1 else 3 + 2 * model.n_iter_)
+    assert spy.passes <= 3 + 2 * model.n_iter_  # The initial guess takes up to three.
     assert model.relative_error_ <= 1.0005 * settled.relative_error_
 
 

@@ -15,14 +15,14 @@ from sktucker._tensors.ranks import feasible_ranks
 from sktucker._thresholds import THIN_ROWS
 
 
-def plan(shape, rank, is_rough, order="C", is_sparse=False):
+def plan(shape, rank, low_accuracy, order="C", is_sparse=False):
     ranks = rank if isinstance(rank, tuple) else tuple(min(rank, n) for n in shape)
     layout = Layout(0 if order == "F" else len(shape) - 1, is_sparse)
-    return make_plan(shape, ranks, layout, is_rough=is_rough)
+    return make_plan(shape, ranks, layout, low_accuracy=low_accuracy)
 
 
 @pytest.mark.parametrize(
-    "shape, rank, is_rough, sketch",
+    "shape, rank, low_accuracy, sketch",
     [
         ((4000, 3000), 10, False, (48, 3000)),
         ((300, 200), 10, False, None),
@@ -41,8 +41,8 @@ def plan(shape, rank, is_rough, order="C", is_sparse=False):
     ],
     ids=str,
 )
-def test_a_sketch_is_planned_where_it_pays(shape, rank, is_rough, sketch):
-    assert plan(shape, rank, is_rough).sketch_shape == (sketch or shape)
+def test_a_sketch_is_planned_where_it_pays(shape, rank, low_accuracy, sketch):
+    assert plan(shape, rank, low_accuracy).sketch_shape == (sketch or shape)
 
 
 def test_the_layout_matters_only_above_the_small_size():

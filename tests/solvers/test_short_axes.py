@@ -16,9 +16,11 @@ EMBEDDINGS = ["srht", "gaussian", "countsketch"]
 
 def test_every_planned_sketch_is_smaller_than_its_data():
     cases = itertools.product(range(2, 20), range(3, 23), [2, 12], [1, 2], [True, False])
-    for length, n_axes, last, rank, is_rough in cases:
+    for length, n_axes, last, rank, low_accuracy in cases:
         shape = (*[length] * (n_axes - 1), last)
-        plan = make_plan(shape, (rank,) * n_axes, Layout(n_axes - 1, False), is_rough=is_rough)
+        plan = make_plan(
+            shape, (rank,) * n_axes, Layout(n_axes - 1, False), low_accuracy=low_accuracy
+        )
         if plan.sketch_axis is not None:
             n_segments = plan.sketch_rows // THIN_ROWS
             assert shape[plan.sketch_axis] / n_segments > THIN_ROWS, plan

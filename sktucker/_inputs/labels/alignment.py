@@ -12,7 +12,7 @@ from ..._kernels.backend import Array, take
 from ..._tensors.sparse import Entries
 from ..._warnings import warn
 from ..lists import first_sample
-from .clues import coordinates_along, has_telling_index
+from .clues import coordinates_along, has_informative_index
 from .ordering import BY_POSITION, order_along, order_of_names
 from .record import Labels, coordinates_of, dims_of, index_along, is_labelled
 from .stacking import is_stacked, unstacked
@@ -29,7 +29,7 @@ class Alignment:
 
     @staticmethod
     def of(X: Any, wanted: Labels | None, first: int = 1, against: str = "fit saw") -> Alignment:
-        """Match the labels from axis `first` on, and warn of what they leave unclear."""
+        """Match the labels from axis `first` on, and warn if they are ambiguous."""
         alignment, problems = Alignment.quietly(X, wanted, first, against)
         for problem in problems:
             warn(problem)
@@ -100,7 +100,7 @@ def _of_same_layout(
         # Computing a coordinate can cost a pass over the data, so an index is preferred.
         indexed = first_sample(X)[0].coords
         return is_known and not all(
-            dims[axes[axis]] in indexed and has_telling_index(wanted, axis) for axis in moved
+            dims[axes[axis]] in indexed and has_informative_index(wanted, axis) for axis in moved
         )
 
     given: Labels = {"dims": dims, "coords": coordinates_of(X, is_needed), "attrs": []}

@@ -1,4 +1,4 @@
-"""Put each sample of a list in order on its own, so that none depends on its neighbours."""
+"""Align each sample of a list separately, so that its result does not depend on the others."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def in_one_order(X: Any) -> Any:
 
 
 def warn_of_mixed_orders(X: Any, wanted: Labels | None, alignments: Alignments) -> None:
-    """Warn if arrays were treated alike though their labels differ, since none were recorded."""
+    """Warn if samples have their labels in different orders, and `fit` recorded none to match."""
     axes = range(max(alignments.depths), len(wanted["dims"])) if wanted else ()
     if wanted and all(index_along(wanted, axis) for axis in axes):
         return

@@ -19,7 +19,7 @@ Pair: TypeAlias = tuple[Coordinate, Coordinate]
 class Trust(IntEnum):
     """The kinds of coordinate, the most trusted first.
 
-    A count such as 0, 1, 2 comes last, since it is often made anew after the data was reordered.
+    A counter such as 0, 1, 2 comes last, since it is often regenerated after a reordering.
     """
 
     INDEX = auto()
@@ -37,7 +37,7 @@ class Clue:
     trust: Trust
     match: Match | None
     is_shuffled: bool = False
-    """Whether it is a count that is out of order, and so was not made anew."""
+    """Whether it is a counter that is out of order, and so was not regenerated."""
 
     @property
     def identifies(self) -> bool:
@@ -50,14 +50,14 @@ def coordinates_along(labels: Labels, axis: int) -> dict[str, Coordinate]:
     return {each["name"]: each for each in labels["coords"] if axis in each["axes"]}
 
 
-def has_telling_index(labels: Labels, axis: int) -> bool:
-    """Tell whether an axis has an index that does more than count."""
-    return not all(map(_counts, index_along(labels, axis)))
+def has_informative_index(labels: Labels, axis: int) -> bool:
+    """Return whether an axis has an index that is more than a counter."""
+    return not all(map(_is_counter, index_along(labels, axis)))
 
 
-def tells_apart(each: Coordinate) -> bool:
-    """Tell whether a coordinate could say which entry of an axis is which."""
-    return len(each["axes"]) == 1 and not _counts(each)
+def is_informative(each: Coordinate) -> bool:
+    """Return whether a coordinate could identify the entries of an axis."""
+    return len(each["axes"]) == 1 and not _is_counter(each)
 
 
 def clues_along(wanted: Labels, given: Labels, axis: int) -> list[Clue]:
@@ -75,9 +75,9 @@ def clues_along(wanted: Labels, given: Labels, axis: int) -> list[Clue]:
     if shared:
         clues = _of_index([pairs.pop(each["name"]) for each in shared[0]], dim, axis)
     elif all(indexes):
-        counts = any(all(map(_counts, index)) for index in indexes)
+        counts = any(all(map(_is_counter, index)) for index in indexes)
         trust = Trust.COUNTING_INDEX if counts else Trust.INDEX
-        clues = [Clue(dim or given["dims"][axis], trust, _match_whole(*indexes))]
+        clues = [Clue(dim or given["dims"][axis], trust, _match_as_tuples(*indexes))]
     clues += [
         Clue(name, max(map(_trust, pair)), _match(pair, axis)) for name, pair in pairs.items()
     ]
@@ -85,17 +85,17 @@ def clues_along(wanted: Labels, given: Labels, axis: int) -> list[Clue]:
     guesses = [(ours[name], theirs[dim]) for name in ours if name not in theirs and dim in theirs]
     guesses += [(ours[dim], theirs[name]) for name in theirs if name not in ours and dim in ours]
     for pair in guesses:
-        if all(map(tells_apart, pair)):
+        if all(map(is_informative, pair)):
             clue = Clue(pair[0]["name"], _trust(pair[0]), _match(pair, axis))
             clues += [clue] if clue.identifies else []
     return sorted(clues, key=lambda clue: (clue.trust, not clue.identifies))
 
 
 def _of_index(levels: list[Pair], dim: str, axis: int) -> list[Clue]:
-    """Match an index by the names of its levels, with those that only count kept apart."""
+    """Match an index by the names of its levels, with counters in a clue of their own."""
     groups: dict[Trust, list[Pair]] = {}
     for pair in levels:
-        trust = Trust.COUNTING_INDEX if any(map(_counts, pair)) else Trust.INDEX
+        trust = Trust.COUNTING_INDEX if any(map(_is_counter, pair)) else Trust.INDEX
         groups.setdefault(trust, []).append(pair)
     is_shuffled = len(levels) == 1 and _is_shuffled(levels[0][1])
     return [
@@ -104,7 +104,7 @@ def _of_index(levels: list[Pair], dim: str, axis: int) -> list[Clue]:
     ]
 
 
-def _match_whole(wanted: list[Coordinate], given: list[Coordinate]) -> Match | None:
+def _match_as_tuples(wanted: list[Coordinate], given: list[Coordinate]) -> Match | None:
     """Match indexes whose levels have other names, or none as in an old model, as tuples."""
     try:
         return match(whole_index(wanted), whole_index(given))
@@ -119,8 +119,8 @@ def whole_index(index: list[Coordinate]) -> Any:
     return as_index(index[0]["values"])
 
 
-def _counts(each: Coordinate) -> bool:
-    """Tell whether a coordinate only numbers the entries, from zero or one, in any order."""
+def _is_counter(each: Coordinate) -> bool:
+    """Return whether a coordinate only numbers the entries, from zero or one, in any order."""
     values = each["values"]["categories"] if is_level(each) else each["values"]
     if values["kind"] != "array" or values["array"].dtype.kind not in "iuf":
         return False
@@ -130,14 +130,14 @@ def _counts(each: Coordinate) -> bool:
 
 
 def _is_shuffled(each: Coordinate) -> bool:
-    if is_level(each) or not _counts(each):
+    if is_level(each) or not _is_counter(each):
         return False
     numbers = each["values"]["array"]
     return bool((numbers[1:] < numbers[:-1]).any())
 
 
 def _trust(each: Coordinate) -> Trust:
-    if _counts(each):
+    if _is_counter(each):
         return Trust.COUNT
     values = each["values"].get("categories", each["values"])
     is_text = "array" in values and values["array"].dtype.kind in "USO"
@@ -157,7 +157,7 @@ def _match(pair: Pair, axis: int) -> Match | None:
 
 
 def _match_slices(wanted: Coordinate, given: Coordinate, axis: int) -> Match | None:
-    """Match the rows of a grid by their least, middle and greatest values.
+    """Match the rows of a grid by their minimum, median and maximum.
 
     These stay the same however the other axes are ordered, so each axis is matched on its own.
     """
@@ -172,10 +172,10 @@ def _match_slices(wanted: Coordinate, given: Coordinate, axis: int) -> Match | N
         grids = [codes.reshape(grid.shape) for codes, grid in zip(found, grids, strict=True)]
     finite = grids[0][np.isfinite(grids[0])].astype(np.float64)
     spacing = float(np.ptp(finite)) / sum(shape_of(wanted["values"])) if len(finite) else 0.0
-    marks = []
+    summaries = []
     for each, grid in zip((wanted, given), grids, strict=True):
         rows = np.moveaxis(grid, each["axes"].index(axis), 0)
         rows = np.sort(rows.reshape(len(rows), -1))
         rows = rows.astype(np.promote_types(rows.dtype, np.float32)) if rows.itemsize <= 2 else rows
-        marks.append([pd.Index(rows[:, at]) for at in (0, rows.shape[1] // 2, -1)])
-    return joint([match(ours, theirs, spacing) for ours, theirs in zip(*marks, strict=True)])
+        summaries.append([pd.Index(rows[:, at]) for at in (0, rows.shape[1] // 2, -1)])
+    return joint([match(ours, theirs, spacing) for ours, theirs in zip(*summaries, strict=True)])

@@ -27,16 +27,16 @@ def labelled_dataset(
         raise ImportError("to_xarray needs xarray. Install it with: pip install xarray") from error
     # The caller's dimensions keep their names. Then come our own, and then other coordinates.
     taken = set(labels["dims"]) - {""}
-    dims = [dim or _free(f"axis_{axis}", taken) for axis, dim in enumerate(labels["dims"])]
+    dims = [dim or _unique_name(f"axis_{axis}", taken) for axis, dim in enumerate(labels["dims"])]
     inner = [
-        dim if factor is None else _free(f"{dim}_component", taken)
+        dim if factor is None else _unique_name(f"{dim}_component", taken)
         for dim, factor in zip(dims, factors, strict=True)
     ]
     arrays = [("core", inner, core, labels["attrs"]), ("mean", dims[1:], mean, labels["attrs"])]
     for dim, component, factor in zip(dims, inner, factors, strict=True):
         arrays.append((f"{dim}_factor", [dim, component], factor, []))
     variables = {
-        _free(name, taken): (its_dims, np.array(to_numpy(array)), _attrs(attrs))
+        _unique_name(name, taken): (its_dims, np.array(to_numpy(array)), _attrs(attrs))
         for name, its_dims, array, attrs in arrays
         if array is not None
     }
@@ -48,7 +48,7 @@ def labelled_dataset(
         if len(axes) == 1 and name == labels["dims"][axes[0]]:
             return dims[axes[0]]
         is_free = name not in taken or name in (labels["dims"][axis] for axis in axes)
-        return name if is_free else _free(f"{name}_", taken | others)
+        return name if is_free else _unique_name(f"{name}_", taken | others)
 
     for axis, dim in enumerate(dims):
         if levels := list(filter(is_level, index_along(labels, axis))):
@@ -70,9 +70,9 @@ def labelled_part(
     entries = index if isinstance(index, tuple) else (index,)
     picks = [at for at, e in enumerate(entries) if e is not Ellipsis and not isinstance(e, slice)]
     arrays = [to_numpy(entries[at]) for at in picks if np.ndim(entries[at])]
-    # NumPy moves the axis of an array to the front if a slice parts it from an integer.
-    is_parted = bool(arrays) and picks[-1] - picks[0] >= len(picks)
-    if is_parted or sum(a.ndim for a in arrays) > 1 or any(e is None for e in entries):
+    # NumPy moves the axis of an array to the front if a slice separates it from an integer.
+    is_separated = bool(arrays) and picks[-1] - picks[0] >= len(picks)
+    if is_separated or sum(a.ndim for a in arrays) > 1 or any(e is None for e in entries):
         return part
     try:
         whole = labelled_dataset(None, [None] * len(shape), None, labels)
@@ -87,7 +87,7 @@ def labelled_part(
 
 
 def _for_xarray(values: Values) -> Any:
-    """Rebuild a coordinate in the form from which xarray infers nothing of its own."""
+    """Rebuild a coordinate in a form that xarray will not convert."""
     import pandas as pd
 
     if values["kind"] in _PANDAS_KINDS:
@@ -98,8 +98,8 @@ def _for_xarray(values: Values) -> Any:
     return array
 
 
-def _free(name: str, taken: set[str]) -> str:
-    """Take a name, with underscores added until it is not in use."""
+def _unique_name(name: str, taken: set[str]) -> str:
+    """Reserve a name, with underscores added until it is not in use."""
     while name in taken:
         name += "_"
     taken.add(name)

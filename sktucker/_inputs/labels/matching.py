@@ -1,4 +1,4 @@
-"""Tell which labels of two indexes are the same label. pandas does the looking up."""
+"""Find which labels of two indexes are equal, using pandas for the lookup."""
 
 from __future__ import annotations
 
@@ -8,17 +8,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-_SAME_LABEL_SHARE = 1e-3  # No one means a shift of a grid by this share of its spacing.
-_ROUNDED_LABEL_SHARE = 0.02  # Rounding excuses up to this share, and so never a whole cell.
+# The tolerance for float labels is their roundoff, clipped to these fractions of the grid spacing.
+_MIN_LABEL_TOL = 1e-3  # So small a shift of a grid is never intended.
+_MAX_LABEL_TOL = 0.02  # Roundoff must never excuse a shift by a whole cell.
 
 Match: TypeAlias = np.ndarray
-"""A number for each wanted label, over one for each given label; the same labels share theirs."""
+"""Two rows of integer codes, for the wanted and the given labels. Equal labels have equal codes."""
 
 
 def match(wanted: Any, given: Any, spacing: float = 0.0) -> Match | None:
     """Match two pandas indexes, or return `None` unless one is a reordering of the other.
 
-    Floats are matched to the nearest, within a share of the gap to its neighbour or of `spacing`.
+    A float matches the nearest label, within a fraction of the gap to its neighbour or of
+    `spacing`.
     """
     import pandas as pd
 
@@ -36,7 +38,7 @@ def match(wanted: Any, given: Any, spacing: float = 0.0) -> Match | None:
             found = _exact(*pair)
         if found is not None:
             return found
-    # A file holds as text the objects that it has no form for.
+    # A saved model holds labels as text if the file format cannot represent them.
     if "string" in (wanted.inferred_type, given.inferred_type) or _is_unhashable(wanted):
         for other in (given, _in_utc(given)):
             if (found := _exact(_text(wanted), _text(other))) is not None:
@@ -63,7 +65,7 @@ def joint(matches: Sequence[Match | None]) -> Match | None:
 
 
 def identifies(found: Match) -> bool:
-    """Tell whether every label occurs once."""
+    """Return whether every label occurs once."""
     return bool(np.bincount(found[0]).max() == 1)
 
 
@@ -111,7 +113,7 @@ def _nearest(wanted: np.ndarray, given: np.ndarray, spacing: float) -> Match | N
         wanted, given = (each.astype(dtype).astype(np.float64) for each in (wanted, given))
     grid, is_finite = np.unique(wanted[np.isfinite(wanted)]), np.isfinite(given)
     if len(grid):
-        # Each side may be off by one rounding. Without a spacing, only float64's is excused.
+        # Each side may be off by one rounding. Without a spacing, allow only float64's roundoff.
         has_spacing = len(grid) > 1 or spacing > 0
         roundoff = 2 * np.finfo(dtype if has_spacing else np.float64).eps * abs(grid).max()
         tolerance = np.full(len(grid), roundoff)
@@ -119,7 +121,7 @@ def _nearest(wanted: np.ndarray, given: np.ndarray, spacing: float) -> Match | N
             steps = np.diff(grid, prepend=-np.inf, append=np.inf)
             gaps = np.maximum(np.minimum(steps[:-1], steps[1:]), spacing)
             gaps[np.isinf(gaps)] = spacing
-            tolerance = np.clip(tolerance, _SAME_LABEL_SHARE * gaps, _ROUNDED_LABEL_SHARE * gaps)
+            tolerance = np.clip(tolerance, _MIN_LABEL_TOL * gaps, _MAX_LABEL_TOL * gaps)
         nearest = pd.Index(grid).get_indexer(given[is_finite], method="nearest")
         if (abs(grid[nearest] - given[is_finite]) > tolerance[nearest]).any():
             return None

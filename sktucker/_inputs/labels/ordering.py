@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .clues import Clue, Trust, clues_along, coordinates_along, tells_apart, whole_index
+from .clues import Clue, Trust, clues_along, coordinates_along, is_informative, whole_index
 from .matching import Match, identifies, joint, match, match_text, order_of
 from .record import Coordinate, Labels, coordinate
 from .values import Values, are_same, as_index, shape_of
@@ -27,15 +27,15 @@ def order_along(
     ):
         return None, None
     clues, dim = clues_along(wanted, given, axis), wanted["dims"][axis]
-    if all(clue.trust >= Trust.COUNTING_INDEX for clue in clues) and not _moves(clues):
-        lone = [[name for name in side if tells_apart(side[name])] for side in (theirs, ours)]
+    if all(clue.trust >= Trust.COUNTING_INDEX for clue in clues) and not _any_reordered(clues):
+        lone = [[name for name in side if is_informative(side[name])] for side in (theirs, ours)]
         if all(lone):
             return None, f"X labels {dim!r} by {lone[0]}, but {against} {lone[1]}. {BY_POSITION}"
     chosen, found = _most_trusted(clues)
-    order = order_of(found) if found is not None and _moves(chosen) else None
-    if found is not None and not identifies(found) and _moves(clues):
+    order = order_of(found) if found is not None and _any_reordered(chosen) else None
+    if found is not None and not identifies(found) and _any_reordered(clues):
         if clues[0].match is not None:
-            return _despite_repeats(clues, found, dim)
+            return _order_with_repeats(clues, found, dim)
         order = None
     for clue in clues:
         if any(clue is each for each in chosen) or _is_overruled(clue, chosen, found):
@@ -68,7 +68,7 @@ def order_of_names(
     if found is not None and identifies(found):
         return order_of(found), None
     # pandas numbers what has no names, and each Series may cover its own span of time.
-    are_names = all(map(tells_apart, (index[0], coordinate("", (0,), names))))
+    are_names = all(map(is_informative, (index[0], coordinate("", (0,), names))))
     if found is None and (not are_names or (is_series and names["kind"] != "strings")):
         return None, None
     what = "index labels" if is_series else "columns"
@@ -77,12 +77,12 @@ def order_of_names(
     return None, f"A sample of X has {problem} {against}. It is read by position. {cure}"
 
 
-def _moves(clues: list[Clue]) -> bool:
+def _any_reordered(clues: list[Clue]) -> bool:
     return any(c.match is not None and (c.match[0] != c.match[1]).any() for c in clues)
 
 
 def _most_trusted(clues: list[Clue]) -> tuple[list[Clue], Match | None]:
-    """Take clues that agree, until they tell every entry apart."""
+    """Combine clues that agree, until they identify every entry."""
     chosen: list[Clue] = []
     found = None
     for clue in clues:
@@ -95,27 +95,27 @@ def _most_trusted(clues: list[Clue]) -> tuple[list[Clue], Match | None]:
 
 
 def _is_overruled(clue: Clue, chosen: list[Clue], found: Match | None) -> bool:
-    """Tell whether a clue that was not followed leaves the order certain."""
+    """Return whether a clue that was not followed leaves the order certain."""
     if found is None:
         return False
     if joint([found, clue.match]) is not None:
         return True
-    # A flag or a measurement may change, but a second set of names in another order is a rival.
-    is_rival = clue.identifies and (clue.trust < Trust.COUNTING_INDEX or clue.is_shuffled)
-    return identifies(found) and chosen[-1].trust < clue.trust and not is_rival
+    # A flag or a measurement may change, but other names in another order are a conflict.
+    conflicts = clue.identifies and (clue.trust < Trust.COUNTING_INDEX or clue.is_shuffled)
+    return identifies(found) and chosen[-1].trust < clue.trust and not conflicts
 
 
-def _despite_repeats(clues: list[Clue], found: Match, dim: str) -> tuple[np.ndarray | None, str]:
-    """Make the best of labels that moved, though they do not tell all entries apart."""
+def _order_with_repeats(clues: list[Clue], found: Match, dim: str) -> tuple[np.ndarray | None, str]:
+    """Choose an order and a warning for labels that are reordered but not unique."""
     problem = (
         f"X has its {clues[0].name!r} coordinates in another order, and some repeat, so they "
         f"cannot tell which entry of {dim!r} is which."
     )
     cure = f"Give {dim!r} unique labels, or pass X.values in the right order."
-    # What repeats may be a mere flag, so only an index is followed.
+    # A coordinate with repeats may be just a flag, so only an index is followed.
     if clues[0].trust == Trust.INDEX:
         return order_of(found), f"{problem} Equal labels are read by position. {cure}"
     for clue in clues:
-        if clue.trust == Trust.COUNTING_INDEX and clue.match is not None and _moves([clue]):
+        if clue.trust == Trust.COUNTING_INDEX and clue.match is not None and _any_reordered([clue]):
             return order_of(clue.match), f"{problem} It is put in order by its index. {cure}"
     return None, f"{problem} It is read by position. {cure}"

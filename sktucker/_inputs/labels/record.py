@@ -39,18 +39,18 @@ AxisLabels: TypeAlias = list[tuple[str, np.ndarray | None]]
 
 
 def is_labelled(X: Any) -> bool:
-    """Tell whether `X` is an xarray DataArray or Variable, without importing xarray."""
+    """Return whether `X` is an xarray DataArray or Variable, without importing xarray."""
     from_xarray = any(kind.__module__.startswith("xarray") for kind in type(X).__mro__)
     return from_xarray and hasattr(X, "dims") and hasattr(X, "dtype")
 
 
 def has_labels(X: Any) -> bool:
-    """Tell whether `X` is an xarray object, a table or a Series."""
+    """Return whether `X` is an xarray object, a table or a Series."""
     return type(X) not in (np.ndarray, list, tuple) and (is_labelled(X) or n_table_axes(X) > 0)
 
 
 def first_labelled(X: Any) -> tuple[Any, int] | None:
-    """Return what labels `X`, and how deep in a list that lies. A lone table labels nothing."""
+    """Return the first labelled array in `X` and its depth. A table counts only inside a list."""
     found = next((each for each in arrays_in(X) if has_labels(each[0])), None)
     return found if found and (found[1] or is_labelled(found[0])) else None
 
@@ -132,7 +132,7 @@ def index_along(labels: Labels, axis: int) -> list[Coordinate]:
 
 
 def is_level(each: Coordinate) -> bool:
-    """Tell whether a coordinate is a level of a MultiIndex."""
+    """Return whether a coordinate is a level of a MultiIndex."""
     return bool(each["values"]["kind"] == "level")
 
 

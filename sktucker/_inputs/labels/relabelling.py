@@ -34,7 +34,7 @@ def with_names_of(table: Any, rows: Any) -> Any:
 
 
 def as_stack_of(sample: Any, count: int) -> Any:
-    """Repeat a DataArray along a new first axis, as a view, without what labels it alone."""
+    """Repeat a DataArray along a new first axis, as a view, without its scalar coordinates."""
     name = "sample"
     while name in sample.dims or name in sample.coords:
         name += "_"

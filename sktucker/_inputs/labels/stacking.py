@@ -11,7 +11,7 @@ from .values import as_index, plain_array, plain_index
 
 
 def is_stacked(labels: Labels) -> bool:
-    """Tell whether labels are those of flat rows with a MultiIndex."""
+    """Return whether labels are those of flat rows with a MultiIndex."""
     return len(labels["dims"]) == 2 and any(map(is_level, index_along(labels, 1)))
 
 
@@ -40,8 +40,8 @@ def unstacked(labels: Labels) -> tuple[Labels, tuple[int, ...]] | None:
             axes = [own]
         if not axes:
             continue
-        corner = tuple(slice(None) if axis in axes else 0 for axis in range(len(shape)))
-        places = np.arange(len(index)).reshape(shape)[corner]
+        selection = tuple(slice(None) if axis in axes else 0 for axis in range(len(shape)))
+        places = np.arange(len(index)).reshape(shape)[selection]
         is_line = len(axes) == 1
         values = plain_index(index[places]) if is_line else plain_array(np.asarray(index)[places])
         coords.append(coordinate(each["name"], tuple(1 + axis for axis in axes), values))

@@ -84,7 +84,7 @@ def shape_of(values: Values) -> tuple[int, ...]:
 
 
 def are_same(first: Any, second: Any) -> bool:
-    """Tell whether two records are copies of each other, which spares matching them."""
+    """Return whether two records are identical, so that they need no matching."""
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(are_same(first[k], second[k]) for k in first)
     if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
@@ -142,7 +142,7 @@ def as_multiindex(levels: list[Values], names: list[Any]) -> Any:
 def _calendar_dates(values: Values) -> np.ndarray:
     import cftime
 
-    # xarray tells the calendar by the class of a date.
+    # xarray infers the calendar from the class of a date.
     calendar, has_year_zero = values["calendar"], values["has_year_zero"]
     kind: Any = {
         "standard": cftime.DatetimeGregorian,

@@ -1,4 +1,4 @@
-"""Sparse data, in time and memory that follow its nonzeros."""
+"""Sparse data, in time and memory that scale with the number of nonzeros."""
 
 from .entries import Entries
 from .tensor import SparseTensor

@@ -13,7 +13,7 @@ from ..._kernels.maps import CountSketch
 
 @dataclass(frozen=True)
 class Entries:
-    """In any order, and duplicates add up. The arrays may be the caller's: never write to them."""
+    """Entries in any order; duplicates add up. The arrays may be the caller's: never write."""
 
     shape: tuple[int, ...]
     coords: Sequence[np.ndarray]

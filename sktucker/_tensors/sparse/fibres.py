@@ -21,15 +21,15 @@ from ..._kernels.threads import parallel_reduce
 from .entries import Entries, run_starts
 
 _BRANCH_SIZE = 2**16  # With fewer nonzeros in one job, the calls take longer than the products.
-_SMALLEST_BRANCH = 256  # However wide the products, fewer nonzeros would leave nothing but calls.
-# A branch has at most this many top rows per nonzero, as they are the widest.
-_TOP_ROW_SHARE = 1 / 16
+_SMALLEST_BRANCH = 256  # With fewer nonzeros, call overhead dominates however long the rows are.
+# A branch has at most this many top rows per nonzero, since those rows are the longest.
+_TOP_ROW_FRACTION = 1 / 16
 _PADDING_GROWTH = 1.3  # Fibres within this factor in length are padded to make one product.
 
 
 @dataclass(frozen=True)
 class _Level:
-    """Nodes in groups with as many children, give or take padding, so each is one product."""
+    """Nodes grouped by their padded number of children, so that each group is one product."""
 
     axis: int
     n_nodes: int
@@ -144,7 +144,7 @@ class Forest:
         if len(kept) > 1:
             cuts = starts[np.searchsorted(starts, cuts, "right") - 1]
         else:
-            cuts = np.append(cuts, starts[:: max(int(_TOP_ROW_SHARE * size), 1)])
+            cuts = np.append(cuts, starts[:: max(int(_TOP_ROW_FRACTION * size), 1)])
 
         def grow(edges: tuple[int, int]) -> list[Branch]:
             some = order[slice(*edges)]

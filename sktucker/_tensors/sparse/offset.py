@@ -46,9 +46,9 @@ class Offset:
 def subtract_mean(entries: Entries, mean: np.ndarray) -> tuple[Entries, Offset]:
     """Split the centred tensor into entries, minus an offset.
 
-    A feature that most samples hold is centred outright, which at most doubles its entries.
-    Any other has a mean below its spread. So no later difference of squares cancels, however
-    far from zero the values lie.
+    A feature that is nonzero in most samples is centred explicitly, which at most doubles its
+    entries. Any other has a mean of at most its standard deviation. So no later difference of
+    squares suffers cancellation, however far from zero the values lie.
     """
     n_samples, rest = entries.shape[0], mean.astype(np.float64).ravel()
     features, counts = np.unique(entries.features(), return_counts=True)

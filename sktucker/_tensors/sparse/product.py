@@ -48,7 +48,7 @@ class Product:
         return sorted(range(len(lengths)), key=lambda axis: -lengths[axis])
 
     def times(self, maps: Maps) -> Product:
-        """Multiply by more maps. A hash keeps its axis free."""
+        """Multiply by more maps. A CountSketch keeps its axis free."""
         weights, hashes = dict(self.weights), dict[int, CountSketch]()
         for axis, axis_map in enumerate(maps):
             if axis_map is None:
@@ -189,7 +189,7 @@ class Product:
 def _add_up(
     part: Callable[[Branch], _Addend], branches: list[Branch], total: np.ndarray
 ) -> np.ndarray:
-    """Compute parts across threads, and add them to `total` in their order."""
+    """Compute parts in parallel, and add them to `total` in their order."""
 
     def add(*addends: _Addend | None) -> None:
         for index, values in filter(None, addends):

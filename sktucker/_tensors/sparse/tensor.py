@@ -1,4 +1,4 @@
-"""Sparse data behind the operations of a tensor."""
+"""The operations of a `Tensor` on sparse data."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from .entries import Entries, sums_by
 from .fibres import Forest
 from .offset import Offset, subtract_mean
 from .product import Product
-from .unfolding import SparseUnfolding, spread
+from .unfolding import SparseUnfolding, scatter_rows
 
 _DENSE_PRODUCT = 8  # A product with up to this many entries per nonzero is faster when dense.
 # A product over the nonzeros costs as much as visiting this many entries for each.
@@ -44,7 +44,7 @@ class SparseTensor(Tensor):
     offset: Offset | None
     dtype: np.dtype
     scale: float
-    """What turns results back into the caller's units."""
+    """The multiplier that restores the caller's units."""
 
     @staticmethod
     def open(entries: Entries) -> SparseTensor:
@@ -141,31 +141,31 @@ class SparseTensor(Tensor):
         self,
         axis: int,
         rank: int | ErrorBudget,
-        start: Array | None = None,
+        guess: Array | None = None,
         accuracy: Accuracy = EXACT,
     ) -> Spectrum:
         if self._is_small or not self.product.free:
-            return self._dense.leading_vectors(axis, rank, start, accuracy)
+            return self._dense.leading_vectors(axis, rank, guess, accuracy)
         used = self._used(axis)
         within = rank if isinstance(rank, ErrorBudget) else min(rank, len(used))
-        if start is not None:
-            start = start[used].astype(np.float64, copy=False) if within == rank else None
+        if guess is not None:
+            guess = guess[used].astype(np.float64, copy=False) if within == rank else None
         if self.product.free == [axis]:
-            found = row_spectrum(self._rows(axis, used), within, start, accuracy)
+            found = row_spectrum(self._rows(axis, used), within, guess, accuracy)
         else:
-            found = leading_spectrum(self._unfolding(axis, used), within, start, accuracy)
-        found = replace(found, vectors=spread(found.vectors, used, self.shape[axis]))
+            found = leading_spectrum(self._unfolding(axis, used), within, guess, accuracy)
+        found = replace(found, vectors=scatter_rows(found.vectors, used, self.shape[axis]))
         found = found if isinstance(rank, ErrorBudget) else found.padded(rank)
         return replace(found, vectors=found.vectors.astype(self.dtype, copy=False))
 
     def all_vectors(self, axis: int, rank: int) -> Spectrum:
         """Return the whole spectrum along a feature axis."""
         used, length = self._used(axis), self.shape[axis]
-        if len(used) > self.size // length:  # there is one vector per fibre, as dense as these
+        if len(used) > self.size // length:  # With few fibres, an SVD is the cheaper method.
             found = root_spectrum(flatten_samples(self._slices(axis, used)).T)
         else:
             found = gram_spectrum(self._unfolding(axis, used).gram())
-        return replace(found, vectors=spread(found.vectors, used, length))
+        return replace(found, vectors=scatter_rows(found.vectors, used, length))
 
     def cross(self, other: Array, axis: int) -> Array:
         if self._is_small:
@@ -176,14 +176,16 @@ class SparseTensor(Tensor):
         return result.astype(self.dtype, copy=False)
 
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
-        # Rounded factors are not quite orthonormal, which would show in this difference.
+        # Factors in float32 are not quite orthonormal, so the model's norm uses each F'F.
         exact = [None if f is None else f.astype(np.float64, copy=False) for f in factors]
-        wide = replace(self, dtype=np.dtype(np.float64))
+        in_float64 = replace(self, dtype=np.dtype(np.float64))
         images = expand(core, [None if f is None else f.T @ f for f in exact])
-        lost = self.squared_norm + np.vdot(core, images - 2 * wide.projected(exact).to_array())
-        if cancels(lost, self.squared_norm, wide.template) and self.affords_dense_pass:
+        discarded = self.squared_norm + np.vdot(
+            core, images - 2 * in_float64.projected(exact).to_array()
+        )
+        if cancels(discarded, self.squared_norm, in_float64.template) and self.affords_dense_pass:
             return DenseTensor(self.dense_samples()).residual(core, factors)
-        return math.sqrt(max(lost, 0.0))
+        return math.sqrt(max(discarded, 0.0))
 
     def to_array(self) -> Array:
         return self._array.astype(self.dtype, copy=False)

@@ -16,7 +16,7 @@ from ..unfoldings import Unfolding
 from .offset import Offset
 from .product import Product
 
-_LONGEST_GRAM = 512  # Beyond this length, a search over the nonzeros beats forming a Gram matrix.
+_LONGEST_GRAM = 512  # Beyond this length, Lanczos is faster than forming a Gram matrix.
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class SparseUnfolding(Unfolding):
     def can_form_gram(self) -> bool:
         return self.length <= _LONGEST_GRAM
 
-    def energy(self) -> float:
+    def squared_norm(self) -> float:
         return self.total
 
     def gram(self) -> np.ndarray:
@@ -55,13 +55,13 @@ class SparseUnfolding(Unfolding):
         return gram
 
     def gram_times(self, vectors: np.ndarray) -> np.ndarray:
-        vectors = spread(vectors, self.rows, self.product.shape[self.axis])
+        vectors = scatter_rows(vectors, self.rows, self.product.shape[self.axis])
         image = self.product.gram_times(self.axis, vectors)
         for left, right in self._corrections:
             image += left @ (right.T @ vectors)
         return image[self.rows]
 
-    def exact_search(self, rank: int) -> Spectrum | None:
+    def converged_spectrum(self, rank: int) -> Spectrum | None:
         # Orthogonalizing long blocks takes several times as long as the sparse products.
         return lanczos_spectrum(self.gram_times, self.length, rank, self.total)
 
@@ -79,7 +79,7 @@ class SparseUnfolding(Unfolding):
         return [(sample, sample * np.vdot(amounts, amounts) - sums), (-sums, sample)]
 
 
-def spread(matrix: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+def scatter_rows(matrix: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
     """Put the rows of a matrix in their places among rows of zeros."""
     if len(rows) == length:
         return matrix
