@@ -15,7 +15,7 @@ from ._estimators.fitting import rollback_on_error
 from ._estimators.parameters import check_feature_axes, check_flag
 from ._inputs.containers import aligned, as_data
 from ._inputs.labels.alignment import Alignment
-from ._inputs.labels.record import dims_of, is_labelled, labels_of
+from ._inputs.labels.record import dims_of, is_labelled, labels_of, of_features
 from ._inputs.labels.relabelling import as_stack_of, with_labels_of
 from ._inputs.shapes import check_same_samples, is_column_of_samples, tensor_shape
 from ._inputs.units import with_units
@@ -93,7 +93,7 @@ class AxisScaler(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             mean, self.scale_ = _moments(open_reader(data, allow_missing=True, bits=64), others)
             self.mean_ = mean if self.with_mean else None
             self.n_features_in_, self._sample_shape = math.prod(shape[1:]), shape[1:]
-            self._labels = with_units(labels_of(X), X, len(shape))
+            self._labels = of_features(with_units(labels_of(X), X, len(shape)), X)
             # No table can hold samples with several axes, so `set_output` leaves those as they are.
             self._sklearn_auto_wrap_output_keys = {"transform"} if len(shape) == 2 else set()
         return self

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,6 @@ from sklearn.utils import Bunch
 from sklearn.utils.parallel import delayed
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _thresholds as thresholds
 from .._cv.folds import take_samples
 from .._estimators.hooi import TuckerHOOI
 from .._estimators.hosvd import TuckerHOSVD
@@ -25,13 +26,13 @@ from .._estimators.verbose import run_tasks
 from .._inputs.labels.record import axis_labels, labels_of
 from .._inputs.opening import Opened
 from .._kernels.backend import to_float64
+from .._kernels.products import flatten_samples
 from .._nonnegative.estimator import NonNegativeTucker
 from .._passes import Reader
-from .._passes.tiling import spans
 from .._tensors.ranks import compressed_axes, feasible_ranks
 from .._types import Integer, RandomStateLike, TensorLike
 
-_ROUNDABLE_ERROR = 1e-2  # Beside a larger relative error, the rounding of float32 does not show.
+_ROUNDABLE_ERROR = 1e-2  # Beside a larger relative error, float32 roundoff is negligible.
 
 
 def factor_stability(
@@ -44,7 +45,7 @@ def factor_stability(
     n_jobs: int | None = None,
     random_state: RandomStateLike = None,
 ) -> Bunch:
-    """Refit on samples drawn with replacement, and tell how much each factor's columns move.
+    """Refit on samples drawn with replacement, and measure how much each factor's columns move.
 
     The columns of each refit are matched to the model's own, in order and sign. The *congruence*
     of two columns is the cosine of their angle. Columns whose strengths nearly tie mix from one
@@ -97,15 +98,16 @@ def factor_stability(
     members = _group_numbers(groups, data.shape[0])
     n_groups = members.max() + 1
     draws = rng.multinomial(n_groups, np.full(n_groups, 1 / n_groups), count)
-    reference, samples = _columns(model, X), _Resamples(model, data)
-    tasks = [delayed(samples.refit)(draw[members]) for draw in draws]
+    reference = _columns(model, model.transform(X) if model.rank_[0] else None)
+    refit = delayed(_refitter(model, data))
+    tasks = [refit(draw[members]) for draw in draws]
     refits = run_tasks("factor_stability", tasks, n_jobs)
 
     names = "congruence", "factors", "lower", "upper"
     result = Bunch(**{name: [None] * len(reference) for name in names})
     for axis in axes:
         own = result.factors[axis] = reference[axis]
-        matched = np.array([_matched(refit[axis], own) for refit in refits])
+        matched = np.array([_matched(each[axis], own) for each in refits])
         result.congruence[axis] = np.minimum((matched * own).sum(1).mean(0), 1.0)
         # Unit norm pulls refits towards zero, so their own quantiles would often miss the truth.
         reach = np.quantile(abs(matched - own), level, axis=0, method="higher")
@@ -142,55 +144,50 @@ def _group_numbers(groups: Any, n_samples: int) -> np.ndarray:
     return numbers
 
 
-class _Resamples:
-    """Refits a model on its data, with each sample taken a given number of times."""
-
-    def __init__(self, model: Any, data: Opened) -> None:
-        self._data, self._ranks = data, model.rank_
-        self._unfitted = model._unfitted_at(model.rank_)
-        self._everyone = self._take(np.arange(data.shape[0])) if model.rank_[0] else None
-        self._takes_weights = (
-            type(self._unfitted) in (TuckerHOOI, TuckerHOSVD, RandomizedTuckerHOOI)
-            and isinstance(data, Reader)
-            and type(data.data) is np.ndarray
-            and incomplete_or_none(data) is None
-        )
-        is_rough = self._takes_weights and model.relative_error_ > _ROUNDABLE_ERROR
-        self._dtype, self._unit = np.float32 if is_rough else np.float64, data.norm or 1.0
-
-    def refit(self, counts: np.ndarray) -> list[Any]:
-        """Return the columns of the new model."""
-        model = clone(self._unfitted).set_params(verbose=0, sample_shape=None)
-        if self._takes_weights:
-            X, mean = self._weighted(counts, model.center)
-            model.set_params(center=False)
-        else:
-            X, mean = self._take(np.repeat(np.arange(len(counts)), counts)), None
-        # A draw may hold fewer samples than the rank.
-        ranks = tuple(r and min(r, n) for r, n in zip(self._ranks, X.shape, strict=True))
-        model.set_params(rank=feasible_ranks(X.shape, ranks)).fit(X)
-        model.mean_ = model.mean_ if mean is None else mean
-        return _columns(model, self._everyone)
-
-    def _weighted(self, counts: np.ndarray, center: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        """Take k copies of a sample as one, times the root of k. That saves a third of the data."""
-        assert isinstance(self._data, Reader)
-        X, drawn = self._data.data.reshape(self._data.shape), np.flatnonzero(counts)
-        mean = np.tensordot(counts / counts.sum(), X, 1) if center else None
-        weighted = np.empty((len(drawn), *X.shape[1:]), self._dtype)
-        for part in spans(0, len(drawn), max(thresholds.CACHED_SIZE // X[0].size, 1)):
-            samples = X[drawn[part]] if mean is None else X[drawn[part]] - mean
-            weights = np.sqrt(counts[drawn[part]]) / self._unit
-            np.multiply(samples.T, weights, out=weighted[part].T, casting="same_kind")
-        return weighted, mean
-
-    def _take(self, indices: np.ndarray) -> Any:
-        return take_samples(self._data, indices, None)
+def _refitter(model: Any, data: Opened) -> Callable[[np.ndarray], list[Any]]:
+    """Return a function that refits on so many copies of each sample, and gives the columns."""
+    unfitted = model._unfitted_at(model.rank_).set_params(verbose=0, sample_shape=None)
+    takes_weights = type(unfitted) in (TuckerHOOI, TuckerHOSVD, RandomizedTuckerHOOI)
+    is_array = isinstance(data, Reader) and type(data.data) is np.ndarray
+    if not (takes_weights and is_array and incomplete_or_none(data) is None):
+        everyone = take_samples(data, np.arange(data.shape[0]), None) if model.rank_[0] else None
+        return functools.partial(_refit_on_copies, unfitted, data, everyone)
+    assert isinstance(data, Reader)
+    X = data.data.reshape(data.shape)
+    X = (X - X.mean(0, np.float64) if model.center else X) / (data.norm or 1.0)
+    dtype = np.float32 if model.relative_error_ > _ROUNDABLE_ERROR else np.float64
+    return functools.partial(_refit_with_weights, unfitted, np.ascontiguousarray(X, dtype))
 
 
-def _columns(model: Any, X: Any) -> list[Any]:
-    """Return the factors with columns of unit norm; on the sample axis, the coordinates of `X`."""
-    factors = [model.transform(X) if model.rank_[0] else None, *model.factors_[1:]]
+def _refit_on_copies(unfitted: Any, data: Opened, everyone: Any, counts: np.ndarray) -> list[Any]:
+    drawn = take_samples(data, np.repeat(np.arange(len(counts)), counts), None)
+    model = _fitted(clone(unfitted), drawn)
+    return _columns(model, model.transform(everyone) if model.rank_[0] else None)
+
+
+def _refit_with_weights(unfitted: Any, X: np.ndarray, counts: np.ndarray) -> list[Any]:
+    """In least squares, k copies count as one sample times the root of k. That is a third less."""
+    rows, weights = flatten_samples(X), counts.astype(X.dtype)
+    drawn = rows[counts > 0]
+    mean = weights @ rows / weights.sum() if unfitted.center else np.zeros_like(rows[0])
+    drawn -= mean
+    drawn *= np.sqrt(weights[counts > 0, None])
+    model = _fitted(clone(unfitted).set_params(center=False), drawn.reshape(-1, *X.shape[1:]))
+    if not model.rank_[0]:
+        return _columns(model, None)
+    components = flatten_samples(model.components_).T
+    return _columns(model, rows @ components - mean @ components)
+
+
+def _fitted(model: Any, X: Any) -> Any:
+    # A draw may hold fewer samples than the rank.
+    ranks = tuple(rank and min(rank, n) for rank, n in zip(model.rank, X.shape, strict=True))
+    return model.set_params(rank=feasible_ranks(X.shape, ranks)).fit(X)
+
+
+def _columns(model: Any, coordinates: Any) -> list[Any]:
+    """Return the factors with columns of unit norm; for the sample axis, these coordinates."""
+    factors = [coordinates, *model.factors_[1:]]
     return [None if factor is None else _normalized(to_float64(factor)) for factor in factors]
 
 
