@@ -138,5 +138,5 @@ def test_float32_far_from_zero_on_other_backends():
     assert model.core_.dtype == torch.float32
     expected = TuckerHOOI(6).fit(X).reconstruction_error_
     assert error_in_float64(model.core_, model.factors_, X) == pytest.approx(expected, rel=0.1)
-    with pytest.warns(UserWarning, match="no float64. Set center=True"):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="no float64. Set center=True"):
         TuckerHOOI(6).fit(jax.numpy.asarray(X))
