@@ -64,8 +64,9 @@ class OrthogonalTucker(TuckerWithCore):
         rank : int, float, MaxSize or sequence of int or None
             An int is an upper limit for every axis that has a rank. For those same axes, a float
             in (0, 1) chooses the smallest model that keeps that share of the squared norm, and a
-            `MaxSize` chooses the best model of that size. A sequence has one entry per axis, and
-            may give a rank to an axis that was left alone.
+            `MaxSize` chooses the best model of that size. With `axes`, the others keep their
+            ranks, as far as the product of the new ones allows. A sequence has one entry per axis,
+            and may give a rank to an axis that was left alone.
 
         Returns
         -------

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
@@ -133,6 +134,8 @@ def check_rank(
             f"{shape}). Give one entry per axis, the sample axis first; None leaves an "
             f"axis alone.{hint}"
         )
+    if any(isinstance(entry, MaxSize) for entry in rank):
+        raise ValueError("A MaxSize must be the whole rank, as in MaxSize(0.1, axes=(1, 2)).")
     free = [axis for axis, entry in enumerate(rank) if _is_share(entry)]
     if len(shares := {float(rank[axis]) for axis in free}) > 1:
         raise ValueError(
@@ -170,10 +173,11 @@ def _size_target(
     fixed = tuple(without(ranks, *free))
     least = n_parameters(shape, tuple(1 if a in free else rank for a, rank in enumerate(fixed)))
     if size < least:
-        more = "" if len(free) == len(shape) else ", or name more axes in it"
+        more = ", or name more axes in it" if limit.axes and len(free) < len(shape) else ""
+        fraction = Context(prec=3, rounding=ROUND_CEILING).divide(least, entries)
         raise ValueError(
             f"{limit} allows {size} entries, but for shape {shape} even rank 1 on axes {free} "
-            f"takes {least}, which is {least / entries:.3g} of the data. Raise the size{more}."
+            f"takes {least}, which is {fraction} of the data. Raise the size{more}."
         )
     in_fixed = sum(shape[axis] * (fixed[axis] or 0) for axis in compressed_axes(fixed))
     return SizeTarget(free, fixed, size - in_fixed)

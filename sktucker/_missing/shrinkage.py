@@ -40,7 +40,7 @@ class Shrinkage:
     def after(X: IncompleteTensor, model: Decomposition) -> Shrinkage:
         """Estimate the noise variance from a model's error on the observed entries."""
         groups, new = _groups(model), Shrinkage(X, model.error**2 / X.n_observed)
-        in_mean = 0 if model.mean is None else np.count_nonzero(X.holes.per_feature)
+        in_mean = 0 if model.mean is None else int(np.count_nonzero(X.holes.per_feature))
         for _ in range(_NOISE_ROUNDS if new.noise else 0):
             # Each effective degree of freedom absorbs the noise of one entry.
             used = in_mean + sum(

@@ -42,10 +42,12 @@ def truncate_to_target(model: Decomposition, target: Target, squared_norm: float
         model = model.canonical(target.ranks_from(model.shape, model.core.shape))[0]
     corners = Corners.of_core(model.core, tuple(only(model.shape, *target.free)))
     allowed, discarded = target.allowed(squared_norm), model.error**2
+    # Beside a large offset, float32's roundoff would make the whole signal count as negligible.
+    least_roundoff = roundoff(corners.discarded)
     # A second try is needed only for a core from a sketch: truncating it can add more to the error
     # on the data than it discards of the core.
     for _ in range(_MOST_TRIES):
-        ranks = target.best_corner(corners, discarded, squared_norm, roundoff(model.core))
+        ranks = target.best_corner(corners, discarded, squared_norm, least_roundoff)
         if ranks is None:
             break
         result = truncate(model, feasible_ranks(model.core.shape, ranks))

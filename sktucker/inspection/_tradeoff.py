@@ -13,7 +13,9 @@ from .._model.decomposition import model_shape
 from .._tensors.corners import Corners
 from .._tensors.ranks import feasible_ranks
 
-_NEGLIGIBLE = 100  # A part of the model below this multiple of its roundoff is negligible.
+# A part of the model below this multiple of float64's roundoff is negligible. That of float32 would
+# hide the whole signal beside a large offset.
+_NEGLIGIBLE = 100
 
 
 def rank_tradeoff(model: BaseEstimator) -> Bunch:
@@ -68,7 +70,7 @@ def rank_tradeoff(model: BaseEstimator) -> Bunch:
         corners.discarded.ravel() * retained / (decreases.sum() or 1.0),
         corners.sizes.ravel(),
     )
-    noise = (_NEGLIGIBLE * roundoff(tucker.core_)) ** 2
+    noise = (_NEGLIGIBLE * roundoff(core)) ** 2
 
     order = np.lexsort((residuals, sizes))
     earlier = np.minimum.accumulate(np.r_[np.inf, residuals[order][:-1]])

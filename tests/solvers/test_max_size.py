@@ -92,10 +92,14 @@ def test_exact_data_takes_no_more_than_it_needs():
 def test_an_int_counts_entries_and_may_be_met_exactly():
     assert TuckerHOOI(MaxSize(115)).fit(X).rank_ == (1, 1, 1)
     assert TuckerHOOI(MaxSize(2160)).fit(X).rank_ == TuckerHOOI(MaxSize(0.05)).fit(X).rank_
-    with pytest.raises(ValueError, match=r"allows 114 entries.*takes 115.*Raise the size\."):
+    with pytest.raises(
+        ValueError, match=r"allows 114 entries.*takes 115, which is 0.00267 .*Raise the size\."
+    ):
         TuckerHOOI(MaxSize(114)).fit(X)
     with pytest.raises(ValueError, match="name more axes"):
         TuckerHOOI(MaxSize(0.01, axes=1)).fit(X)
+    with pytest.raises(ValueError, match="must be the whole rank"):
+        TuckerHOOI((None, MaxSize(0.1), 3)).fit(X)
     with pytest.raises(ValueError, match="names an axis that shape"):
         TuckerHOOI(MaxSize(0.1, axes=3)).fit(X)
 

@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import EXACT, RANDOMIZED, SKETCHED, each, model_error, multiply, noisy
 
 from sktucker import (
+    MaxSize,
     NonNegativeTucker,
     RandomizedTuckerHOOI,
     RobustTucker,
@@ -17,6 +18,7 @@ from sktucker import (
     TuckerHOOI,
     TuckerHOSVD,
 )
+from sktucker.inspection import rank_tradeoff
 
 SHAPE = (200, 30, 24)
 NOISE = 0.02 * np.random.default_rng(1).standard_normal(SHAPE)
@@ -140,3 +142,24 @@ def test_float32_far_from_zero_on_other_backends():
     assert error_in_float64(model.core_, model.factors_, X) == pytest.approx(expected, rel=0.1)
     with jax.enable_x64(False), pytest.warns(UserWarning, match="no float64. Set center=True"):
         TuckerHOOI(6).fit(jax.numpy.asarray(X))
+
+
+@pytest.mark.parametrize("offset", [300, 1e5])
+def test_smaller_models_of_float32_far_from_zero_keep_the_signal(offset):
+    X = (offset + parts() + 5 * NOISE).astype("f4")
+    single, double = (TuckerHOOI(8).fit(each) for each in (X, X.astype("f8")))
+    assert min(single.truncate(MaxSize(1600)).rank_) >= 5
+    found, expected = rank_tradeoff(single), rank_tradeoff(double)
+    assert found.ranks[found.elbow] == expected.ranks[expected.elbow]
+    assert found.ranks[-1] == (8, 8, 8)
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_centred_float32_with_holes_stays_float32_and_converges(offset):
+    rng = np.random.default_rng(0)
+    X = (offset * rng.random((60, 1, 1)) + parts()[:60] + 5 * NOISE[:60]).astype("f4")
+    holed = np.where(rng.random(X.shape) < 0.2, np.nan, X)
+    model = TuckerHOOI(6, center=True, missing="impute")
+    expected = clone(model).fit(holed.astype("f8")).reconstruction_error_
+    assert model.fit(holed).core_.dtype == model.mean_.dtype == np.float32
+    assert model.reconstruction_error_ < 1.1 * expected
