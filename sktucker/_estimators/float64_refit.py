@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from .._kernels.backend import Array, as_float, concatenate, max_abs, precision
-from .._kernels.products import expand, squared_norm
+from .._kernels.products import expand, sample_cores, squared_norm
 from .._kernels.spectral import triangular_root
 from .._warnings import warn
 from .fitting import rollback_on_error
 from .with_core import TuckerWithCore
+
+_SMALL_VARIATION = 0.01  # Samples that differ by less than this fraction are mostly their mean.
 
 Fit = TypeVar("Fit", bound=Callable[..., Any])
 
@@ -27,12 +29,10 @@ def refitting_in_float64(fit: Fit) -> Fit:
             if not model._needs_float64():
                 return model
             if precision(as_float(model.core_, 64)).bits < 64:
-                warn(
-                    "X varies so little about its mean that rounding in float32 is a large part of "
-                    "the error, and its device offers no float64. Set center=True."
-                )
+                _warn_if_far_from_zero(model)
                 return model
-            rounded = [name for name, value in vars(model).items() if _holds_float32(value)]
+            fitted = vars(model).keys() - model.get_params(deep=False)
+            rounded = [name for name in fitted if _holds_float32(getattr(model, name))]
             model._fits_in_float64 = True
             fit(model, *args, **kwargs)
             del model._fits_in_float64
@@ -40,6 +40,17 @@ def refitting_in_float64(fit: Fit) -> Fit:
         return model
 
     return cast(Fit, checked_fit)
+
+
+def _warn_if_far_from_zero(model: TuckerWithCore) -> None:
+    """Warn where no refit is possible, unless the error is tiny only since the data is exact."""
+    cores = sample_cores(model.core_ / max_abs(model.core_), model.factors_[0], slice(None))
+    variation = squared_norm(cores - cores[:1])
+    if len(cores) > 1 and variation < _SMALL_VARIATION**2 * squared_norm(cores):
+        warn(
+            "X varies so little about its mean that rounding in float32 is a large part of "
+            "the error, and its device offers no float64. Set center=True."
+        )
 
 
 def _holds_float32(value: Any) -> bool:

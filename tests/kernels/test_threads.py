@@ -78,7 +78,7 @@ def run_script(script):
     preamble = """
 import os, threading, time, sktucker, threadpoolctl
 from concurrent.futures import ThreadPoolExecutor
-from sktucker._kernels.threads import own_threads
+from sktucker._kernels.threads import single_threaded_blas
 blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
 limits = lambda: {each["num_threads"] for each in blas.info()}
 X = sktucker.datasets.make_tucker((400, 40, 30), 4, noise=0.1, random_state=0)
@@ -95,7 +95,7 @@ before = limits()
 def test_overlapping_fits_in_living_threads_leave_the_limits_as_they_were():
     run_script("""
 first, second = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-holds = own_threads(), own_threads()
+holds = single_threaded_blas(), single_threaded_blas()
 first.submit(holds[0].__enter__).result()
 second.submit(holds[1].__enter__).result()
 first.submit(holds[0].__exit__, None, None, None).result()
@@ -107,7 +107,7 @@ with threadpoolctl.threadpool_limits(1):
     assert limits() == {1}
 assert limits() == before
 
-hold = own_threads()
+hold = single_threaded_blas()
 first.submit(hold.__enter__).result()
 if hasattr(os, "fork"):
     if (child := os.fork()) == 0:
