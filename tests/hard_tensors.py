@@ -138,10 +138,11 @@ def _leading(matrix, rank):
     return np.linalg.eigh(matrix @ matrix.T)[1][:, -rank:]
 
 
-# Each estimator, the excess that 39 of 40 fits stay within, and the one that all do.
+# Each estimator, the excess that it aims at, which 39 of 40 fits must meet, and a limit for all.
+# The naive fit may find another local optimum, so a rare miss is no fault.
 LIMITS = {
     "TuckerHOOI": (TuckerHOOI(), 0.01, 0.05),
-    'dr="auto"': (RandomizedTuckerHOOI(dr="auto"), 0.02, 0.05),
+    'dr="auto"': (RandomizedTuckerHOOI(dr="auto"), 0.01, 0.025),
     "RandomizedTuckerHOOI": (RandomizedTuckerHOOI(), 0.05, 0.10),
 }
 

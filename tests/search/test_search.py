@@ -261,7 +261,8 @@ class Shift(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X, groups=None):
-        return X - self.mean_ * groups[:, None, None]
+        # Older releases of scikit-learn route nothing to here while they score.
+        return X - self.mean_ * (1 if groups is None else groups[:, None, None])
 
     def fit_transform(self, X, y=None, groups=None):
         return self.fit(X, y, groups).transform(X, groups)
@@ -280,11 +281,14 @@ def test_metadata_is_routed_by_the_whole_pipeline():
         assert np.isfinite(ours.cv_results_["mean_test_score"]).all()
 
         weighted = RidgeClassifier().set_fit_request(sample_weight=True)
-        weighted.set_score_request(sample_weight=True)
-        grid = {"model": [weighted, RidgeClassifier().set_score_request(sample_weight=True)]}
+        estimator, grid = (
+            pipeline().set_params(model=weighted),
+            {"model": [weighted, RidgeClassifier()]},
+        )
+        scoring = make_scorer(accuracy_score).set_score_request(sample_weight=False)
         with pytest.warns(FitFailedWarning, match="3 fits failed out of a total of 6"):
             ours, _ = assert_same_search(
-                pipeline().set_params(model=weighted), grid, fit={"sample_weight": weights}
+                estimator, grid, fit={"sample_weight": weights}, scoring=scoring
             )
         assert np.isnan(ours.cv_results_["mean_test_score"]).tolist() == [False, True]
 
