@@ -72,7 +72,7 @@ def errors_table(results: Results) -> str:
 
 
 def study_table(data: Path) -> str:
-    warnings.filterwarnings("ignore", ".*oversample=0|The sketch of shape")
+    warnings.filterwarnings("ignore", ".*oversample=0|The sketch of shape|TensorSketchTucker fits")
     X = load_tensor("faces", data)
     results = {
         (method, dr, rank): run_cell(model, X, REPEATS)
