@@ -21,7 +21,8 @@ Both routes depart from it in these:
 
 7. The iterate with the least error is kept, which may be the initial guess if its error is known.
    The tolerance is raised to allow for sketching noise.
-8. A check estimates the error that the embeddings added. If it is large, RE* reads the data again.
+8. A check estimates the error that the embeddings added. If it is large, RE* reads the data again,
+   and RE warns.
 9. No axis is embedded to fewer rows than its factor needs: see `embedded_lengths`.
 10. If an embedding cancels part of a factor, RE takes the projected core.
 """
@@ -59,7 +60,14 @@ from .oversampling import (
 )
 from .pipeline import Settings, fit_converged, fit_initial_guess
 from .plan import Plan, is_small, low_accuracy_widths, stays_sparse
-from .refinement import OversampledFit, estimated_excess, fit_within, refine, refine_or_restart
+from .refinement import (
+    OversampledFit,
+    estimated_excess,
+    fit_within,
+    measured_excess,
+    refine,
+    refine_or_restart,
+)
 from .sketch_plan import SketchPlan, plan_sketch
 from .stopping import Convergence, StoppingRule
 
@@ -127,7 +135,7 @@ def with_exact_sweeps(X: Tensor, model: Decomposition, stopping: StoppingRule) -
 def _sweep_over_data(
     X: Tensor, ranks: Ranks, embeddings: AxisEmbeddings, sketching: Sketching, settings: Settings
 ) -> Decomposition:
-    """Run the paper's sweeps on the data until they converge, and then refine RE*'s model."""
+    """Run the paper's sweeps on the data until they converge, and then check the model."""
     draws = _draws(embeddings, sketching, settings)
     if settings.init == "auto":
         initial = fit_initial_guess(X, ranks, settings)
@@ -142,7 +150,8 @@ def _sweep_over_data(
     )
     algorithm_1(X, initial, draws, sketching.exact_core, sweeps.stops_after)
     if not sketching.exact_core:
-        return sweeps.progress.attach(sweeps.best)
+        excess = measured_excess(X, sweeps.best)
+        return replace(sweeps.progress.attach(sweeps.best), estimated_excess=excess)
     best = OversampledFit.without_oversampling(sweeps.best)
     # The first half sweep is the check: its decrease of the error measures the factors' noise.
     sweeps_left = settings.stopping.max_iter - len(sweeps.progress.errors)

@@ -139,14 +139,25 @@ def estimated_excess(
     # matters.
     if 2 * decrease > allowed * squared_error:
         decrease = _remaining_decrease(squared_error_with(0) - with_half, decrease)
-    noise = (_ROUNDOFFS * roundoff(form.template)) ** 2 * form.squared_norm
     # The larger a gap, the more of it counts: it may be a component that the sketch cancelled.
     gap = (
         abs(oversampled.gap)
         / _GAP_PER_DECREASE
         * min(oversampled.usable + abs(oversampled.gap) / squared_error, 1.0)
     )
-    return max(max(gap, decrease) - noise, 0.0) / squared_error
+    return max(max(gap, decrease) - _squared_roundoff(form), 0.0) / squared_error
+
+
+def measured_excess(X: Tensor, model: Decomposition) -> float:
+    """Return the excess of a model's factors that one exact sweep shows, in two passes."""
+    projection = model.core if model.projection is None else model.projection
+    squared_error = X.projection_error(projection, model.factors) ** 2
+    swept = hooi(X, ranks_of(model.factors), model.factors, replace(_CORE_STOPPING, max_iter=1))
+    return max(squared_error - swept.error**2 - _squared_roundoff(X), 0.0) / (squared_error or 1.0)
+
+
+def _squared_roundoff(X: Tensor) -> float:
+    return (_ROUNDOFFS * roundoff(X.template)) ** 2 * X.squared_norm
 
 
 def has_isolated_components(fit: OversampledFit) -> bool:

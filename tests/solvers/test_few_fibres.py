@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from support import Spy, model_error, noisy
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+from sktucker.datasets import make_tucker
 
 PHOTOGRAPHS = {
     "flower": (lambda: load_sample_image("flower.jpg"), 50),
@@ -72,8 +73,13 @@ def test_a_bad_sketch_that_may_not_be_refined_warns():
 
 
 @pytest.mark.filterwarnings("error")
-def test_re_warns_of_a_bad_sketch_and_not_of_a_good_one():
+@pytest.mark.parametrize("init", ["auto", "random", "hosvd"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_re_warns_of_a_bad_sketch_and_not_of_a_good_one(init, dtype):
     X, rank, _ = photograph("flower")
+    model = RandomizedTuckerHOOI(rank, dr=0.2, variant="RE", init=init, random_state=0)
     with pytest.warns(UserWarning, match=r"too small for ranks \(50, 50, 3\).*variant='RE\*'"):
-        RandomizedTuckerHOOI(rank, dr=0.2, variant="RE", random_state=0).fit(X)
-    RandomizedTuckerHOOI(5, variant="RE", random_state=0).fit(noisy((427, 64, 30), 8))
+        model.fit(X.astype(dtype))
+    for noise in (0, 1):
+        ample = make_tucker((427, 64, 30), 5, noise=noise, random_state=0).astype(dtype)
+        model.set_params(rank=5, dr=0.5).fit(ample)
