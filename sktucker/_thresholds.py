@@ -1,6 +1,6 @@
 """Cache and BLAS sizes that several layers must agree on. Each `_SIZE` counts entries.
 
-Read them as `thresholds.NAME`, never by value, so that tests can shrink them. Every other constant
+Read each `_SIZE` as `thresholds.NAME`, so that tests can shrink it. Every other constant
 is defined beside the code that uses it.
 """
 

@@ -120,7 +120,7 @@ def summary(groups: dict[str, list[Row]]) -> str:
                 f"{statistics.geometric_mean(memory):.2f}, {max(memory):.2f}",
             ]
         )
-    return table(["mean, worst", "speed-up", "error / TensorLy's", "memory / TensorLy's"], lines)
+    return table(["function", "speed-up", "error / TensorLy's", "memory / TensorLy's"], lines)
 
 
 def summary_table(data: Path) -> str:

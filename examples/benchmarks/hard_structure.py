@@ -16,5 +16,5 @@ def hard_table(_: Path) -> str:
         [name, f"{column.mean():.2%}", (column > 0.01).sum(), f"{column.max():.1%}"]
         for name, column in zip(LIMITS, columns, strict=True)
     ]
-    header = ["estimator", "mean excess", "fits over 1% above", "worst excess"]
+    header = ["estimator", "mean extra error", "fits over 1% above", "worst extra error"]
     return table(header, rows)

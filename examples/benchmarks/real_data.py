@@ -58,17 +58,19 @@ def exact_row(case: Case) -> tuple[float, float, float]:
 
 def exact_table(data: Path) -> str:
     cases = list(centred_cases(data))
-    figures = np.array([exact_row(case) for case in cases])
-    cells: dict[str, list[str]] = {}
-    for case, (speed_up, ratio, _) in zip(cases, figures, strict=True):
-        cells.setdefault(case.name, []).append(f"{speed_up:.1f}x, {ratio:.2f}")
-    speed_up, ratio = map(statistics.geometric_mean, figures.T[:2])
-    rows = [[name, *row] for name, row in cells.items()]
-    overall = f"mean {speed_up:.1f}x, {ratio:.2f}", f"extra error at most {figures[:, 2].max():.3%}"
-    ranks = [case.label.partition(" ")[2] for case in cases[: len(rows[0]) - 1]]
-    return table(
-        ["tensor", *(f"rank {each}" for each in ranks)], [*rows, ["all", *overall, "", ""]]
-    )
+    names = list(dict.fromkeys(case.name for case in cases))
+    figures = np.array([exact_row(case) for case in cases]).reshape(len(names), -1, 3)
+
+    def cell(some: np.ndarray) -> str:
+        speed_up, ratio = map(statistics.geometric_mean, some.reshape(-1, 3).T[:2])
+        return f"{speed_up:.1f}x, {ratio:.2f}"
+
+    def row(name: str, some: np.ndarray) -> list[str]:
+        return [name, *map(cell, some.swapaxes(0, 1)), cell(some), f"{some[..., 2].max():+.3%}"]
+
+    rows = [*map(row, names, figures[:, None]), row("mean", figures)]
+    ranks = [f"rank {case.label.partition(' ')[2]}" for case in cases[: figures.shape[1]]]
+    return table(["tensor", *ranks, "mean", "worst extra error"], rows)
 
 
 def randomized_row(case: Case) -> list[tuple[float, float, float]]:
@@ -110,4 +112,7 @@ def randomized_table(data: Path) -> str:
         ]
         for name, (means, worst, times) in zip([*names, "sequential HOSVD"], figures, strict=True)
     ]
-    return table(["fit", "mean extra error", "worst", "mean time / plain", "worst"], rows)
+    return table(
+        ["fit", "mean extra error", "worst, with tensor and rank", "mean time / plain", "slowest"],
+        rows,
+    )

@@ -58,5 +58,9 @@ def sizes_table(data: Path) -> str:
     summaries = {"best": min, "median": statistics.median, "worst": max}
     columns = list(zip(*found, strict=True))
     rows = [[name, *(f"{of(column):.2f}" for column in columns)] for name, of in summaries.items()]
-    header = ["error / that at TensorLy's ranks", "error / best HOSVD's", "time / told the ranks"]
+    header = [
+        "error / that at TensorLy's ranks",
+        "error / best HOSVD's",
+        "time / that with the ranks given",
+    ]
     return table(["", *header], rows)

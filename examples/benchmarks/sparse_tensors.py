@@ -54,5 +54,13 @@ def against_pyttb(name: str, X: sparse.COO, rank: int) -> list[str]:
 
 def sparse_table(_: Path) -> str:
     tensors, cases = flights(), [("weekly", 10), ("weekly", 20), ("four-way", 5)]
-    header = ["tensor", "rank", "seconds", "pyttb", "speed-up", "captured", "of pyttb's"]
+    header = [
+        "tensor",
+        "rank",
+        "seconds",
+        "pyttb's seconds",
+        "speed-up",
+        "captured",
+        "captured / pyttb's",
+    ]
     return table(header, [against_pyttb(name, tensors[name], rank) for name, rank in cases])

@@ -35,7 +35,7 @@ def holes(name: str, X: np.ndarray, observed: float) -> list[str]:
     ours, peer = race(contenders, 1, lambda fill: rms((fill - X)[hidden]) / X.std()).values()
     errors = (f"{each.summary:.4f}" for each in (ours, peer))
     speed_up = f"{peer.seconds / ours.seconds:.1f}x"
-    return [name, f"{observed:.0%}", *errors, f"{ours.seconds:.1f}", speed_up]
+    return [name, f"{observed:.0%}", *errors, f"{ours.seconds:.2f}", speed_up]
 
 
 def faults(X: np.ndarray) -> dict[str, np.ndarray]:

@@ -265,7 +265,7 @@ def _may_be_a_read(failure: Exception) -> bool:
         return False
     files = [Path(frame.filename) for frame in traceback.extract_tb(failure.__traceback__)]
     ours = [file.is_relative_to(Path(__file__).parents[1]) for file in files]
-    # Our frames lead to the scheduler's; more of ours after those belong to a task.
+    # In the traceback, a frame of sktucker after the scheduler's belongs to one of our own tasks.
     scheduled = [
         at
         for at, file in enumerate(files)

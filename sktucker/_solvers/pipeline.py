@@ -48,7 +48,7 @@ from .whole import fit_whole, is_matrix
 # The *excess* is the fraction of the squared error that further passes would remove.
 _AUTO_EXCESS = 0.012  # dr="auto" allows this much, to end within 1% of the least error.
 _INITIAL_EXCESS = 0.05  # An initial guess may have more, which the later sweeps remove.
-_REFINING_EXTRA = 8  # Extra columns after a failed check: twice the usual number.
+_REFINING_EXTRA = 8  # Extra columns after a failed check: twice as many as after an HOSVD.
 _DENOISING = StoppingRule(tol=1e-5, max_iter=2)  # Two sweeps remove the sketching noise.
 # After this many sweeps, oversampling has not sped up convergence, so plain sweeps with momentum
 # take over.
@@ -76,7 +76,7 @@ def fit_converged(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomp
         return _converge_to_target(X, ranks, settings)
     ranks, stopping = full_ranks_to_none(X.shape, ranks), settings.stopping
     if settings.init != "auto" and not is_matrix(ranks):
-        stopping.log("plan: sweep from init until the error settles")
+        stopping.log("plan: sweep from init until convergence")
         return hooi(X, ranks, factors_from_init(X, ranks, settings.init, settings.rng), stopping)
     if is_matrix(ranks) or is_small(X.shape):
         return _fit_whole(X, ranks, stopping)
@@ -226,6 +226,8 @@ def _converge_to_target(X: Tensor, target: Target, settings: Settings) -> Decomp
         own = hooi(X, ranks, factors_from_init(X, ranks, settings.init, settings.rng), stopping)
         if own.error**2 <= target.allowed(X.squared_norm):
             return own
-        stopping.log("that init misses the share, so the fit goes on from its own start")
+        stopping.log(
+            "init does not reach the share, so the fit continues from the default initial guess"
+        )
     # HOOI never raises the error, so the result still meets the target.
     return hooi(X, ranks, only(model.factors, *compressed_axes(ranks)), stopping, model.error)

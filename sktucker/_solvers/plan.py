@@ -49,7 +49,7 @@ class Plan:
     widths: Ranks
     """The number of columns of each oversampled factor: its rank, plus the extra columns."""
     order: tuple[int, ...]
-    """The axes that have a width, except the sketched one, in the order of their projection."""
+    """The axes to project, in order. A sketched axis is among them only before a power step."""
     sketch_axis: int | None = None
     sketch_rows: int = 0
     """The length of that axis in the sketch."""

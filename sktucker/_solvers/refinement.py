@@ -313,7 +313,7 @@ def refine_or_restart(
     if unexplained <= _UNEXPLAINED_GAP * model.error**2 or not model.converged:
         return model
     # No gradient leads to a component that is orthogonal to the model's factors on every axis.
-    progress.stopping.log("the sketch hid a part of the data, so the fit starts anew")
+    progress.stopping.log("the sketch cancelled a component, so the fit restarts from an HOSVD")
     restarted = fit_within(X, by_hosvd(X, plan.widths), plan.ranks).model
     restarted = min(model, restarted, key=lambda each: each.error)
     return replace(restarted, history=(*model.history[:-1], restarted.error))

@@ -23,7 +23,7 @@ _FEWEST_MIXTURES = 32
 _FIBRES_PER_COLUMN = 3  # The initial guess needs about this many fibres per column of a factor.
 # With this many fibres per column, sketching noise is negligible even in a long factor.
 _PLENTY_OF_FIBRES = 250
-# With this many sketch rows per column of the sample factor, one power step finds that factor.
+# The power step is taken if `dr` leaves at least this many rows per column of the sample factor.
 _ROWS_PER_COLUMN = 16
 
 

@@ -20,8 +20,8 @@ _EIGENSOLVER_TOL_RATIO = 10
 _LOOSEST_EIGENSOLVER_TOL = 0.01
 # How much sketching noise raises `tol`. `RandomizedTuckerHOOI` documents the formula.
 _SKETCH_NOISE = 10
-# Until four half sweeps are known, assume that the last but one will repeat this fraction of its
-# decrease: the first number after two half sweeps, and the second after three.
+# With fewer than four half sweeps, the next decrease is predicted as a fraction of the last but
+# one: the first number after two half sweeps, and the second after three.
 _EARLY_RATIOS = 0.1, 0.05
 _LEAST_RATIO = 0.25  # Convergence slows down, so no lower ratio of successive decreases is assumed.
 _MOST_TERMS = 10  # Nearly constant decreases are assumed to go on for only this many sweeps.

@@ -80,7 +80,7 @@ def _best_of_initial_guesses(
     for sequential in (False, True):
         initial = hosvd_factors(X, ranks, trial.initial_accuracy, sequential=sequential)
         if hooi(X, ranks, initial, trial).error < best.error * (1 - _TIE * roundoff(X.template)):
-            stopping.log("another start is ahead")
+            stopping.log("another initial guess has a lower error")
             # The trial sweeps are made again, so that the history and `max_iter` count them.
             best = hooi(X, ranks, initial, stopping)
     return best

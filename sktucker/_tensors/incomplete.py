@@ -39,7 +39,7 @@ from .hole_pattern import Holes
 _TEMPORARIES = 4  # Refilling a piece makes this many arrays of its size, which must stay in cache.
 
 Model: TypeAlias = tuple[Array, Factors, Array | None]
-"""A core, its factors, and a sample to add to each of theirs; either part may be `None`."""
+"""A core, its factors, and an offset for every sample. The core or the offset may be `None`."""
 Weighted: TypeAlias = tuple[Model | None, float]
 Interval: TypeAlias = tuple[float, float]
 
