@@ -200,9 +200,13 @@ def _moments(reader: Reader, within: tuple[int, ...]) -> tuple[np.ndarray, np.nd
     sums, counts = totals(zero_missing, is_observed)
     # A feature that is never observed takes the mean of its slice.
     mean = np.where(counts > 0, sums / np.maximum(counts, 1), per_entry(sums))
-    (squares,) = totals(lambda piece: zero_missing(piece - cast_like(mean, piece)) ** 2)
+
+    def deviations(piece: Array) -> Array:
+        return zero_missing(piece - cast_like(mean, piece))
+
+    residuals, squares = totals(deviations, lambda piece: deviations(piece) ** 2)
     spread = np.sqrt(per_entry(squares))
-    # The rounding of the mean leaves a constant slice a spread of up to this.
-    noise = reader.shape[0] * roundoff(reader.template) * abs(mean)
+    # A constant slice deviates only by the error of its mean, which the mean deviation measures.
+    noise = 2 * abs(residuals) / np.maximum(counts, 1) + roundoff(reader.template) * abs(mean)
     is_constant = spread <= noise.max(within, keepdims=True)
     return mean * reader.scale, np.where(is_constant, 1.0, spread * reader.scale)

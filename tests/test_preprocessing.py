@@ -105,3 +105,16 @@ def test_tables_are_made_only_of_flat_rows():
     for codes in (pipeline.transform(X), pipeline.fit_transform(X)):
         assert codes.columns.tolist() == pipeline.get_feature_names_out().tolist()
     assert pipeline[0].fit_transform(X[:, 0, 0]).columns.tolist() == ["x0", "x1", "x2", "x3", "x4"]
+
+
+def test_a_small_spread_is_told_from_none_where_sums_are_in_float32():
+    jax = pytest.importorskip("jax")
+    noise = np.random.default_rng(0).standard_normal((20000, 1, 2))
+    pressures = np.float32(101325.3 + noise * [[30], [0]])
+    was_double = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    try:
+        scales = AxisScaler().fit(jax.numpy.asarray(pressures)).scale_
+    finally:
+        jax.config.update("jax_enable_x64", was_double)
+    assert_allclose(scales.ravel(), [30, 1], rtol=0.02)

@@ -8,6 +8,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from .._inputs.labels.alignment import Alignment
+from .._inputs.labels.record import Labels, is_labelled
 from .base import TuckerModel
 
 
@@ -78,3 +80,14 @@ def fitted_tucker(estimator: Any, caller: str) -> Any:
 def in_training_order(steps: list[Any], X: Any) -> Any:
     """Order labelled samples as the first step saw them, if that is one of ours."""
     return steps[0]._aligned(X) if hasattr(steps[0], "_aligned") else X
+
+
+def first_labels(steps: list[Any]) -> Labels | None:
+    """Return the labels that the earliest of our steps recorded, if any did."""
+    return next((step._labels for step in steps if getattr(step, "_labels", None)), None)
+
+
+def with_samples_first(steps: list[Any], X: Any) -> Any:
+    """Move the dimension of a DataArray that the steps take for the samples to the front."""
+    axes = Alignment.quietly(X, first_labels(steps), 1, "")[0].axes if is_labelled(X) else ()
+    return X.transpose(X.dims[axes[0]], ...) if axes else X

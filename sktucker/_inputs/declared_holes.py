@@ -14,6 +14,7 @@ from .._passes.stores import chunk_shape, exclusive
 from .._warnings import warn
 from .attributes import as_text, attributes_of
 from .fills import Fills, fills_of
+from .labels.record import is_labelled
 from .lists import arrays_in
 from .sparse import is_sparse
 from .wrappers import dataset_behind, has_own
@@ -64,7 +65,11 @@ def _unpacked_like_scipy(data: np.ma.MaskedArray, variable: Any) -> np.ma.Masked
 
 def warn_of_lost_sign(X: Any, data: Any) -> None:
     """Warn if `_Unsigned` data has negative floats, whose sign can no longer be corrected."""
-    if as_text(attributes_of(X, ["_Unsigned"]).get("_Unsigned")).lower() != "true":
+    declared = attributes_of(X, ["_Unsigned"]).get("_Unsigned")
+    # xarray moves the attribute to `encoding`, but applies it only if it is in lower case.
+    if is_labelled(X) and as_text(moved := X.encoding.get("_Unsigned", "true")) != "true":
+        declared = moved
+    if as_text(declared).lower() != "true":
         return
     with exclusive(data):
         dtype, shape = data.dtype, tuple(data.shape)

@@ -95,6 +95,10 @@ def _of_xarray(X: Any, attrs: dict[str, Any]) -> Fills | None:
     applied = {name: X.encoding[name] for name in _CF_MARKERS if X.encoding.get(name) is not None}
     stored = np.dtype(X.encoding.get("dtype", X.dtype)) if applied else X.dtype
     unmatched = {name: value for name, value in applied.items() if not _is_matched(value, stored)}
+    if "_Unsigned" in X.encoding:
+        # xarray gives only `_FillValue` the declared sign, and knows no spelling such as "True".
+        unmatched |= {name: applied[name] for name in applied.keys() - {"_FillValue"}}
+        unmatched |= {"_Unsigned": X.encoding["_Unsigned"]} if X.dtype.kind in "iu" else {}
     # The reader would have taken these out of the attributes, so they were set after unpacking.
     unpacked = tuple(name for name in _CF_MARKERS if name in attrs)
     return _parse_fills(unmatched | attrs, X.dtype, X.encoding, unpacked)

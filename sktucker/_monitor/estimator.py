@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._estimators.pipelines import split_at_tucker
 from .._inputs.containers import aligned
 from .._inputs.labels.record import Labels, labels_of
+from .._inputs.labels.relabelling import container_of
 from .._inputs.shapes import check_same_samples, is_column_of_samples
 from .._inputs.units import with_units
 from .._public import exported_from
@@ -188,7 +189,7 @@ class TuckerMonitor(OutlierMixin, BaseEstimator):
             If a step before the Tucker step mixes or moves entries.
         """
         samples, alignment = self._read_new(X)
-        if not acts_entry_by_entry(self.estimator_, self._extremes):
+        if not acts_entry_by_entry(self._reference, self._extremes):
             raise ValueError(
                 "A step before the Tucker step mixes or moves entries, so contributions have no "
                 "place in X. Apply that step before the monitor, and keep only scalers inside."
@@ -266,8 +267,9 @@ class TuckerMonitor(OutlierMixin, BaseEstimator):
         smallest = min(len(train) for train, _ in splits)
         model = unfitted_model(self.estimator, smallest, self.n_features_in_)
         self.estimator_ = model.fit(copy_with_labels(samples, X))
-        folds = fit_folds(self.estimator_, samples, splits, self.n_jobs)
-        self._reference = reference_of(self.estimator_, samples)
+        container = container_of(X)
+        folds = fit_folds(self.estimator_, samples, container, splits, self.n_jobs)
+        self._reference = reference_of(self.estimator_, samples, container)
         self._extremes = np.stack([np.fmin.reduce(samples), np.fmax.reduce(samples)])
 
         # The folds hold a copy of the data, which only the limits for samples with holes need.

@@ -16,6 +16,7 @@ from .._estimators.hooi import TuckerHOOI
 from .._estimators.parameters import check_integer
 from .._estimators.pipelines import is_search, split_at_tucker
 from .._estimators.verbose import run_tasks
+from .._inputs.labels.relabelling import in_container
 from .statistics import Reference, reference_of
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -89,7 +90,9 @@ def unfitted_model(estimator: Any, n_samples: int, n_entries: int) -> Any:
     return _chained(before, tucker)
 
 
-def fit_folds(fitted: Any, X: np.ndarray, splits: list[Split], n_jobs: int | None) -> list[Fold]:
+def fit_folds(
+    fitted: Any, X: np.ndarray, container: Any, splits: list[Split], n_jobs: int | None
+) -> list[Fold]:
     """Refit a model on each split, at its ranks: statistics of other ranks do not compare."""
     before, tucker, _ = split_at_tucker(fitted, "TuckerMonitor")
     smallest, rank = min(len(train) for train, _ in splits), tucker.rank_[0] or 1
@@ -99,7 +102,7 @@ def fit_folds(fitted: Any, X: np.ndarray, splits: list[Split], n_jobs: int | Non
             f"at least {rank + 1}. Lower the rank of the sample axis, raise cv, or add samples."
         )
     model = _chained(before, tucker._unfitted_at(tucker.rank_))
-    tasks = [delayed(_fit_fold)(model, X, *split) for split in splits]
+    tasks = [delayed(_fit_fold)(model, X, container, *split) for split in splits]
     return run_tasks("TuckerMonitor", tasks, n_jobs)
 
 
@@ -107,6 +110,9 @@ def _chained(before: list[Any], tucker: Any) -> Any:
     return clone(make_pipeline(*before, tucker) if before else tucker)
 
 
-def _fit_fold(model: Any, X: np.ndarray, train: np.ndarray, test: np.ndarray) -> Fold:
+def _fit_fold(
+    model: Any, X: np.ndarray, container: Any, train: np.ndarray, test: np.ndarray
+) -> Fold:
     # Each use takes its own copy of the samples, since a scaler may work in place.
-    return Fold(reference=reference_of(clone(model).fit(X[train]), X[train]), held_out=X[test])
+    fitted = clone(model).fit(in_container(container, X[train]))
+    return Fold(reference=reference_of(fitted, X[train], container), held_out=X[test])

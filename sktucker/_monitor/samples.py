@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inputs.containers import as_data
 from .._inputs.labels.record import is_labelled
+from .._inputs.labels.relabelling import container_of, in_container
 from .._inputs.shapes import tensor_shape
 from .._inputs.sparse import is_sparse
 from .._kernels.backend import to_numpy
@@ -37,5 +38,6 @@ def read_samples(X: Any) -> np.ndarray:
 
 
 def copy_with_labels(samples: np.ndarray, X: Any) -> Any:
-    """Copy what was read from `X`, and give it back any xarray labels, for a model to record."""
-    return X.copy(data=samples.copy()) if is_labelled(X) else samples.copy()
+    """Copy what was read from `X`, and give it back its labels, for a model to record."""
+    values = samples.copy()
+    return X.copy(data=values) if is_labelled(X) else in_container(container_of(X), values)

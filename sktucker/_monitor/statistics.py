@@ -8,6 +8,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from .._estimators.pipelines import split_at_tucker
+from .._inputs.labels.relabelling import in_container
 from .._kernels.least_squares import conjugate_gradients
 from .._kernels.products import flatten_samples
 from .._passes import open_reader
@@ -15,6 +16,8 @@ from .._passes import open_reader
 # A spread or a residual below this fraction of the data's size may be rounding: the solvers
 # work with squares, which leave half of float64's digits.
 RESOLUTION = math.sqrt(np.finfo(float).eps)
+# Centring and rebuilding err by up to this fraction of the entries, before they are centred.
+_ENTRY_ROUNDOFF = 100 * np.finfo(float).eps
 # One step solves for orthonormal factors. Others need about one for each coordinate.
 _MOST_STEPS = 1000
 
@@ -23,6 +26,8 @@ class Reference(TypedDict):
     """A fitted model and the spread of its training scores. A dict, so pickles name no class."""
 
     estimator: Any
+    container: Any
+    """The labels that its steps expect on their input, from `container_of`."""
     mean: np.ndarray
     spreads: np.ndarray
     directions: np.ndarray
@@ -35,11 +40,13 @@ class Reference(TypedDict):
     """A Q below this is rounding."""
 
 
-def reference_of(estimator: Any, X: np.ndarray) -> Reference:
+def reference_of(estimator: Any, X: np.ndarray, container: Any) -> Reference:
     """Measure the scores of the samples that `estimator` was fitted on."""
-    _, inputs, scores = _encoded(estimator, X)
+    tucker, inputs, scores = _encoded(estimator, container, X)
     (n_samples, width), mean = scores.shape, scores.mean(axis=0)
-    roundoff = RESOLUTION * (float(np.nanstd(inputs, dtype=float)) or 1.0)
+    fitted = inputs if tucker.mean_ is None else inputs - _rows(tucker.mean_[None])
+    in_solver, in_entries = np.nanstd(fitted), np.sqrt(np.nanmean(inputs**2))
+    roundoff = float(RESOLUTION * in_solver + _ENTRY_ROUNDOFF * in_entries) or RESOLUTION
     spreads = np.maximum(scores.std(axis=0, ddof=1), roundoff)
     _, values, directions = np.linalg.svd((scores - mean) / spreads, full_matrices=False)
     # Few samples leave the correlations of a large core singular, so lean on the variances then.
@@ -47,6 +54,7 @@ def reference_of(estimator: Any, X: np.ndarray) -> Reference:
     shrinkage = width / (width + n_samples)
     return Reference(
         estimator=estimator,
+        container=container,
         mean=mean,
         spreads=spreads,
         directions=directions,
@@ -58,7 +66,7 @@ def reference_of(estimator: Any, X: np.ndarray) -> Reference:
 
 def statistics_of(reference: Reference, X: np.ndarray) -> np.ndarray:
     """Return a row of T² and Q for each sample. Q sums over the observed entries."""
-    tucker, inputs, scores = _encoded(reference["estimator"], X)
+    tucker, inputs, scores = _encoded(reference["estimator"], reference["container"], X)
     offsets = scores - reference["mean"]
     t2 = (offsets * _times_precision(reference, offsets)).sum(axis=1)
     return np.column_stack([t2, _squared_residuals(tucker, inputs, scores).sum(axis=1)])
@@ -66,7 +74,7 @@ def statistics_of(reference: Reference, X: np.ndarray) -> np.ndarray:
 
 def contributions_of(reference: Reference, X: np.ndarray) -> np.ndarray:
     """Split both statistics over the entries, in an array of shape (n_samples, 2, n_entries)."""
-    tucker, inputs, scores = _encoded(reference["estimator"], X)
+    tucker, inputs, scores = _encoded(reference["estimator"], reference["container"], X)
     offsets = scores - reference["mean"]
     weights = _times_precision(reference, offsets)
     deviations = inputs - _rows(tucker.inverse_transform(reference["mean"][None]))
@@ -80,7 +88,7 @@ def contributions_of(reference: Reference, X: np.ndarray) -> np.ndarray:
     return np.stack([t2, _squared_residuals(tucker, inputs, scores)], axis=1)
 
 
-def acts_entry_by_entry(estimator: Any, X: np.ndarray) -> bool:
+def acts_entry_by_entry(reference: Reference, X: np.ndarray) -> bool:
     """Return whether the steps before the Tucker step leave each entry of `X` in its own place.
 
     If so, mixing the entries of two samples before those steps is the same as after them.
@@ -88,17 +96,18 @@ def acts_entry_by_entry(estimator: Any, X: np.ndarray) -> bool:
     low, high = np.fmin.reduce(X), np.fmax.reduce(X)
     is_low = np.random.default_rng(0).permutation(low.size).reshape(low.shape) < low.size / 2
     probes = np.stack([low, high, np.where(is_low, low, high), np.where(is_low, high, low)])
-    outputs = _rows(split_at_tucker(estimator, "TuckerMonitor").to_tucker_input(probes))
+    parts = split_at_tucker(reference["estimator"], "TuckerMonitor")
+    outputs = _rows(parts.to_tucker_input(in_container(reference["container"], probes)))
     if outputs.shape[1] != low.size:
         return False
     mixed = np.where(is_low.ravel(), outputs[:2], outputs[1::-1])
     return np.allclose(outputs[2:], mixed, rtol=RESOLUTION, atol=0, equal_nan=True)
 
 
-def _encoded(estimator: Any, X: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
+def _encoded(estimator: Any, container: Any, X: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """Return the Tucker step, and its input and output as rows."""
     parts = split_at_tucker(estimator, "TuckerMonitor")
-    inputs = parts.to_tucker_input(X.copy())  # A scaler may work in place.
+    inputs = parts.to_tucker_input(in_container(container, X.copy()))  # A scaler may work in place.
     return parts.tucker, _rows(inputs), _rows(parts.tucker.transform(inputs))
 
 

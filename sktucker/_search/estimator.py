@@ -19,6 +19,7 @@ from sklearn.utils.validation import _check_method_params
 
 from .._estimators.base import TuckerModel
 from .._estimators.verbose import reporter, streaming_parallel
+from .._kernels.backend import auto_sharded, backend_name
 from .._passes.tiling import equal_spans
 from .._public import exported_from
 from .._types import TensorLike
@@ -143,6 +144,7 @@ class TuckerSearchCV(GridSearchCV):
         TuckerSearchCV
             The fitted search.
         """
+        X = auto_sharded(X) if backend_name(X) == "jax" else X  # Or it could not be split.
         is_open = isinstance(self.estimator, TuckerModel) or can_take_apart(self.estimator)
         if not is_open or getattr(self, "_skl_callbacks", None):
             super().fit(X, y, **params)  # Nothing can be shared, or callbacks expect every fit.

@@ -77,7 +77,7 @@ class _Sharing:
         return with_steps(self._estimator, (each.estimator for each in self._stand_ins))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _OnRealSteps:
     """A scorer that is shown the fitted steps and the samples, in place of stand-ins and rows."""
 
@@ -87,6 +87,9 @@ class _OnRealSteps:
     def __call__(self, _: Any, rows: np.ndarray, *y: Any, **metadata: Any) -> Any:
         X = copy.deepcopy(self.sharing.samples.output(rows))
         return self.scorer(self.sharing.fitted(), X, *y, **metadata)
+
+    def __repr__(self) -> str:
+        return repr(self.scorer)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.scorer, name)  # such as its requests for metadata

@@ -13,10 +13,10 @@ from sklearn.utils.parallel import delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.parameters import check_feature_axes, check_integer, make_rng
-from .._estimators.pipelines import flat_steps, in_training_order
+from .._estimators.pipelines import flat_steps, with_samples_first
 from .._estimators.verbose import run_tasks
 from .._inputs.labels.record import dims_of, is_labelled
-from .._inputs.labels.relabelling import with_labels_of, with_names_of
+from .._inputs.labels.relabelling import container_of, in_container, with_labels_of
 from .._types import Integer, RandomStateLike, TensorLike
 from ._samples import loaded, unflattened
 
@@ -64,7 +64,8 @@ def slice_importance(
     -------
     Bunch
         With ``importances`` of shape (n_slices, n_repeats), and their ``importances_mean`` and
-        ``importances_std`` by slice. With several scorers, one such Bunch under each name.
+        ``importances_std`` by slice, in the order of `X` or of its first sample. With several
+        scorers, one such Bunch under each name.
 
     Examples
     --------
@@ -83,16 +84,18 @@ def slice_importance(
     step, count = check_integer("width", width, 1), check_integer("n_repeats", n_repeats, 1)
     rng, steps = make_rng(random_state), flat_steps(estimator)
     scorer = check_scoring(estimator, scoring)
-    samples = loaded(X if is_labelled(X) else in_training_order(steps, X))
+    X = with_samples_first(steps, X)
+    samples, container = loaded(X), container_of(X)
     layout, shape = samples.shape, (len(samples), *unflattened(steps, samples.shape[1:]))
     if len(samples) == 1:
         raise ValueError("X has one sample, and so nothing to shuffle. Pass more.")
-    axes = check_feature_axes("axis", axis, shape, dims_of(X) if is_labelled(X) else None)
+    axes = check_feature_axes("axis", axis, shape, dims_of(X))
     if len(axes) != 1:
         raise ValueError(f"axis must be one axis, got {axis!r}. Call once for each.")
 
     def score(values: np.ndarray) -> Any:
-        given = with_labels_of(X, with_names_of(X, values.reshape(layout)))
+        values = values.reshape(layout)
+        given = with_labels_of(X, values) if is_labelled(X) else in_container(container, values)
         return scorer(estimator, given) if y is None else scorer(estimator, given, y)
 
     samples, orders = samples.reshape(shape), [rng.permutation(shape[0]) for _ in range(count)]

@@ -12,9 +12,9 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import TuckerModel
-from .._estimators.pipelines import flat_steps, in_training_order
+from .._estimators.pipelines import first_labels, flat_steps
 from .._inputs.containers import aligned
-from .._inputs.labels.record import is_labelled
+from .._inputs.lists import is_table
 from .._kernels.backend import to_float64
 from .._kernels.products import flatten_samples
 from .._nonnegative.estimator import NonNegativeTucker
@@ -76,9 +76,7 @@ def linear_maps(pipeline: BaseEstimator, X: TensorLike | None = None) -> Bunch:
     check_is_fitted(pipeline)
     steps = flat_steps(pipeline)
     methods = [*["transform"] * (len(steps) - 1), _output_method(steps[-1])]
-    if is_labelled(X) and not hasattr(steps[0], "_aligned"):
-        _require_training_order(steps, X)
-    samples = None if X is None else loaded(in_training_order(steps, X))
+    samples = None if X is None else loaded(_in_order_of_fit(steps, X))
     shape = _input_shape(steps, methods) if samples is None else samples.shape[1:]
     typical = None
     if samples is not None:
@@ -116,11 +114,19 @@ def _not_linear(steps: list[Any], reason: object) -> ValueError:
     )
 
 
-def _require_training_order(steps: list[Any], X: Any) -> None:
-    """Refuse labels that only a later step would put in order, since probes have none."""
-    tucker = next((step for step in steps if isinstance(step, TuckerModel)), None)
-    if tucker is not None and tucker._labels is not None and aligned(X, tucker._labels)[1]:
+def _in_order_of_fit(steps: list[Any], X: Any) -> Any:
+    """Order labelled samples as `fit` saw them, since the steps get them without labels."""
+    names = getattr(steps[0], "feature_names_in_", None)
+    if is_table(X) and names is not None:
+        if absent := [name for name in names if name not in X.columns]:
+            raise ValueError(f"X lacks the column {absent[0]!r}, which fit saw. Pass it too.")
+        return X[list(names)]
+    if hasattr(steps[0], "_aligned"):
+        return steps[0]._aligned(X)
+    labels = first_labels(steps)
+    if labels is not None and aligned(X, labels)[1]:
         raise ValueError("The axes of X are in another order than fit saw. Put them in that order.")
+    return X
 
 
 def _input_shape(steps: list[Any], methods: list[str]) -> tuple[int, ...]:

@@ -48,8 +48,9 @@ class Probe:
                 values = self.function(rows.reshape(-1, *self.shape).copy())
             values = values.toarray() if hasattr(values, "toarray") else values
             return np.asarray(values, float).reshape(len(rows), -1)
-        except (ValueError, IndexError) as error:
-            raise NotAffineError(f"it fails on some samples of shape {self.shape}") from error
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            failure = f"it fails on some samples of shape {self.shape}, given without labels"
+            raise NotAffineError(failure) from error
 
 
 def pulled_back(

@@ -138,7 +138,12 @@ def _group_numbers(groups: Any, n_samples: int) -> np.ndarray:
     labels = np.arange(n_samples) if groups is None else np.asarray(groups)
     if labels.shape != (n_samples,):
         raise ValueError(f"groups must have one label for each of the {n_samples} samples.")
-    numbers = np.unique(labels, return_inverse=True)[1]
+    try:
+        numbers = np.unique(labels, return_inverse=True)[1]
+    except TypeError as error:
+        raise ValueError(
+            "groups has missing labels, or labels of mixed types. Use one type."
+        ) from error
     if not numbers.any():
         raise ValueError("Resampling needs at least two samples or groups, and there is one.")
     return numbers

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._estimators.pipelines import flat_steps
+from .._estimators.pipelines import flat_steps, with_samples_first
 from .._inputs.labels.record import axis_labels, labels_of
 from .._inputs.lists import is_table
 from .._monitor.estimator import TuckerMonitor
@@ -48,7 +48,7 @@ def plot_monitor(
             "plot_monitor needs a TuckerMonitor, or a Pipeline or a fitted search that ends in "
             f"one; got {names}. Wrap a Tucker model as TuckerMonitor(model), and fit that."
         )
-    samples = X
+    samples = X = with_samples_first(steps, X)
     for step in steps[:-1]:
         samples = step.transform(samples)
     statistics, (name, coords) = monitor.statistics(samples), _sample_labels(X)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._estimators.pipelines import Parts
+from .._estimators.pipelines import Parts, with_samples_first
 from .._inputs.containers import as_dense_data
 from .._inputs.labels.record import AxisLabels, axis_labels, is_labelled, labels_of
 from .._kernels.backend import to_numpy
@@ -32,6 +32,7 @@ class Rebuilt(NamedTuple):
 def rebuild_sample(parts: Parts, X: Any, sample: int) -> Rebuilt:
     """Rebuild a sample, in the units of `X` if the steps before the Tucker step allow."""
     model = parts.tucker
+    X = with_samples_first([*parts.before, model], X)
     given = _one_sample(X if parts.before else _in_order_of(model, X), sample)
     # A step may work in place, as a scaler with `copy=False` does.
     passed = parts.to_tucker_input(copy.deepcopy(given) if parts.before else given)

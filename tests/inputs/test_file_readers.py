@@ -31,6 +31,7 @@ DECLARATIONS = {
     "maximum": ("i2", 999, {"valid_max": np.int16(220)}),
     "unsigned": ("i1", None, {"_Unsigned": "true"}),
     "unsigned fill": ("i1", 255, {"_Unsigned": "true", "_FillValue": np.int8(-1)}),
+    "unsigned missing": ("i1", 255, {"_Unsigned": "true", "missing_value": np.int8(-1)}),
     "unsigned nodata": ("i1", 255, {"_Unsigned": "true", "nodata": 255}),
     "unsigned range": ("i1", 255, {"_Unsigned": "true", "valid_range": np.int8([0, -36])}),
 }
@@ -131,6 +132,17 @@ def test_compression_gives_the_fill_value_the_sign_of_the_data(opened, tmp_path)
 def test_compression_keeps_the_mask_of_a_reader_that_masks(opened, reader, tmp_path):
     X = opened(reader, np.where(HOLES, -9999, COUNTS).astype("i2"), {"nodata": -9999})
     assert_array_equal(round_trip(X, tmp_path, 0.1).mask, HOLES)
+
+
+def test_unsigned_in_a_spelling_that_xarray_ignores(opened):
+    X = opened("xarray", COUNTS.astype("i1"), {"_Unsigned": "True"})
+    assert_array_equal(read(X), COUNTS)
+
+
+def test_such_a_spelling_gets_a_warning_once_xarray_has_unpacked(opened):
+    X = opened("xarray", COUNTS.astype("i1"), {"_Unsigned": "True", "scale_factor": 0.5})
+    with pytest.warns(UserWarning, match="_Unsigned.*negative floats"):
+        as_data(X)
 
 
 def test_unsigned_integers_that_were_cast_as_signed_get_a_warning():

@@ -127,7 +127,15 @@ def test_long_work_shows_its_progress(monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"level": 1}, {"n_resamples": 1}, {"groups": [0, 1]}, {"groups": np.zeros(60)}], ids=str
+    "bad",
+    [
+        {"level": 1},
+        {"n_resamples": 1},
+        {"groups": [0, 1]},
+        {"groups": np.zeros(60)},
+        {"groups": ["a", None] * 30},
+    ],
+    ids=str,
 )
 def test_bad_input_is_refused(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):

@@ -240,6 +240,7 @@ def test_jax_arrays_sharded_along_explicit_axes():
 import jax, numpy as np, pytest, sktucker
 from jax.sharding import NamedSharding, PartitionSpec
 from sktucker.metrics import holdout_scorer
+from sktucker.model_selection import TuckerSearchCV
 jax.config.update("jax_num_cpu_devices", 4)
 X = sktucker.datasets.make_tucker((12, 6, 4), 2, noise=0.1, random_state=0).astype("f4")
 mesh = jax.make_mesh((2, 2), ("a", "b"))
@@ -251,6 +252,8 @@ assert model.core_.devices() == sharded.devices()
 for data in (sharded, copied):
     np.testing.assert_allclose(model.transform(data), expected.transform(X), atol=1e-3)
 assert holdout_scorer()(model, sharded) == pytest.approx(holdout_scorer()(expected, X), rel=1e-2)
+search = TuckerSearchCV(expected, {"rank": [1, 2]}, cv=2)
+assert search.fit(sharded).best_score_ == pytest.approx(search.fit(X).best_score_, rel=1e-2)
 with jax.set_mesh(mesh):
     model.transform(copied)
     with pytest.raises(ValueError, match=r"set_mesh.None"):

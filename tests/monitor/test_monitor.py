@@ -335,3 +335,9 @@ def test_the_chart_of_a_searched_pipeline():
     plt.close(figure)
     with pytest.raises(TypeError, match="needs a TuckerMonitor"):
         plot_monitor(model().fit(new), new)
+
+
+def test_a_high_level_of_one_variable_does_not_change_the_limits():
+    X, level = batches(60), np.array([1e9, 0, 0, 0, 0])[:, None]
+    low, high = (TuckerMonitor().fit(each).limits_ for each in (X, X + level))
+    assert_allclose([high.t2, high.q], [low.t2, low.q], rtol=1e-3)

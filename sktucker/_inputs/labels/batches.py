@@ -35,6 +35,9 @@ class Alignments:
             depths.append(depth)
         return Alignments(found, depths)
 
+    def __bool__(self) -> bool:
+        return any(self.each)
+
     def apply(self, X: Any) -> Any:
         """Return a list of the same arrays, in the wanted order."""
         pairs = zip(self.each, arrays_in(X), strict=True)
@@ -42,7 +45,7 @@ class Alignments:
 
     def undo(self, array: Array) -> Array:
         """Put each part of a result back in the order of the sample that it came from."""
-        if not any(self.each):
+        if not self:
             return array
         shape, flat, start, parts = tuple(array.shape), array.reshape(-1), 0, []
         for depth in self.depths:
