@@ -77,7 +77,9 @@ class Decomposition:
         """Return this model if its squared error is within `allowed`, and otherwise the other."""
         if self.error**2 <= allowed:
             return self
-        return replace(other, history=(*self.history, other.error), sketch_size=self.sketch_size)
+        return replace(
+            other, history=(*self.history[:-1], other.error), sketch_size=self.sketch_size
+        )
 
     def trimmed(self, allowed: float, axes: Sequence[int]) -> Decomposition:
         """Discard last slices of a projected core on some axes, within a squared error."""

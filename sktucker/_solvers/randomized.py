@@ -153,12 +153,14 @@ def _sweep_over_data(
         excess = measured_excess(X, sweeps.best)
         return replace(sweeps.progress.attach(sweeps.best), estimated_excess=excess)
     best = OversampledFit.without_oversampling(sweeps.best)
-    # The first half sweep is the check: its decrease of the error measures the factors' noise.
-    sweeps_left = settings.stopping.max_iter - len(sweeps.progress.errors)
-    progress = Convergence(X, replace(settings.stopping.quiet, max_iter=1 + sweeps_left))
+    # Two half sweeps are the check, since the noise may lie in the factors of either half. They
+    # count as one sweep, or complete the last one that `max_iter` allows.
+    earlier = sweeps.progress.errors[: settings.stopping.max_iter - 1]
+    most_passes = 1 + settings.stopping.max_iter - len(earlier)
+    progress = Convergence(X, replace(settings.stopping.quiet, max_iter=most_passes))
     allowed = _allowed_excess(embeddings)
-    refined = refine(X, best, Plan(X.shape, ranks, ranks, ()), allowed, progress)
-    history = (*sweeps.progress.errors, *refined.history[1:])
+    refined = refine(X, best, Plan(X.shape, ranks, ranks, ()), allowed, progress, least_passes=2)
+    history = (*earlier, *(refined.history[1:] or refined.history))
     return replace(
         refined, history=history, converged=sweeps.progress.converged and refined.converged
     )

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._kernels.backend import cast_like, roundoff
-from .._kernels.products import Factors, cheapest_order, only, without
+from .._kernels.products import Factors, cheapest_order, only, squared_norm, without
 from .._model.decomposition import Decomposition, n_parameters
 from .._tensors import Tensor, TuckerForm, tensor_of
 from .._tensors.corners import Corners
@@ -31,8 +31,9 @@ from .._thresholds import THIN_ROWS
 from ..embeddings import Embedding
 from .hooi import hooi
 from .hosvd import hosvd, hosvd_within
-from .oversampling import by_hosvd, make_sketch
+from .oversampling import by_hosvd, make_sketch, projection_residual
 from .plan import Plan, first_to_project, is_small, longest_axis, sketch_rows
+from .refinement import squared_roundoff
 from .stopping import StoppingRule
 from .whole import fit_whole
 
@@ -44,6 +45,9 @@ _FIRST_WIDTH = 32  # Most shares need lower ranks than this, so one projection s
 _EXTRA = 4  # A rank is accepted once its factor has this many extra columns.
 # A width grows to 1.5 times its rank plus this, so that one round usually suffices.
 _GROWTH_EXTRA = 8
+# Factors from a sketch raise the error by about a sixth of their gap (see `oversampling.py`), both
+# relative to the model's. So a gap of this fraction of the squared error costs under 1%.
+_LARGEST_GAP = 0.05
 
 Sizes = tuple[int, ...]
 """One rank or width for every axis."""
@@ -194,17 +198,26 @@ class _Choice:
     is_final: bool
     """Whether every rank has its extra columns, so that no further projection is needed."""
 
+    @property
+    def corner_error(self) -> float:
+        """The error of the model that keeps the corner."""
+        core = self.form.core.to_array()
+        outside = squared_norm(core) - squared_norm(core[tuple(map(slice, self.ranks or ()))])
+        return math.sqrt(self.error**2 + max(outside, 0.0))
+
 
 def _choose_in_passes(
     X: Tensor, target: Target, plan: Plan, embedding: Embedding, rng: np.random.Generator
 ) -> _Choice:
     """Guess the widths from a sketch, and project the data on a few factors of those widths.
 
-    If the budget needs more columns of these factors, the next pass projects on other ones.
+    If the budget needs more columns of these factors, or if they overfit the sketch, the next pass
+    projects on other ones.
     """
     view = _View(make_sketch(X, plan, embedding, rng), X.shape)
     reduced: tuple[int, ...] = (plan.sketch_axis or 0,)
     choice = _choose(view, target, X.squared_norm, core_shape(X.shape, plan.widths))
+    overfits = False
     while True:
         widths = full_ranks_to_none(X.shape, tuple(without(choice.widths, *reduced)))
         order, count = first_to_project(X.shape, widths, X.layout)
@@ -213,10 +226,17 @@ def _choose_in_passes(
             form = view.lifted(view.oversampled_hosvd(choice.widths))
         pairs = zip(only(form.factors, *reduced), choice.widths, strict=True)
         bases = [None if factor is None else factor[:, :width] for factor, width in pairs]
+        is_from_sketch = not view.bases
+        earlier_error = projection_residual(view.tensor, bases) if is_from_sketch else view.error
         del view, form
         view = _View.of_projection(X, bases)
         new = _choose(view, target, X.squared_norm, choice.widths)
-        if new.is_final:
+        if is_from_sketch:
+            gap = view.error**2 - earlier_error**2
+        else:  # Factors from a poor projection are poor too, if it missed more than the model does.
+            gap = earlier_error**2 - new.corner_error**2 if overfits else 0.0
+        overfits = gap > _LARGEST_GAP * new.corner_error**2 + squared_roundoff(X)
+        if new.is_final and not (overfits and view.bases):
             return new
         # From here on no width shrinks, so the passes must end.
         choice = replace(new, widths=tuple(map(max, choice.widths, new.widths)))

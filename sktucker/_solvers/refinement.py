@@ -145,7 +145,7 @@ def estimated_excess(
         / _GAP_PER_DECREASE
         * min(oversampled.usable + abs(oversampled.gap) / squared_error, 1.0)
     )
-    return max(max(gap, decrease) - _squared_roundoff(form), 0.0) / squared_error
+    return max(max(gap, decrease) - squared_roundoff(form), 0.0) / squared_error
 
 
 def measured_excess(X: Tensor, model: Decomposition) -> float:
@@ -153,10 +153,11 @@ def measured_excess(X: Tensor, model: Decomposition) -> float:
     projection = model.core if model.projection is None else model.projection
     squared_error = X.projection_error(projection, model.factors) ** 2
     swept = hooi(X, ranks_of(model.factors), model.factors, replace(_CORE_STOPPING, max_iter=1))
-    return max(squared_error - swept.error**2 - _squared_roundoff(X), 0.0) / (squared_error or 1.0)
+    return max(squared_error - swept.error**2 - squared_roundoff(X), 0.0) / (squared_error or 1.0)
 
 
-def _squared_roundoff(X: Tensor) -> float:
+def squared_roundoff(X: Tensor) -> float:
+    """Return the squared error that an exact fit may have."""
     return (_ROUNDOFFS * roundoff(X.template)) ** 2 * X.squared_norm
 
 
@@ -285,7 +286,12 @@ def converge(
 
 
 def refine(
-    X: Tensor, fit: OversampledFit, plan: Plan, allowed: float, progress: Convergence
+    X: Tensor,
+    fit: OversampledFit,
+    plan: Plan,
+    allowed: float,
+    progress: Convergence,
+    least_passes: int = 1,
 ) -> Decomposition:
     """Refine until the estimated excess is at most `allowed`. Each pass counts as one sweep."""
     progress.converged, decrease = False, math.inf
@@ -295,6 +301,7 @@ def refine(
         decrease = earlier**2 - fit.model.error**2
         progress.record(fit.model.error)
         is_close = _remaining_decrease(earlier_decrease, decrease) <= allowed * fit.model.error**2
+        is_close &= len(progress.errors) >= least_passes
         progress.converged = is_close or progress.is_negligible(fit.model.error)
     return progress.attach(fit.model)
 

@@ -8,7 +8,7 @@ from sklearn.datasets import load_sample_image
 from sklearn.exceptions import ConvergenceWarning
 from support import Spy, model_error, noisy
 
-from sktucker import RandomizedTuckerHOOI, TuckerHOOI
+from sktucker import MaxSize, RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.datasets import make_tucker
 
 PHOTOGRAPHS = {
@@ -83,3 +83,20 @@ def test_re_warns_of_a_bad_sketch_and_not_of_a_good_one(init, dtype):
     for noise in (0, 1):
         ample = make_tucker((427, 64, 30), 5, noise=noise, random_state=0).astype(dtype)
         model.set_params(rank=5, dr=0.5).fit(ample)
+
+
+@pytest.mark.parametrize("rank", [MaxSize(0.01), 0.98], ids=str)
+@pytest.mark.parametrize("dr, most", [("auto", 1.015), (0.5, 1.03), (0.2, 1.05)])
+def test_a_fit_that_chooses_its_ranks_is_as_close_as_one_that_is_given_them(rank, dr, most):
+    X = np.hstack([load_sample_image(name) for name in ("china.jpg", "flower.jpg")])
+    model = RandomizedTuckerHOOI(rank, dr=dr, random_state=0).fit(X)
+    assert model.relative_error_ <= most * TuckerHOOI(model.rank_).fit(X).relative_error_
+    assert model.error_history_[-1] == pytest.approx(model.reconstruction_error_)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_check_of_the_papers_sweeps_reaches_the_factors_of_both_halves(seed):
+    X = make_tucker((1000, 12, 12), 8, decay=0.5, noise=0.3, random_state=0)
+    model = RandomizedTuckerHOOI(6, dr=0.2, init="random", random_state=seed).fit(X)
+    assert model.relative_error_ <= 1.005 * TuckerHOOI(6).fit(X).relative_error_
+    assert model.error_history_[-1] == pytest.approx(model.reconstruction_error_)
