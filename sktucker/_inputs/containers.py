@@ -27,6 +27,7 @@ from .lists import is_array_like, is_table, samples_in
 from .masks import stack_masked, with_numpy_mask
 from .shapes import tensor_shape
 from .sparse import entries_of, is_sparse, stacked_entries, table_entries
+from .tiff import fills_of_tiff, is_tiff, read_tiff
 from .units import recorded_units, units_of, warn_of_other_units
 from .wrappers import as_numpy, has_own, refuse_object, unwrapped
 
@@ -75,12 +76,15 @@ def as_data(X: Any, name: str = "X") -> Any:
 
 def _unwrap_and_mask(X: Any, name: str) -> Any:
     """Take the array out of one container, and mask its holes; lazy data stays lazy."""
-    fills = fills_of(X)  # These are attributes of the container, which the bare array lacks.
-    if fills is not None and converts_on_read(X):
-        return mask_before_conversion(X, fills)
-    data = unwrapped(X, name)
-    data = with_numpy_mask(data)
-    warn_of_lost_sign(X, data)
+    # The fills come from attributes of the container, which the bare array lacks.
+    if is_tiff(X):
+        fills, data = fills_of_tiff(X), read_tiff(X, name)
+    else:
+        fills = fills_of(X)
+        if fills is not None and converts_on_read(X):
+            return mask_before_conversion(X, fills)
+        data = with_numpy_mask(unwrapped(X, name))
+        warn_of_lost_sign(X, data)
     return data if fills is None else mask_fills(data, fills)
 
 

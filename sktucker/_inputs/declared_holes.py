@@ -17,6 +17,7 @@ from .fills import Fills, fills_of
 from .labels.record import is_labelled
 from .lists import arrays_in
 from .sparse import is_sparse
+from .tiff import fills_of_tiff, is_tiff
 from .wrappers import dataset_behind, has_own
 
 # A valid range is checked on this many entries, in this many runs of samples, not on a whole file.
@@ -30,7 +31,8 @@ _STALE_FRACTION = 1 / 3
 
 def declared_fills(X: Any) -> Fills | None:
     """Return the markers and the range that the attributes of `X`, or of its samples, declare."""
-    found = [fills for each, _ in arrays_in(X) if (fills := fills_of(each)) is not None]
+    declared = (fills_of_tiff(a) if is_tiff(a) else fills_of(a) for a, _ in arrays_in(X))
+    found = [fills for fills in declared if fills is not None]
     values = tuple(dict.fromkeys(value for fills in found for value in fills.values))
     return replace(found[0], values=values) if found else None
 

@@ -13,7 +13,7 @@ from .._passes.stores import exclusive
 from .._warnings import warn
 from .attributes import NUMBER_WITH_COMMA, as_text, attributes_of, numbers_in
 from .labels.record import is_labelled
-from .wrappers import dataset_behind, first_tiff_page, has_own
+from .wrappers import dataset_behind, has_own
 
 _CF_MARKERS = ("_FillValue", "missing_value")
 # The others are no part of CF, but are what several raster readers call `_FillValue`.
@@ -23,7 +23,8 @@ _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 _SINGLE_NUMBERS = ("GDAL_NODATA", "valid_min", "valid_max", "scale_factor", "add_offset")
 IN_STORED_DTYPE = (*_MARKERS, *_RANGES)
 """The attributes to which `_Unsigned` applies, as it does to the data."""
-_ATTRIBUTES = (*IN_STORED_DTYPE, *_PACKING)
+FILL_ATTRIBUTES = (*IN_STORED_DTYPE, *_PACKING)
+"""All the attributes that `parse_fills` interprets."""
 
 
 @dataclass(frozen=True)
@@ -64,28 +65,19 @@ class Fills:
 
 def fills_of(X: Any) -> Fills | None:
     """Return what one array declares as missing, or `None` if its reader has masked it all."""
-    if (page := first_tiff_page(X)) is not None:
-        return _of_tiff(page)
     X = dataset_behind(X)
-    attrs = attributes_of(X, _ATTRIBUTES)
+    attrs = attributes_of(X, FILL_ATTRIBUTES)
     if is_labelled(X):
         return _of_xarray(X, attrs)
     if not attrs:
         return None
     with exclusive(X):
         if has_own(X, "maskandscale"):  # SciPy's netCDF variable is masked before it is unpacked.
-            fills = _parse_fills(attrs, X.data.dtype)
+            fills = parse_fills(attrs, X.data.dtype)
             return fills and replace(fills, reader_masks=bool(X.maskandscale))
         if not (has_own(X, "dtype") and isinstance(X.dtype, np.dtype)):
             return None
-        return _parse_fills(attrs, X.dtype) if has_own(X, "attrs") else _of_netcdf(X, attrs)
-
-
-def _of_tiff(page: Any) -> Fills | None:
-    """Read the tags of a TIFF page, where GDAL records its fill value."""
-    with exclusive(page):
-        tags = {name: tag.value for name in _ATTRIBUTES if (tag := page.tags.get(name)) is not None}
-        return _parse_fills(tags, page.dtype) if tags else None
+        return parse_fills(attrs, X.dtype) if has_own(X, "attrs") else _of_netcdf(X, attrs)
 
 
 def _of_xarray(X: Any, attrs: dict[str, Any]) -> Fills | None:
@@ -101,7 +93,7 @@ def _of_xarray(X: Any, attrs: dict[str, Any]) -> Fills | None:
         unmatched |= {"_Unsigned": X.encoding["_Unsigned"]} if X.dtype.kind in "iu" else {}
     # The reader would have taken these out of the attributes, so they were set after unpacking.
     unpacked = tuple(name for name in _CF_MARKERS if name in attrs)
-    return _parse_fills(unmatched | attrs, X.dtype, X.encoding, unpacked)
+    return parse_fills(unmatched | attrs, X.dtype, X.encoding, unpacked)
 
 
 def _of_netcdf(variable: Any, attrs: dict[str, Any]) -> Fills | None:
@@ -114,11 +106,11 @@ def _of_netcdf(variable: Any, attrs: dict[str, Any]) -> Fills | None:
         n: value for n, value in attrs.items() if not (n in known and _is_matched(value, stored))
     }
     if not (getattr(variable, "scale", True) and attrs.keys() & set(_PACKING)):
-        fills = _parse_fills(attrs, stored)
+        fills = parse_fills(attrs, stored)
     else:
         encoding = {name: attrs.pop(name) for name in _PACKING if name in attrs} | {"dtype": stored}
         dtype = np.asarray(variable[(slice(0, 1),) * variable.ndim]).dtype if attrs else stored
-        fills = _parse_fills(attrs, dtype, encoding)
+        fills = parse_fills(attrs, dtype, encoding)
     return fills and replace(fills, reader_masks=masks)
 
 
@@ -134,7 +126,7 @@ def _is_matched(attribute: Any, stored: np.dtype) -> bool:
     )
 
 
-def _parse_fills(
+def parse_fills(
     attrs: Mapping[Any, Any],
     given: np.dtype,
     encoding: Mapping[Any, Any] | None = None,

@@ -52,19 +52,16 @@ def unwrapped(X: Any, name: str) -> Any:
         return np.asarray(X)
     if has_own(X, "dataobj") and has_own(X, "get_fdata"):
         # A NIfTI file runs along its last axis, so each block of samples would decode all of it.
-        _require_memory_for(X.shape, name, f"Pass {name}.dataobj, which is read in blocks.")
+        require_memory_to_read(X.shape, name, f"Pass {name}.dataobj, which is read in blocks.")
         return np.asanyarray(X.dataobj)
-    libraries = _libraries_of(X)
-    if "tifffile" in libraries:
-        return _from_tiff(X, name)
-    if "anndata" in libraries:
+    if "anndata" in libraries_of(X):
         return _from_anndata(X, name)
     return from_pyttb(X, name)
 
 
 def dataset_behind(X: Any) -> Any:
     """Return the dataset that a view made by h5py's `astype` reads, and anything else as it is."""
-    is_view = "h5py" in _libraries_of(X) and has_own(X, "_dset") and has_own(X, "_dtype")
+    is_view = "h5py" in libraries_of(X) and has_own(X, "_dset") and has_own(X, "_dtype")
     return X._dset if is_view else X
 
 
@@ -93,12 +90,13 @@ def refuse_object(X: Any, name: str, cause: Exception | None = None) -> NoReturn
     ) from cause
 
 
-def _libraries_of(X: Any) -> set[str]:
+def libraries_of(X: Any) -> set[str]:
+    """Return the packages that define the class of `X` and its bases."""
     return {kind.__module__.split(".")[0] for kind in type(X).__mro__}
 
 
 def _refuse_device_arrays(X: Any, name: str) -> None:
-    if has_own(X, "__cuda_array_interface__") or _libraries_of(X) & {"cupy", "cupyx"}:
+    if has_own(X, "__cuda_array_interface__") or libraries_of(X) & {"cupy", "cupyx"}:
         raise TypeError(
             f"{name} is held on a GPU, by CuPy or a library like it, and only PyTorch and JAX "
             f"arrays are supported there. Pass torch.as_tensor({name}, device='cuda') to stay on "
@@ -106,28 +104,9 @@ def _refuse_device_arrays(X: Any, name: str) -> None:
         )
 
 
-def _require_memory_for(shape: Sequence[int], name: str, cure: str) -> None:
+def require_memory_to_read(shape: Sequence[int], name: str, cure: str) -> None:
+    """Raise an error if an array that can only be read whole would not fit in memory."""
     require_memory(math.prod(shape) * FLOAT64_BYTES, f"Reading {name}, of shape {shape},", cure)
-
-
-def first_tiff_page(X: Any) -> Any:
-    """Return the page whose tags describe a TIFF file, series or page; `None` for anything else."""
-    if not ("tifffile" in _libraries_of(X) and has_own(X, "asarray")):
-        return None
-    with exclusive(X):
-        return getattr(X.series[0] if has_own(X, "series") else X, "keyframe", None)
-
-
-def _from_tiff(X: Any, name: str) -> Any:
-    """Read a file, a series or a page. Indexing a series would give pages, not values."""
-    if not has_own(X, "asarray"):
-        return list(X) if isinstance(X, Sequence) else X
-    with exclusive(X):
-        shape = (X.series[0] if has_own(X, "series") else X).shape
-        _require_memory_for(
-            shape, name, f"Pass zarr.open({name}.aszarr()), which is read in blocks."
-        )
-        return X.asarray()
 
 
 def _from_anndata(X: Any, name: str) -> Any:

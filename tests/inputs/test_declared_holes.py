@@ -243,8 +243,3 @@ def test_a_range_in_packed_units_hides_nothing_once_the_packing_is_lost():
 
 def test_the_markers_of_raster_readers():
     assert_array_equal(mask_of(labelled(nodatavals=(-9999.0,) * len(FIELD))), HOLES)
-    tag = type("Tag", (), {"value": "-9999"})
-    page = type("Page", (), {"tags": {"GDAL_NODATA": tag}, "dtype": FILLED.dtype})
-    members = {"keyframe": page, "shape": FILLED.shape, "asarray": staticmethod(FILLED.copy)}
-    series = type("TiffPageSeries", (), {"__module__": "tifffile", **members})()
-    assert_array_equal(mask_of(series), HOLES)

@@ -1,5 +1,6 @@
 """A file means the same values and holes, whichever reader opens it."""
 
+import io
 from contextlib import ExitStack
 
 import dask.array as da
@@ -8,6 +9,7 @@ import netCDF4
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -151,10 +153,25 @@ def test_unsigned_integers_that_were_cast_as_signed_get_a_warning():
 
 
 def tiff(values, nodata):
-    tags = {"GDAL_NODATA": type("Tag", (), {"value": nodata})}
-    page = type("Page", (), {"tags": tags, "dtype": values.dtype})
-    members = {"keyframe": page, "shape": values.shape, "asarray": staticmethod(values.copy)}
-    return type("TiffPageSeries", (), {"__module__": "tifffile", **members})()
+    file, tag = io.BytesIO(), ("GDAL_NODATA", "s", 0, nodata, False)
+    tifffile.imwrite(file, values, photometric="minisblack", extratags=[tag])
+    return tifffile.TiffFile(io.BytesIO(file.getvalue()))
+
+
+TIFF_PARTS = {
+    "file": lambda file: file,
+    "series": lambda file: file.series[0],
+    "pages": lambda file: file.pages,
+    "list of pages": lambda file: list(file.pages),
+}
+
+
+@pytest.mark.parametrize("part", TIFF_PARTS)
+def test_a_tiff_has_the_holes_that_its_tag_declares(part):
+    with tiff(np.where(HOLES, -9999, COUNTS).astype("i2"), "-9999") as file:
+        assert_array_equal(read(TIFF_PARTS[part](file)), np.where(HOLES, np.nan, COUNTS))
+        with pytest.raises(ValueError, match="masked entries"):
+            TuckerHOSVD(2).fit(TIFF_PARTS[part](file))
 
 
 @pytest.mark.filterwarnings("error")
