@@ -219,27 +219,39 @@ def _choose_in_passes(
     choice = _choose(view, target, X.squared_norm, core_shape(X.shape, plan.widths))
     overfits = False
     while True:
-        widths = full_ranks_to_none(X.shape, tuple(without(choice.widths, *reduced)))
-        order, count = first_to_project(X.shape, widths, X.layout)
-        reduced, form = order[:count], choice.form
-        if any(form.core.shape[axis] < choice.widths[axis] - _EXTRA for axis in reduced):
-            form = view.lifted(view.oversampled_hosvd(choice.widths))
-        pairs = zip(only(form.factors, *reduced), choice.widths, strict=True)
-        bases = [None if factor is None else factor[:, :width] for factor, width in pairs]
+        reduced, bases = _next_bases(X, view, choice, reduced)
         is_from_sketch = not view.bases
         earlier_error = projection_residual(view.tensor, bases) if is_from_sketch else view.error
-        del view, form
+        del view
         view = _View.of_projection(X, bases)
         new = _choose(view, target, X.squared_norm, choice.widths)
-        if is_from_sketch:
-            gap = view.error**2 - earlier_error**2
-        else:  # Factors from a poor projection are poor too, if it missed more than the model does.
-            gap = earlier_error**2 - new.corner_error**2 if overfits else 0.0
-        overfits = gap > _LARGEST_GAP * new.corner_error**2 + squared_roundoff(X)
+        negligible = _LARGEST_GAP * new.corner_error**2 + squared_roundoff(X)
+        if is_from_sketch:  # Test the gap between the residuals on the data and on the sketch.
+            overfits = view.error**2 - earlier_error**2 > negligible
+        elif overfits:
+            # The bases came from the last projection, so they may still be poor if that had a
+            # larger error than the whole model has now.
+            overfits = earlier_error**2 - new.corner_error**2 > negligible
         if new.is_final and not (overfits and view.bases):
             return new
-        # From here on no width shrinks, so the passes must end.
+        # The passes end, since no width shrinks, and `overfits` lasts only while the error falls.
         choice = replace(new, widths=tuple(map(max, choice.widths, new.widths)))
+
+
+def _next_bases(
+    X: Tensor, view: _View, choice: _Choice, reduced: Sequence[int]
+) -> tuple[tuple[int, ...], Factors]:
+    """Return the axes on which to project the data next, and their factors, found in this view.
+
+    The view has shortened the `reduced` axes, so it cannot improve their factors.
+    """
+    widths = full_ranks_to_none(X.shape, tuple(without(choice.widths, *reduced)))
+    order, count = first_to_project(X.shape, widths, X.layout)
+    axes, form = order[:count], choice.form
+    if any(form.core.shape[axis] < choice.widths[axis] - _EXTRA for axis in axes):
+        form = view.lifted(view.oversampled_hosvd(choice.widths))
+    pairs = zip(only(form.factors, *axes), choice.widths, strict=True)
+    return axes, [None if factor is None else factor[:, :width] for factor, width in pairs]
 
 
 def _choose_at_once(X: Tensor, target: Target) -> _Choice:
