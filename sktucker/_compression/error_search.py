@@ -11,7 +11,7 @@ import numpy as np
 
 from .._kernels.backend import roundoff, zero_missing
 from .._kernels.products import Factors, sample_cores, squared_norm, without
-from .._missing.refill import parts_of
+from .._missing.refill import arrays_of
 from .._missing.solver import fit_with_holes
 from .._model.slicing import expand_cheaply
 from .._passes import Reduction
@@ -121,7 +121,7 @@ def _filled(X: IncompleteTensor) -> Tensor:
     model = fit_with_holes(
         X, ranks, Settings("auto", _FILL_STOPPING, np.random.default_rng(0)), False
     )
-    return X.filled_from(parts_of(model))[0]
+    return X.filled_from(arrays_of(model))[0]
 
 
 def _lossy(

@@ -19,7 +19,8 @@ from .._tensors.ranks import ErrorBudget
 
 LONGEST_WHOLE = 512  # Up to this length, a whole decomposition costs less than coding the core.
 _INITIAL_BLOCK_SIZE = 16  # With so few vectors, a product costs little more than reading the data.
-_GROWTH = 4  # The block grows by this factor, so all earlier rounds add only a third to its cost.
+# A small block grows by this factor, so that earlier rounds add only a third to its cost.
+_GROWTH = 4
 # A larger block takes longer than the rest of the compression, so it needs signs of a limited rank.
 _LARGE_BLOCK_SIZE = 256
 # A limited rank is at most this fraction of the axis. Noise needs more, even if it is not white.

@@ -22,7 +22,7 @@ from .._passes import Reader
 from .._passes.selection import samples_at
 from .._tensors.ranks import core_shape
 from .._tensors.sparse import Entries
-from .scoring import Fold, find_long_axes, kept_axes
+from .scoring import Fold, find_long_axes, partial_keys
 
 _MOST_HELD_OUT = 2**24  # A fold projects at most this many entries; more would not change a curve.
 _FEWEST_HELD_OUT = 20  # Fewer validation samples would not be representative.
@@ -121,7 +121,7 @@ def hold_out(
     """
     factors = model.factors
     long_axes = [] if by_entry else find_long_axes(factors)
-    axes, shape = kept_axes(factors, long_axes), data.shape[1:]
+    axes, shape = partial_keys(factors, long_axes), data.shape[1:]
     maps = [transpose_of(factor) for factor in factors]
     choices = [without(maps, *(range(len(maps)) if a is None else [a])) for a in axes]
     widths = [tuple(None if m is None else m.shape[0] for m in each[1:]) for each in choices]

@@ -62,8 +62,8 @@ def find_long_axes(factors: Factors) -> list[int]:
     return sorted((a for a in lengths if lengths[a] >= _FEWEST_SLICES), key=lambda a: -lengths[a])
 
 
-def kept_axes(factors: Factors, long_axes: list[int]) -> list[int | None]:
-    """List the keys of `Fold.partials`."""
+def partial_keys(factors: Factors, long_axes: list[int]) -> list[int | None]:
+    """List the keys of `Fold.partials`: the compressed feature axes, and `None` if none is long."""
     return [*compressed_axes(factors, 1), *([] if long_axes else [None])]
 
 

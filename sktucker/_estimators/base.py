@@ -366,7 +366,7 @@ class TuckerModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             self._sample_shape,
             finish=lambda raw, model: combine(raw, model + mean),
         )
-        return alignment.undo(filled.reshape(reader.layout))
+        return alignment.undo(filled.reshape(reader.given_shape))
 
     def _output_shape(self) -> tuple[int, ...]:
         """Return the shape of one sample's coordinates, if the chosen output can hold it."""

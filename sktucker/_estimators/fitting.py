@@ -18,7 +18,7 @@ from .._tensors.targets import RanksOrTarget, Target
 
 @contextmanager
 def rollback_on_error(model: object) -> Iterator[None]:
-    """Fit in full precision, and put back the model's previous state if that fails."""
+    """Suspend TF32 and bfloat16 products, and restore the model's state if the fit fails."""
     before = dict(vars(model))
     try:
         with full_precision():

@@ -1,4 +1,4 @@
-"""The steps that the estimators share when the training data has holes."""
+"""Fit by HOOI to the observed entries, whether or not the training data has holes."""
 
 from __future__ import annotations
 

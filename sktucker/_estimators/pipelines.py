@@ -13,7 +13,7 @@ from .._inputs.labels.record import Labels, is_labelled
 from .base import TuckerModel
 
 
-class Parts(NamedTuple):
+class SplitPipeline(NamedTuple):
     """The last sktucker estimator among some steps, and the steps before and after it."""
 
     before: list[Any]
@@ -57,7 +57,7 @@ def flat_steps(estimator: Any) -> list[Any]:
     return [] if estimator is None or isinstance(estimator, str) else [estimator]
 
 
-def split_at_tucker(estimator: Any, caller: str) -> Parts:
+def split_at_tucker(estimator: Any, caller: str) -> SplitPipeline:
     """Take an estimator apart at its Tucker step. An error names the `caller`."""
     steps = flat_steps(estimator)
     ours = [at for at, step in enumerate(steps) if isinstance(step, TuckerModel)]
@@ -67,7 +67,7 @@ def split_at_tucker(estimator: Any, caller: str) -> Parts:
             f"{caller} needs a sktucker estimator, or a Pipeline or a fitted search that holds "
             f"one; got {names}."
         )
-    return Parts(steps[: ours[-1]], steps[ours[-1]], steps[ours[-1] + 1 :])
+    return SplitPipeline(steps[: ours[-1]], steps[ours[-1]], steps[ours[-1] + 1 :])
 
 
 def fitted_tucker(estimator: Any, caller: str) -> Any:

@@ -13,6 +13,7 @@ from .._model.decomposition import Decomposition
 from .._passes import Reader
 from .._public import exported_from
 from .._solvers.pipeline import Settings, fit_approximately
+from .._solvers.plan import is_small
 from .._solvers.randomized import Sketching, fit_randomized, with_exact_sweeps
 from .._types import DrLike, InitLike, RandomStateLike, RankLike, ShapeLike, TensorLike
 from .._warnings import warn
@@ -44,7 +45,6 @@ from .projecting import ProjectingTucker
 _WARNING_EXCESS = 0.05
 # RE also warns if its core causes this fraction of the squared error, raising the error by a fifth.
 _WARNING_NOISE = 1 / 3
-_LARGE_SPARSE = 2**20  # Above this many entries, sparse data is swept without a stored sketch.
 
 
 @exported_from("sktucker")
@@ -80,9 +80,10 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         The kind of random matrix. Subclass :class:`~sktucker.embeddings.Embedding` for your own.
     resample : bool or "auto", default="auto"
         Whether to draw new embeddings in every sweep (one update of every factor).
-        True with an `init` other than "auto" gives the paper's algorithm, in which each
-        sweep reads the data three times. Otherwise dense data is sketched once and
-        usually read twice in all, and only embeddings applied to that sketch are redrawn.
+        True gives the paper's algorithm if `init` is not "auto", or if the fit chooses
+        the ranks. Each sweep then reads the data three times. Otherwise dense data is
+        sketched once and usually read twice in all, and only embeddings applied to that
+        sketch are redrawn.
 
         "auto" means True for "srht" on data in memory, which includes a memory map no
         larger than scikit-learn's ``working_memory``. On large sparse data it means True
@@ -111,6 +112,8 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
     %(core)s
     sketch_size_ : tuple of int
         The length of each axis after its embedding, or its own length if it has none.
+        With a number for `dr`, the stored sketch whose shape `verbose` prints can be
+        larger, since it leaves some axes to be embedded within each sweep.
     n_iter_ : int
         The number of sweeps, exact ones included. Each further read of the data to correct
         a sketch counts as one. With ``dr="auto"`` the first two reads count as one.
@@ -244,5 +247,5 @@ def _check_resample(resample: object, data: Opened, embedding: Embedding) -> boo
     check_choice("resample", resample, ["auto"], ", True or False")
     if isinstance(data, Reader):
         return is_srht(embedding) and data.is_cheap_to_reread
-    is_large = data.size > _LARGE_SPARSE
-    return is_srht(embedding) or (is_large and not is_countsketch(embedding))
+    # Sparse data that is not small is swept without a stored sketch.
+    return is_srht(embedding) or not (is_small(data.shape) or is_countsketch(embedding))

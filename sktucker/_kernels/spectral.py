@@ -196,7 +196,7 @@ def extended(basis: Array, block: Array) -> Array:
     return concatenate([basis, _next_block(basis, block[:, :room])], 1) if room else basis
 
 
-def krylov_spectrum(
+def block_lanczos_spectrum(
     gram_times: Callable[[Array], Array],
     guess: Array,
     rank: int,

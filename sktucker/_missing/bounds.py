@@ -12,7 +12,7 @@ from .._model.decomposition import Decomposition
 from .._tensors import IncompleteTensor
 from .._tensors.incomplete import Interval
 from .._warnings import warn
-from .refill import parts_of
+from .refill import arrays_of
 
 # True values in the holes seldom leave the observed range by this fraction of its width.
 _SUSPECT_OVERSHOOT = 0.5
@@ -25,12 +25,12 @@ def with_bounded_fills(
 ) -> Decomposition:
     """Call `fit`. If its fills diverge, fit again with a penalty outside the observed range."""
     model = fit(X)
-    observed, fitted = X.ranges(parts_of(model))
+    observed, fitted = X.ranges(arrays_of(model))
     if not _overshoots(observed, fitted):
         return model
     bounded = fit(X.with_bounds(observed))
     if bounded.error <= _CLEARLY_WORSE * model.error:
-        model, fitted = bounded, X.ranges(parts_of(bounded))[1]
+        model, fitted = bounded, X.ranges(arrays_of(bounded))[1]
     if _overshoots(observed, fitted):
         low, high, lowest, highest = (f"{X.scale * value:.6g}" for value in (*observed, *fitted))
         warn(

@@ -34,21 +34,22 @@ def refill_until_converged(
     undone if it raises the error.
 
     A fill that the observations hardly constrain would drift without bound. So the holes are
-    regularized towards a model of lower rank, the `anchor`. The weight falls with the error.
+    regularized towards the `anchor`: a model of lower rank, or the earlier model of a warm start.
+    The weight falls with the error.
     """
     # The gradient covers only the observed entries, so the step may be the inverse of their
     # fraction.
     step, longest_step = 1.0, X.size / X.n_observed
     # However many the holes are, together they must weigh far less than the observed entries.
     weight = _ANCHOR_WEIGHT * min(X.n_observed / X.n_missing, 1.0)
-    pull: Weighted = (None, 0.0) if anchor is None else (parts_of(anchor), weight)
+    pull: Weighted = (None, 0.0) if anchor is None else (arrays_of(anchor), weight)
     momentum, best = Momentum(), None
     while progress.running:
         model = improve(filled, best, step)
         del filled
         streak, next_step = momentum.streak, min(2 * step, longest_step)
-        earlier = None if best is None else parts_of(best), momentum.next_weight(progress.errors)
-        filled, error = X.filled_from(parts_of(model), next_step, earlier, pull)
+        earlier = None if best is None else arrays_of(best), momentum.next_weight(progress.errors)
+        filled, error = X.filled_from(arrays_of(model), next_step, earlier, pull)
         if best is None or error < best.error:
             best, step = replace(model, error=error), next_step
         else:
@@ -57,7 +58,7 @@ def refill_until_converged(
                 if streak <= _SHORT_STREAK:
                     longest_step = max(step / math.sqrt(2), 1.0)
                 del filled
-                filled, step = X.filled_from(parts_of(best), anchor=pull)[0], 1.0
+                filled, step = X.filled_from(arrays_of(best), anchor=pull)[0], 1.0
                 continue
         progress.record(best.error)
         if anchor is not None:
@@ -66,6 +67,6 @@ def refill_until_converged(
     return progress.attach(best)
 
 
-def parts_of(model: Decomposition) -> Model:
+def arrays_of(model: Decomposition) -> Model:
     """Return the core, factors and mean, as `IncompleteTensor` takes them."""
     return model.core, model.factors, model.mean

@@ -29,7 +29,7 @@ from .._solvers.stopping import Convergence, StoppingRule
 from .._tensors import DenseTensor, IncompleteTensor, TuckerForm, tensor_of
 from .._tensors.ranks import Ranks, feasible_ranks, full_ranks_to_none, oversampled_ranks, ranks_of
 from .._tensors.targets import ErrorTarget, RanksOrTarget, Target
-from .refill import parts_of, refill_until_converged
+from .refill import arrays_of, refill_until_converged
 from .shrinkage import Shrinkage
 
 _LOOSE_TOL = 1e-3  # An intermediate model only provides the next one's fill, so this suffices.
@@ -85,7 +85,7 @@ def fit_array(
     else:
         mean = None if earlier.mean is None else (earlier.mean - offset) / X.scale
         anchor = replace(earlier.scaled(1 / X.scale), mean=mean)
-        filled = X.filled_from(parts_of(anchor))[0]
+        filled = X.filled_from(arrays_of(anchor))[0]
         warm = replace(settings, init=earlier.factors)
         warm = replace(warm, stopping=replace(warm.stopping, tol=0.0)) if trial else warm
         model = _sweep_and_refill(X, filled, ranks, warm, center, anchor, settings.stopping)
@@ -106,7 +106,7 @@ def _fit_at(
                 X, filled, smaller, small, center, anchor, _loose_stopping(settings)
             )
             del filled
-            filled = X.filled_from(parts_of(anchor))[0]
+            filled = X.filled_from(arrays_of(anchor))[0]
     return _sweep_and_refill(X, filled, ranks, settings, center, anchor, settings.stopping)
 
 
@@ -133,7 +133,7 @@ def _chosen_ranks(X: IncompleteTensor, target: Target, settings: Settings, cente
     first = choose_ranks(_centered(_first_fill(X), center)[0], target)
     loose = replace(settings, stopping=_loose_stopping(settings))
     model = _fit_at(X, first, loose, center, grow=not X.holes.are_scattered)
-    return choose_ranks(_centered(X.filled_from(parts_of(model))[0], center)[0], target)
+    return choose_ranks(_centered(X.filled_from(arrays_of(model))[0], center)[0], target)
 
 
 def _fit_to_error_target(
@@ -159,7 +159,7 @@ def _fit_to_error_target(
         if is_last:
             return model
         del filled
-        filled, anchor = X.filled_from(parts_of(model))[0], None if scattered else model
+        filled, anchor = X.filled_from(arrays_of(model))[0], None if scattered else model
         allowed = shrink * min(model.error**2, allowed)
 
 

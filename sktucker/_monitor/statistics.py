@@ -18,7 +18,8 @@ from .._passes import open_reader
 RESOLUTION = math.sqrt(np.finfo(float).eps)
 # Centring and rebuilding err by up to this fraction of the entries, before they are centred.
 _ENTRY_ROUNDOFF = 100 * np.finfo(float).eps
-# One step solves for orthonormal factors. Others need about one for each coordinate.
+# Conjugate gradients take one step if the factors are orthonormal, and otherwise about one for each
+# coordinate.
 _MOST_STEPS = 1000
 
 

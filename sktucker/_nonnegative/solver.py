@@ -11,7 +11,7 @@ import scipy.linalg
 from .._kernels.backend import Array, cast_each_like, cast_like, concatenate, to_float64
 from .._kernels.products import Factors, cancels, without
 from .._kernels.spectral import orthonormalize, polar, pseudo_inverse
-from .._missing.refill import parts_of
+from .._missing.refill import arrays_of
 from .._missing.solver import fit_with_holes
 from .._model.decomposition import Decomposition
 from .._solvers.oversampling import project_oversampled
@@ -23,7 +23,7 @@ from .._tensors.ranks import Ranks, core_shape, feasible_ranks
 from .._tensors.targets import RanksOrTarget, Target
 from ..embeddings import GaussianEmbedding
 from .model import orthonormal_form
-from .sweep import FullProblem, Parts, ProjectedProblem, Sweeper, unit_columns
+from .sweep import FullProblem, Iterate, ProjectedProblem, Sweeper, unit_columns
 
 # Until a share is met, each rank grows by 1 + rank // this.
 _RANKS_PER_GROWTH = 4
@@ -70,7 +70,7 @@ def _fit_at(X: Tensor, ranks: Ranks, alpha: float, settings: Settings) -> Decomp
     form, stopping = _oversampled_form(X, ranks, settings), settings.stopping
     guesses, shape = _initial_factors(form, ranks, settings), core_shape(X.shape, ranks)
     if not (norm := math.sqrt(X.squared_norm)):
-        return replace(_model(X, Parts(np.zeros(shape), guesses[0], 0.0), 0.0), history=(0.0,))
+        return replace(_model(X, Iterate(np.zeros(shape), guesses[0], 0.0), 0.0), history=(0.0,))
     # Along an axis left alone, the core's norm is spread over all its slices.
     slices = math.prod(n for n, rank in zip(X.shape, ranks, strict=True) if rank is None)
     alpha = min(alpha / math.sqrt(slices), 1.0)
@@ -81,7 +81,7 @@ def _fit_at(X: Tensor, ranks: Ranks, alpha: float, settings: Settings) -> Decomp
         # The sweep on the data counts too.
         left = replace(stopping, max_iter=stopping.max_iter - len(history) - 1)
         progress, full = AveragedConvergence(X, left, negligible), FullProblem(X)
-        iterated = sweeper.iterate(best, progress, norm)
+        iterated = sweeper.run(best, progress, norm)
         new = _sweep_on_data(X, replace(sweeper, problem=full), iterated)
         has_improved = not history or new.loss < best.loss
         best = new if has_improved else best
@@ -105,8 +105,8 @@ def _fit_observed(
     regularization that keeps noise out of a fill.
     """
     pilot = fit_with_holes(X, ranks, _pilot_settings(settings), center=False)
-    model = _fit_at(X.filled_from(parts_of(pilot))[0], ranks, alpha, settings)
-    return replace(model, error=X.filled_from(parts_of(model))[1])
+    model = _fit_at(X.filled_from(arrays_of(pilot))[0], ranks, alpha, settings)
+    return replace(model, error=X.filled_from(arrays_of(model))[1])
 
 
 def _pilot_settings(settings: Settings) -> Settings:
@@ -122,18 +122,18 @@ def _oversampled_form(X: Tensor, ranks: Ranks, settings: Settings) -> TuckerForm
     return project_oversampled(X, plan, GaussianEmbedding(), settings.rng).form
 
 
-def _needs_another_round(new: Parts) -> bool:
+def _needs_another_round(new: Iterate) -> bool:
     """Compare a sweep's decrease with the squared loss, or the retained squared norm if less."""
     decrease, scale = new.earlier_loss**2 - new.loss**2, min(new.loss**2, 1 - new.loss**2)
     return decrease > _DECREASE_FOR_ANOTHER_ROUND * scale
 
 
-def _enriched_form(X: Tensor, parts: Parts, full: FullProblem, first: TuckerForm) -> TuckerForm:
+def _enriched_form(X: Tensor, iterate: Iterate, full: FullProblem, first: TuckerForm) -> TuckerForm:
     """Project on bases that span the factors, their gradients, and `first`'s leading columns."""
     bases = list(first.factors)
     for axis, cross in full.crosses.items():
         if bases[axis] is not None:
-            own = cast_like(np.hstack([parts.factors[axis], cross]), X.template)
+            own = cast_like(np.hstack([iterate.factors[axis], cross]), X.template)
             bases[axis] = orthonormalize(concatenate([own, bases[axis][:, : own.shape[1] // 2]], 1))
     return TuckerForm.of(X.projected(bases), bases)
 
@@ -144,33 +144,33 @@ def _rank_one_residual(form: TuckerForm) -> float:
     return math.sqrt(max(form.core.leading_vectors(axis, 1).tail for axis in axes))
 
 
-def _sweep_on_data(X: Tensor, sweeper: Sweeper, old: Parts) -> Parts:
+def _sweep_on_data(X: Tensor, sweeper: Sweeper, old: Iterate) -> Iterate:
     """Make one sweep on the data, and give the result its true losses."""
     new = sweeper.sweep(old)
     if not cancels(new.loss**2, 1.0, X.template):
         return new
     # Cancellation makes these losses unreliable, and the sweep may be worse. Measure both directly.
-    before, after = (_measured_loss(X, parts, sweeper.alpha) for parts in (old, new))
+    before, after = (_measured_loss(X, iterate, sweeper.alpha) for iterate in (old, new))
     return replace(new if after < before else old, loss=min(before, after), earlier_loss=before)
 
 
-def _measured_loss(X: Tensor, parts: Parts, alpha: float) -> float:
-    core, factors = _in_units_of(X, parts)
+def _measured_loss(X: Tensor, iterate: Iterate, alpha: float) -> float:
+    core, factors = _in_units_of(X, iterate)
     error = X.residual(*orthonormal_form(core, factors))
-    return math.sqrt(error**2 / X.squared_norm + 2 * alpha * parts.core.sum())
+    return math.sqrt(error**2 / X.squared_norm + 2 * alpha * iterate.core.sum())
 
 
-def _in_units_of(X: Tensor, parts: Parts) -> tuple[Array, Factors]:
-    core = cast_like(parts.core * math.sqrt(X.squared_norm), X.template)
-    return core, cast_each_like(parts.factors, core)
+def _in_units_of(X: Tensor, iterate: Iterate) -> tuple[Array, Factors]:
+    core = cast_like(iterate.core * math.sqrt(X.squared_norm), X.template)
+    return core, cast_each_like(iterate.factors, core)
 
 
-def _model(X: Tensor, parts: Parts, alpha: float) -> Decomposition:
+def _model(X: Tensor, iterate: Iterate, alpha: float) -> Decomposition:
     """Move a model to the units and the backend of the data, with its true error."""
-    squared_error = parts.loss**2 - 2 * alpha * parts.core.sum()
+    squared_error = iterate.loss**2 - 2 * alpha * iterate.core.sum()
     if alpha and cancels(squared_error, 1.0, X.template):
-        squared_error = _measured_loss(X, parts, 0.0) ** 2
-    return Decomposition(*_in_units_of(X, parts), math.sqrt(squared_error * X.squared_norm))
+        squared_error = _measured_loss(X, iterate, 0.0) ** 2
+    return Decomposition(*_in_units_of(X, iterate), math.sqrt(squared_error * X.squared_norm))
 
 
 def _initial_factors(form: TuckerForm, ranks: Ranks, settings: Settings) -> list[Factors]:

@@ -104,7 +104,7 @@ Problem = ProjectedProblem | FullProblem
 
 
 @dataclass(frozen=True)
-class Parts:
+class Iterate:
     """A non-negative model."""
 
     core: np.ndarray
@@ -122,7 +122,7 @@ class Sweeper:
     alpha: float
     rng: np.random.Generator
 
-    def iterate(self, initial: Parts, progress: Convergence, norm: float) -> Parts:
+    def run(self, initial: Iterate, progress: Convergence, norm: float) -> Iterate:
         """Sweep until convergence, with momentum that restarts whenever the loss does not fall."""
         best = ahead = initial
         momentum = Momentum()
@@ -136,9 +136,9 @@ class Sweeper:
             progress.record(best.loss * norm)
         return best
 
-    def sweep(self, parts: Parts) -> Parts:
+    def sweep(self, iterate: Iterate) -> Iterate:
         """Update every factor, and then the core."""
-        core, factors, grams = parts.core, list(parts.factors), _grams(parts.factors)
+        core, factors, grams = iterate.core, list(iterate.factors), _grams(iterate.factors)
         penalty, earlier = 2 * self.alpha * core.sum(), None
         for axis in self.problem.axes(factors):
             core, columns = self._restart_unused_columns(core, factors[axis], axis)
@@ -154,7 +154,7 @@ class Sweeper:
         new = self._update_core(core, factors, grams)
         return replace(new, earlier_loss=new.loss if earlier is None else earlier)
 
-    def with_new_core(self, factors: Factors, shape: tuple[int, ...]) -> Parts:
+    def with_new_core(self, factors: Factors, shape: tuple[int, ...]) -> Iterate:
         """Fit a first core to some factors, from zeros and from clipped least squares."""
         for _ in self.problem.axes(factors):
             pass
@@ -185,7 +185,7 @@ class Sweeper:
             columns[unused], core[(*places[:axis], unused, *places[axis + 1 :])] = 0, 1
         return core, columns
 
-    def _update_core(self, core: np.ndarray, factors: Factors, grams: Factors) -> Parts:
+    def _update_core(self, core: np.ndarray, factors: Factors, grams: Factors) -> Iterate:
         target = self.problem.projection(factors) - self.alpha
         # The diagonal matrix of its row sums majorizes a non-negative Gram matrix, so their
         # inverses are safe step sizes.
@@ -201,25 +201,25 @@ class Sweeper:
             self._loss(np.vdot(c, multiply_in_turn(c, grams) - 2 * target)) for c in (core, first)
         ]
         return self._absorbed(
-            Parts(core if losses[0] <= losses[1] else first, factors, min(losses))
+            Iterate(core if losses[0] <= losses[1] else first, factors, min(losses))
         )
 
-    def _absorbed(self, parts: Parts) -> Parts:
+    def _absorbed(self, iterate: Iterate) -> Iterate:
         """Move the core into a factor that has a column for each of its fibres, as a matrix has.
 
         Such a core adds nothing to the model, and one that turns singular wastes a column.
         """
-        core, factors = parts.core, list(parts.factors)
+        core, factors = iterate.core, list(iterate.factors)
         square = [axis for axis in compressed_axes(factors) if core.shape[axis] ** 2 == core.size]
         if not square:
-            return parts
+            return iterate
         axis = square[0]
         columns = factors[axis] @ unfold(core, axis)
         lengths = np.linalg.norm(columns, axis=0)
         factors[axis] = np.divide(columns, lengths, factors[axis].copy(), where=lengths > 0)
-        loss = math.sqrt(max(parts.loss**2 + 2 * self.alpha * (lengths.sum() - core.sum()), 0))
+        loss = math.sqrt(max(iterate.loss**2 + 2 * self.alpha * (lengths.sum() - core.sum()), 0))
         diagonal = np.diag(lengths).reshape(np.moveaxis(core, axis, 0).shape)
-        return Parts(np.moveaxis(diagonal, 0, axis), factors, loss)
+        return Iterate(np.moveaxis(diagonal, 0, axis), factors, loss)
 
 
 def _better_columns(
@@ -275,13 +275,13 @@ def _hals(
     return columns
 
 
-def _extrapolated(old: Parts, new: Parts, weight: float) -> Parts:
+def _extrapolated(old: Iterate, new: Iterate, weight: float) -> Iterate:
     def beyond(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         return np.maximum(after + weight * (after - before), 0)
 
     pairs = zip(old.factors, new.factors, strict=True)
     factors = [None if f is None else unit_columns(beyond(before, f)) for before, f in pairs]
-    return Parts(beyond(old.core, new.core), factors)
+    return Iterate(beyond(old.core, new.core), factors)
 
 
 def _grams(factors: Factors) -> list[np.ndarray | None]:

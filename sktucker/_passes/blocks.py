@@ -28,8 +28,8 @@ _BLOCK_FRACTION = 1 / 16  # What is read or copied at once is at most this fract
 _VIEW_TILE_SIZE = 2**20  # A tile that is not copied can be larger, since BLAS cuts it up itself.
 _COLUMN_MAJOR_ROWS = 128  # A thinner slab of a Fortran-ordered array wastes cache lines.
 _MOST_DECODING = 4  # A chunk of up to so many samples is decoded again for each, and never copied.
-# Parallel passes are no faster on an array of up to this many pieces, nor on one of twice the bytes
-# that needs no casting or centring.
+# An input of up to this many pieces is processed whole, since parallel passes are no faster.
+# A computed array needs no casting or centring, so it may have twice as many bytes.
 _PIECES_IN_WHOLE = 4
 _PROGRESS_STEPS = 16  # A pass over the columns of a file reports its progress this many times.
 
@@ -168,7 +168,7 @@ class BlockReader(Reader):
 
             def work(index: Index) -> Sequence[Any]:
                 place = (shifted(index[0], rows.start), *index[1:])
-                return collector.write(reduction.chunk(block[index], place), place[0])
+                return collector.write(reduction.function(block[index], place), place[0])
 
             cuts = self._columns(block) if reduction.columns else self._slabs(block, reduction)
             # A file's columns lie in one block, so they go in steps of their own.
@@ -225,7 +225,7 @@ class BlockReader(Reader):
         mapped._block_rows, mapped.track = self.shape[0], self.track
         return mapped
 
-    def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+    def _times_samples(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         shape = (axis_map.shape[0], *self.shape[1:])
         if thresholds.THIN_ROWS * math.prod(shape) <= thresholds.PIECE_SIZE:
             result, tally = self._sum_products(axis_map, preparation)

@@ -59,7 +59,7 @@ def _merge_tree(combines: Sequence[Combine], parts: list[Any]) -> Any:
 
 def _outputs(reduction: Reduction, array: Any) -> list[Any]:
     """Return the delayed outputs of a reduction on each chunk."""
-    shared = delayed(reduction.chunk, traverse=False)  # sent once, not once per chunk
+    shared = delayed(reduction.function, traverse=False)  # sent once, not once per chunk
     edges = [_edges(lengths) for lengths in array.chunks]
     outputs = []
     for number, (at, chunk) in enumerate(np.ndenumerate(array.to_delayed())):
@@ -178,7 +178,7 @@ class DaskReader(Reader):
         outputs = _outputs(reduction, self.data)
         stored = [slot for slot, way in enumerate(combines) if way is Gather.STORE]
         # One sample of zeros shows the shapes that the reduction makes.
-        probe = reduction.chunk(np.zeros((1, *self.shape[1:])), (slice(0, 1),)) if stored else []
+        probe = reduction.function(np.zeros((1, *self.shape[1:])), (slice(0, 1),)) if stored else []
         shapes = {slot: (self.shape[0], *probe[slot].shape[1:]) for slot in stored}
         large = [s for s in stored if self._stays_with_workers(shapes[s], probe[s].dtype)]
         with self._naming_failed_reads():
@@ -215,23 +215,23 @@ class DaskReader(Reader):
         assert merged is not None
         return collector.results(merged, computed_reader)
 
-    def sketch(self, axis_map: AxisMap) -> Reader:
-        if not (self._sums(axis_map) or self._sketches_a_copy(axis_map)):
+    def times_samples(self, axis_map: AxisMap) -> Reader:
+        if not (self._sums(axis_map) or self._multiplies_a_copy(axis_map)):
             self.inspect()  # The graph that rechunks cannot return a tally.
-        return super().sketch(axis_map)
+        return super().times_samples(axis_map)
 
     def _sums(self, axis_map: AxisMap) -> bool:
         shape = (axis_map.shape[0], *self.shape[1:])
         return not self._stays_with_workers(shape, self.template.dtype)
 
-    def _sketches_a_copy(self, axis_map: AxisMap) -> bool:
+    def _multiplies_a_copy(self, axis_map: AxisMap) -> bool:
         """Without workers, a sketch beyond memory is built in scratch space, from a copy there."""
         fits = self.memory.holds((axis_map.shape[0], *self.shape[1:]), self.template.dtype)
         return self._needs_copy or not (fits or _has_workers())
 
-    def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
-        if self._sketches_a_copy(axis_map):
-            return self._local_copy()._sketch(axis_map, preparation)
+    def _times_samples(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+        if self._multiplies_a_copy(axis_map):
+            return self._local_copy()._times_samples(axis_map, preparation)
         if self._sums(axis_map):
             result, tally = self._sum_products(axis_map, preparation)
             return [computed_reader(result), tally]

@@ -62,10 +62,10 @@ def open_reader(
     elif is_stored(data) or (isinstance(data, np.ndarray) and data.size > thresholds.PIECE_SIZE):
         kind = BlockReader
     with exclusive(data):
-        bits, layout = bits or _working_bits(data), tuple(data.shape)
+        bits, given_shape = bits or _working_bits(data), tuple(data.shape)
     preparation = Preparation(bits, allow_missing=allow_missing, note_on_holes=note_on_holes)
-    reader = kind(data, shape or layout, preparation)
-    reader.layout = layout
+    reader = kind(data, shape or given_shape, preparation)
+    reader.given_shape = given_shape
     return reader
 
 

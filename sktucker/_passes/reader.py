@@ -47,7 +47,7 @@ class Reader(ABC):
     def __init__(self, data: Any, shape: tuple[int, ...], preparation: Preparation) -> None:
         self.data, self.shape, self.preparation = data, shape, preparation
         self.size = math.prod(shape)
-        self.layout = shape
+        self.given_shape = shape
         """The shape that the caller gave, which may be flat."""
         self.memory = WorkingMemory()
         self.report: Callable[[str], None] | None = None
@@ -60,7 +60,7 @@ class Reader(ABC):
         """Run a reduction on raw pieces."""
 
     @abstractmethod
-    def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+    def _times_samples(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         """Apply a map to the sample axis; return a reader of the result, and the tally."""
 
     @property
@@ -136,7 +136,7 @@ class Reader(ABC):
     def in_float64(self) -> Reader:
         """Return a view of data that has not been read yet, whose pieces are in float64."""
         view = type(self)(self.data, self.shape, replace(self.preparation, bits=64))
-        view.layout = self.layout
+        view.given_shape = self.given_shape
         return view
 
     def rounded(self) -> Reader:
@@ -149,10 +149,11 @@ class Reader(ABC):
         """Make one pass, and return each of the reduction's results."""
         return self._pass(lambda preparation: self._run(reduction.after(preparation)))
 
-    def sketch(self, axis_map: AxisMap) -> Reader:
-        """Make one pass that multiplies the sample axis by a map."""
-        sketched: Reader = self._pass(lambda preparation: self._sketch(axis_map, preparation))[0]
-        return sketched
+    def times_samples(self, axis_map: AxisMap) -> Reader:
+        """Make one pass that multiplies the sample axis by an embedding or a factor."""
+        outputs = self._pass(lambda preparation: self._times_samples(axis_map, preparation))
+        product: Reader = outputs[0]
+        return product
 
     def emit(
         self,
@@ -167,7 +168,7 @@ class Reader(ABC):
         """
 
         def emitting(preparation: Preparation) -> Reduction:
-            prepared = Reduction.of(function, Gather.STACK).after(preparation).chunk
+            prepared = Reduction.of(function, Gather.STACK).after(preparation).function
 
             def chunk(raw: Array, index: Index) -> Sequence[Any]:
                 result, tally = prepared(raw, index)

@@ -33,7 +33,7 @@ class Reduction:
     The function must not write to its piece, nor capture a reader: Dask sends it to workers.
     """
 
-    chunk: Callable[[Array, Index], Sequence[Any]]
+    function: Callable[[Array, Index], Sequence[Any]]
     combines: Sequence[Combine]
     columns: bool = False
     """Whether a piece holds part of every sample, rather than some whole samples."""
@@ -49,14 +49,14 @@ class Reduction:
 
     def after(self, preparation: Preparation) -> Reduction:
         """Return the reduction of raw pieces, with their tally as one more output."""
-        function = self.chunk
+        function = self.function
 
-        def chunk(raw: Array, index: Index) -> Sequence[Any]:
+        def on_raw_piece(raw: Array, index: Index) -> Sequence[Any]:
             with preparation.quiet():
                 piece, tally = preparation.apply(raw, index)
                 return (*function(piece, index), tally)
 
-        return replace(self, chunk=chunk, combines=[*self.combines, operator.add])
+        return replace(self, function=on_raw_piece, combines=[*self.combines, operator.add])
 
 
 def merge_outputs(combines: Sequence[Combine], *parts: Sequence[Any] | None) -> list[Any]:

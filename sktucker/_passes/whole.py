@@ -28,7 +28,7 @@ class WholeReader(Reader):
         return self.data if self.preparation.changes_nothing else super().to_array()
 
     def _run(self, reduction: Reduction) -> list[Any]:
-        outputs = reduction.chunk(self.data, (slice(0, self.shape[0]),))
+        outputs = reduction.function(self.data, (slice(0, self.shape[0]),))
         return [
             WholeReader(output, tuple(output.shape), Preparation.of_computed(output))
             if combine is Gather.STORE
@@ -36,6 +36,6 @@ class WholeReader(Reader):
             for output, combine in zip(outputs, reduction.combines, strict=True)
         ]
 
-    def _sketch(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
+    def _times_samples(self, axis_map: AxisMap, preparation: Preparation) -> list[Any]:
         product = Reduction.of(lambda piece: axis_map.apply(piece, 0), Gather.STORE)
         return self._run(product.after(preparation))

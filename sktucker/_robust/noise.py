@@ -17,7 +17,7 @@ from .._kernels.products import flatten_samples, squared_norms
 # Half of all normal values lie within this many standard deviations of their mean.
 _NORMAL_MAD = statistics.NormalDist().inv_cdf(0.75)
 _LARGE_AMPLITUDE = 1.5  # A sample with this many times the median norm may have more noise too.
-_NOTABLE_FRACTION = 0.1  # A slice with fewer outliers does not owe its lack of data to them.
+_NOTABLE_FRACTION = 0.1  # A slice is underdetermined by outliers only if they exceed this fraction.
 _NEARLY_ALL = 0.8  # Even in a wholly corrupt slice, some entries lie near the model by chance.
 CLIP_RATIO = 0.7  # Each step multiplies the clipping bound on the residuals by this.
 

@@ -27,7 +27,7 @@ from .noise import (
 )
 
 _MOST_ROUNDS = 15  # Flags that have not converged by then are cycling.
-_MOST_CLIPS = 60  # By then the clipping bound has fallen from any remaining residual to roundoff.
+_MOST_CLIPS = 60  # By then the clipping bound has fallen by a factor of over 1e9.
 _MEDIAN_SAMPLES = 1024  # This many training samples estimate the median of each coordinate.
 HEAVY_CONTAMINATION = 0.1  # A larger fraction of outliers calls for a second initial guess.
 

@@ -1,4 +1,4 @@
-"""The steps of a robust fit. Each takes a fit, and returns one that should have less loss."""
+"""The steps of a robust fit, as methods of `Problem`: fit, flag outliers, restart, compare."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from .outliers import HEAVY_CONTAMINATION, RobustSubspace, median_sample, traini
 _FLAGGING_TOL = 1e-3  # A fit that only sets the next flags needs no tighter tolerance.
 _MOST_ROUNDS = 15  # Flags that have not converged by then are cycling.
 _FLAG_CHANGE_TOL = 0.1  # The flags have converged if at most this fraction of them change.
-_GROSS_RATIO = 1000  # Every fit leaves out values this many times the largest inlier.
+_GROSS_RATIO = 1000  # Restarts and clipped refits hide values this many times the largest inlier.
 _UNFITTED_FRACTION = 0.4  # A sample with more outliers is more likely one that the model lacks.
 _EXCESS_FRACTION = 0.03  # A sample this far above the median fraction of outliers may be misfitted.
 _CHANGED_FRACTION = 0.005  # A refit that changes the flags of fewer entries confirms a sample.
@@ -33,7 +33,7 @@ _STRICT_THRESHOLD = 1.5  # This threshold also flags an eighth of the clean entr
 _MOST_RESTARTS = 4  # Restarts that have not found the model by then seldom do.
 _CLEARLY_LOWER = 0.9  # Noise levels within this ratio count as equal.
 _CLIP_FRACTION = 0.1  # Clipped to this fraction of their median size, outliers cannot dominate.
-_MOST_CLIPS = 60  # By then the clipping bound has fallen from a gross outlier to roundoff.
+_MOST_CLIPS = 60  # By then the clipping bound has fallen by a factor of over 1e9.
 _LEVEL_ENTRIES = 2**14  # This many residuals estimate the noise level at which clipping stops.
 
 

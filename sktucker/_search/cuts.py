@@ -1,4 +1,7 @@
-"""Get many ranks by truncating ("cutting") one oversampled fit, if that is as good and faster."""
+"""Get many ranks by truncating ("cutting") one fit, if that is as good and faster.
+
+That is the *covering* fit: its ranks exceed those of every cut.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +25,9 @@ from .._model.subspace import Subspace
 from .._tensors.ranks import Ranks, compressed_axes, core_shape, feasible_ranks
 from .._tensors.targets import Target
 
-_FEWEST_CUTS = 3  # The oversampled fit costs about two direct ones.
+_FEWEST_CUTS = 3  # The covering fit costs about two direct ones.
 _OVERSAMPLING = 6  # With this many extra columns, even the highest rank matches a direct fit.
-_OVERSAMPLED_TOL = 1e-3  # Only the extra columns converge slowly, and truncation discards them.
+_COVERING_TOL = 1e-3  # Only the extra columns converge slowly, and truncation discards them.
 _LARGEST_CORE = 0.25  # Truncating a core above this fraction of the data is no faster than a fit.
 
 
@@ -40,7 +43,7 @@ def may_cut(model: Any) -> bool:
 
 
 def covers(models: Mapping[int, Any], X: Any) -> dict[int, tuple[Ranks, Ranks]]:
-    """Map the number of each model worth cutting to the oversampled ranks and its own.
+    """Map the number of each model worth cutting to the covering ranks and its own.
 
     The models must differ only in rank.
     """
@@ -73,37 +76,37 @@ def covers(models: Mapping[int, Any], X: Any) -> dict[int, tuple[Ranks, Ranks]]:
     return found
 
 
-class OversampledFit:
+class CoveringFit:
     """One fit at ranks that cover a group, from which each member is cut."""
 
     def __init__(self, model: Any, cover: Ranks, X: Any) -> None:
-        self._oversampled = clone(model).set_params(rank=cover, tol=_OVERSAMPLED_TOL).fit(X)
+        self._covering = clone(model).set_params(rank=cover, tol=_COVERING_TOL).fit(X)
         self._cores: dict[int, Any] = {}
 
     def cut(self, ranks: Ranks, model: Any) -> Any:
         """Return what fitting `model`, whose ranks are these, would have given."""
-        return self._oversampled.truncate(ranks).set_params(rank=model.rank, tol=model.tol)
+        return self._covering.truncate(ranks).set_params(rank=model.rank, tol=model.tol)
 
     def transform(self, cut: Any, X: Any) -> Any:
         """Return `cut.transform(X)`, but read X only for the first cut.
 
-        A cut's factors lie in the span of the oversampled ones, so the samples' cores suffice.
+        A cut's factors lie in the span of the covering ones, so the samples' cores suffice.
         """
-        oversampled = self._oversampled
+        covering = self._covering
         gives_plain_rows = (
-            oversampled.flatten
-            and not getattr(oversampled, "_sklearn_output_config", None)
+            covering.flatten
+            and not getattr(covering, "_sklearn_output_config", None)
             and get_config()["transform_output"] == "default"
         )
         if not gives_plain_rows or type(X) is not np.ndarray:
             return cut.transform(X)
         if id(X) not in self._cores:
-            reader = oversampled._open_new(X)
-            features = replace(oversampled._subspace(reader), basis=None)
+            reader = covering._open_new(X)
+            features = replace(covering._subspace(reader), basis=None)
             if features.allow_missing:  # Holes are inferred anew at each rank.
                 return cut.transform(X)
             self._cores[id(X)] = encode_all(features, reader, features.core_shape)
-        pairs = zip(without(oversampled.factors_, 0), cut.factors_, strict=True)
+        pairs = zip(without(covering.factors_, 0), cut.factors_, strict=True)
         changes_of_basis = [None if old is None else old.T @ new for old, new in pairs]
         within = Subspace(changes_of_basis, cut.core_.shape[1:], cut._sample_basis)
         return within.overlaps(self._cores[id(X)])

@@ -20,7 +20,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .._estimators.base import TuckerModel
 from .._tensors.ranks import Ranks
-from .cuts import OversampledFit, covers
+from .cuts import CoveringFit, covers
 from .steps import Params, Setting
 
 _SAMPLES = -1  # The `Memo` owner of the splits of X, which every candidate uses.
@@ -91,7 +91,7 @@ class SharedStep:
         self.estimator, self._setting, self._is_last = estimator, setting, is_last
         self._samples, self._before = samples, before or samples
         self.training_output: Any = None
-        self._oversampled: OversampledFit | None = None
+        self._covering: CoveringFit | None = None
 
     def fit(self, rows: np.ndarray, y: Any = None, **params: Any) -> SharedStep:
         """Set `estimator` to the fitted step. A Pipeline calls this on its last step."""
@@ -112,8 +112,8 @@ class SharedStep:
 
         def compute() -> Any:
             X = self._before.output(rows)
-            if self._oversampled is not None:
-                return self._oversampled.transform(self.estimator, X)
+            if self._covering is not None:
+                return self._covering.transform(self.estimator, X)
             return self.estimator.transform(self._writable(X))
 
         memo, phase = self._samples.memo, self._samples.phase(rows)
@@ -130,12 +130,12 @@ class SharedStep:
         return True
 
     def _fit_once(self, y: Any, params: Params, transforms: bool) -> None:
-        def compute() -> tuple[Any, Any, OversampledFit | None]:
+        def compute() -> tuple[Any, Any, CoveringFit | None]:
             X, step = self._before.training_output, self.estimator
-            if not params and (found := self._oversampled_fit(X)) is not None:
-                oversampled, ranks = found
-                cut = oversampled.cut(ranks, step)
-                return cut, oversampled.transform(cut, X) if transforms else None, oversampled
+            if not params and (found := self._covering_fit(X)) is not None:
+                covering, ranks = found
+                cut = covering.cut(ranks, step)
+                return cut, covering.transform(cut, X) if transforms else None, covering
             data = self._writable(X), copy.deepcopy(y)
             if transforms and hasattr(step, "fit_transform"):
                 return step, step.fit_transform(*data, **params), None
@@ -143,24 +143,24 @@ class SharedStep:
             return step, step.transform(data[0]) if transforms else None, None
 
         fit = self._samples.memo.get(self._setting.number, transforms, compute, "fit_time")
-        self.estimator, self.training_output, self._oversampled = fit
+        self.estimator, self.training_output, self._covering = fit
 
-    def _oversampled_fit(self, X: Any) -> tuple[OversampledFit, Ranks] | None:
-        """Return the oversampled fit that this step can be cut from, and the ranks of the cut."""
+    def _covering_fit(self, X: Any) -> tuple[CoveringFit, Ranks] | None:
+        """Return the covering fit that this step can be cut from, and the ranks of the cut."""
         setting, memo = self._setting, self._samples.memo
         found = memo.get(setting.family, "covers", lambda: covers(setting.relatives, X), "fit_time")
         if setting.number not in found:
             return None
         cover, ranks = found[setting.number]
 
-        def compute() -> OversampledFit | None:
+        def compute() -> CoveringFit | None:
             try:
-                return OversampledFit(self.estimator, cover, X)
+                return CoveringFit(self.estimator, cover, X)
             except (ValueError, MemoryError):
                 return None  # Each rank's own fit will then succeed, or fail in its own way.
 
-        oversampled = memo.get(setting.family, cover, compute, "fit_time")
-        return oversampled and (oversampled, ranks)
+        covering = memo.get(setting.family, cover, compute, "fit_time")
+        return covering and (covering, ranks)
 
     def _writable(self, X: Any) -> Any:
         """Copy shared data for a step that may write to it, as one with `copy=False` does."""

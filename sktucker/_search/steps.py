@@ -24,7 +24,7 @@ class Setting:
 
     number: int
     family: int
-    """The same number for settings whose ranks can be cut from one oversampled fit."""
+    """The same number for settings whose ranks can be cut from one covering fit."""
     relatives: dict[int, Any]
     """The unfitted estimators of that family, by the number of their setting."""
 

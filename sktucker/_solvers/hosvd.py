@@ -101,7 +101,7 @@ def truncations(
 
 
 def _order(shape: Sequence[int], ranks: Ranks | ErrorBudget) -> list[int]:
-    """Put the sample axis last: its Gram matrix is the most expensive."""
+    """Put the sample axis last, as the most expensive, except in a wide matrix."""
     axes = list(range(len(shape))) if isinstance(ranks, ErrorBudget) else compressed_axes(ranks)
     wide_matrix = len(shape) == 2 and shape[0] < shape[1]
     return axes if wide_matrix else sorted(axes, key=lambda axis: axis == 0)

@@ -183,10 +183,10 @@ def project_on_learned(
         at_ranks = [
             None if b is None else cast_like(np.eye(b.shape[1], rank), b) for b, rank in pairs
         ]
-        kept, held = (
+        retained, in_extra = (
             T.squared_norm - T.projected(at_ranks).squared_norm for T in (rest.core, small)
         )
-        usable = kept / held if 0 <= kept < held else 1.0
+        usable = retained / in_extra if 0 <= retained < in_extra else 1.0
     return OversampledProjection(form, error, gap, usable)
 
 

@@ -43,7 +43,7 @@ from .refinement import (
     refinements,
 )
 from .stopping import Convergence, StoppingRule
-from .whole import fit_whole, is_matrix
+from .whole import fit_whole, needs_one_svd
 
 # The *excess* is the fraction of the squared error that further passes would remove.
 _AUTO_EXCESS = 0.012  # dr="auto" allows this much, to end within 1% of the least error.
@@ -75,17 +75,17 @@ def fit_converged(X: Tensor, ranks: RanksOrTarget, settings: Settings) -> Decomp
     if isinstance(ranks, Target):
         return _converge_to_target(X, ranks, settings)
     ranks, stopping = full_ranks_to_none(X.shape, ranks), settings.stopping
-    if settings.init != "auto" and not is_matrix(ranks):
+    if settings.init != "auto" and not needs_one_svd(ranks):
         stopping.log("plan: sweep from init until convergence")
         return hooi(X, ranks, factors_from_init(X, ranks, settings.init, settings.rng), stopping)
-    if is_matrix(ranks) or is_small(X.shape):
+    if needs_one_svd(ranks) or is_small(X.shape):
         return _fit_whole(X, ranks, stopping)
     rounded = X if is_big(X.shape) else X.rounded_copy()
     if rounded.template.dtype == X.template.dtype:
-        return _converge(rounded, ranks, settings)
+        return _fit_by_plan(rounded, ranks, settings)
     # Below this relative error, float32 roundoff would hide a decrease of the size of `tol`.
     floor = roundoff(rounded.template) / (2 * stopping.tol) if stopping.tol else 1.0
-    model = _converge(rounded, ranks, replace(settings, stopping=replace(stopping, floor=floor)))
+    model = _fit_by_plan(rounded, ranks, replace(settings, stopping=replace(stopping, floor=floor)))
     del rounded
     if model.error <= floor * math.sqrt(X.squared_norm):
         return _continued(X, model, model.history[:-1], stopping)
@@ -102,7 +102,7 @@ def _fit_whole(X: Tensor, ranks: Ranks, stopping: StoppingRule) -> Decomposition
     return fit_whole(X, ranks, stopping)
 
 
-def _converge(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
+def _fit_by_plan(X: Tensor, ranks: Ranks, settings: Settings) -> Decomposition:
     """Iterate on oversampled projections where that is faster, and otherwise on the data."""
     plan, stopping = make_plan(X.shape, ranks, X.layout, low_accuracy=True), settings.stopping
     hardly_shrinks = math.prod(core_shape(X.shape, plan.widths)) > _LARGE_PROJECTION * X.size
@@ -175,7 +175,7 @@ def fit_approximately(
     if isinstance(ranks, Target):
         return fit_to_target(X, ranks, embedding, settings.rng, settings.stopping)
     plan = make_plan(X.shape, ranks, X.layout, low_accuracy=False)
-    is_quick = plan.sketch_axis is None and (is_matrix(plan.ranks) or is_small(X.shape))
+    is_quick = plan.sketch_axis is None and (needs_one_svd(plan.ranks) or is_small(X.shape))
     if is_quick or stays_sparse(X.shape, X.layout):
         return fit_converged(X, ranks, settings)
     return _fit_checked(X, plan, _AUTO_EXCESS, settings, embedding)

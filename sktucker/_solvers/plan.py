@@ -54,7 +54,10 @@ class Plan:
     sketch_rows: int = 0
     """The length of that axis in the sketch."""
     learned: tuple[int, ...] = ()
-    """The axes whose factors come from the sketch. The others' come from the data's projection."""
+    """The axes whose factors come from the sketch, and on which the second pass projects the data.
+
+    The sketch does not embed them. The other factors come from the result of that pass.
+    """
     by_power_step: bool = False
     """Whether the second pass is a power step of the sample factor, for many small samples."""
     is_noisy: bool = True

@@ -1,8 +1,9 @@
 """Fit by HOOI-RE* or HOOI-RE: `algorithm_1`, and what the estimator does around it.
 
-`fit_randomized` takes one of two routes. `_sweep_over_data` runs the paper's sweeps on the data
-itself. It serves `resample=True` with an `init` other than "auto", and large sparse data, whose
-sketch would be dense. `_sweep_over_sketch` is the default, and usually reads the data only twice.
+`fit_randomized` takes one of two routes, or runs plain HOOI if no axis is embedded.
+`_sweep_over_data` runs the paper's sweeps on the data itself. It serves `resample=True` with an
+`init` other than "auto" or with a `Target`, and large sparse data, whose sketch would be dense.
+`_sweep_over_sketch` is the default, and usually reads the data only twice.
 
 The default route departs from the paper in these ways:
 
@@ -75,7 +76,8 @@ from .stopping import Convergence, StoppingRule
 # gives a lower error. The aim is RE* within 3% of the least error at DR 0.5, and 5% at any DR.
 _EXCESS_AT_DR_0 = 0.04
 _LEAST_EXCESS = 0.008  # The check cannot measure less.
-# The sweeps on a sketch stop once one changes the model by this fraction of the squared error.
+# The sweeps on a sketch stop once the decrease of the squared error, or the change that the learned
+# factors make to the model, is at most this fraction of the squared error.
 _CONVERGED_CHANGE = 0.05
 
 
@@ -191,6 +193,8 @@ def _sweep_over_sketch(
     # The second pass completes the last sweep, so its true error replaces the one on the sketch.
     progress.errors = [*sweeps.progress.errors[:-1], best.model.error]
     progress.converged = sweeps.progress.converged
+    relative = best.model.error / (math.sqrt(X.squared_norm) or 1.0)
+    stopping.log(f"those errors are on the sketch; on the data, the factors give {relative:.6g}")
     allowed = _allowed_excess(embeddings)
     model, excess = progress.attach(best.model), estimated_excess(best, oversampled, allowed)
     if not sketching.exact_core:
@@ -225,7 +229,7 @@ class _SweepMonitor:
         decrease = earlier.error**2 - model.error**2
         progress.record(model.error)
         if self._watched:
-            # The initial guess's error may be unknown, but the change bounds the decrease.
+            # The initial error may be unknown, so the change also serves to estimate the decrease.
             decrease = min(
                 decrease, sum(_factor_change(earlier, model, axis) for axis in self._watched)
             )

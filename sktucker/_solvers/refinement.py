@@ -34,7 +34,8 @@ from .plan import SMALL_PROJECTION, Plan, is_big
 from .stopping import Convergence, StoppingRule
 from .whole import fit_whole
 
-# A randomized fit aims within about 1% of the least error, so its core needs no tighter tolerance.
+# HOOI on an oversampled core needs no tighter tolerance, since `TuckerHOOI` refines the result, and
+# a randomized fit aims only within about 1% of the least error.
 _CORE_STOPPING = StoppingRule(tol=1e-4, max_iter=15)
 _MOST_CORE_SWEEPS = 30  # Beyond this many sweeps on a core, another pass over the data helps more.
 # Beyond this rank, the extra columns cover too few of the components of nearly equal strength.
@@ -114,10 +115,10 @@ def estimated_excess(
 ) -> float:
     """Estimate the *excess*: the fraction of the squared error that more passes would remove.
 
-    Comparing it with `allowed` is "the check". It is the larger of two estimates. Bases that
-    overfit a sketch have a larger residual on the data than on the sketch, and better ones could
-    remove some of that gap. And if the weaker half of the extra columns lowered the error, so would
-    further ones. An estimate well below `allowed` may be too low by a factor of two.
+    Comparing it with `allowed` is "the check". The excess is the larger of two estimates. Bases
+    that overfit a sketch have a larger residual on the data than on the sketch, and better ones
+    could remove some of that gap. And if the weaker half of the extra columns lowered the error, so
+    would further ones. An estimate well below `allowed` may be too low by a factor of two.
     """
     form, inner, squared_error = fit.form, fit.inner, fit.model.error**2
     if not squared_error:
@@ -169,14 +170,13 @@ def has_isolated_components(fit: OversampledFit) -> bool:
     """
     core, kept = fit.form.core, squared_norm(fit.inner.core)
     for axis in compressed_axes(fit.inner.factors):
-        rank, energies = (
-            fit.inner.core.shape[axis],
-            core.leading_vectors(axis, core.shape[axis]).energies,
-        )
-        seen = core.projected(without(fit.inner.factors, axis)).squared_norm - kept
+        rank = fit.inner.core.shape[axis]
+        energies = core.leading_vectors(axis, core.shape[axis]).energies
+        left_by_projection = core.projected(without(fit.inner.factors, axis)).squared_norm - kept
         if any(
-            energies[rank] > tie * energies[rank - 1] and seen < hidden * energies[rank:].sum()
-            for tie, hidden in _ISOLATED
+            energies[rank] > least_ratio * energies[rank - 1]
+            and left_by_projection < most_left * energies[rank:].sum()
+            for least_ratio, most_left in _ISOLATED
         ):
             return True
     return False

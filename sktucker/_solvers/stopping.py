@@ -111,7 +111,8 @@ class Convergence:
     def note_half_sweep(self, error: float) -> bool:
         """Record the error after a half sweep, and return whether to skip further sweeps.
 
-        They are skipped if the next one is predicted to pass the convergence test.
+        They are skipped if the next one is predicted to pass the convergence test. A half sweep is
+        one pass of `refinements`, or one of the two parts into which `hooi` divides a plain sweep.
         """
         self._half_sweep_errors.append(min(error, self._half_sweep_errors[-1]))
         decreases = [old - new for old, new in pairwise(self._half_sweep_errors) if old < math.inf]

@@ -22,8 +22,8 @@ _LONG_AXIS = 128  # A longer axis is slow to decompose, so it waits until the ot
 _TIE = 10  # Errors within this many roundoffs count as equal, and the first result is kept.
 
 
-def is_matrix(ranks: Ranks) -> bool:
-    """Return whether a truncated SVD solves the problem outright."""
+def needs_one_svd(ranks: Ranks) -> bool:
+    """Return whether a truncated SVD is optimal: for a matrix, or up to one compressed axis."""
     return len(ranks) == 2 or len(compressed_axes(ranks)) <= 1
 
 
@@ -31,7 +31,7 @@ def fit_whole(X: Tensor, ranks: Ranks, stopping: StoppingRule) -> Decomposition:
     """Run HOOI from a sequential HOSVD, and from other guesses if a local optimum is likely."""
     ranks = full_ranks_to_none(X.shape, ranks)
     axes = compressed_axes(ranks)
-    if is_matrix(ranks):
+    if needs_one_svd(ranks):
         direct = hosvd(X, ranks, sequential=True)
         Convergence(X, stopping).record(direct.error)
         return replace(direct, history=(direct.error,))

@@ -83,7 +83,10 @@ class Tensor(ABC):
 
     @abstractmethod
     def residual(self, core: Array, factors: Factors, estimate: float = 0.0) -> float:
-        """Return the distance to a model with orthonormal factors, roughly `estimate`."""
+        """Return the norm of this tensor minus a model with orthonormal factors.
+
+        `estimate` is a guess of the result, or 0. It only selects a cheaper way to compute it.
+        """
 
     @abstractmethod
     def to_array(self) -> Array:
@@ -102,7 +105,7 @@ class Tensor(ABC):
         return self.times([transpose_of(factor) for factor in factors], uses)
 
     def split(self, factors: Factors, estimate: float = 0.0) -> tuple[Tensor, float]:
-        """Return the projection and its error, which is roughly `estimate`."""
+        """Return the projection and its error. `estimate` is as in `residual`."""
         if not compressed_axes(factors):
             return self, 0.0
         projected = self.projected(factors, uses=2)

@@ -41,9 +41,11 @@ from .ranks import ErrorBudget, compressed_axes
 from .unfoldings import ReaderUnfolding, rows_times
 from .vectors import leading_spectrum, row_spectrum, whole_spectrum
 
-_STORED_FRACTION = 0.2  # A product above this fraction of the data is recomputed, not stored.
+# For the singular vectors of a feature axis, a product above this fraction of the data is
+# recomputed in each pass, and not stored.
+_STORED_FRACTION = 0.2
 _LARGEST_COPY = 2**25  # No larger array is unfolded into a copy just to save time.
-_LONGEST_SUM = 4096  # A longer sum is made in parts, so its roundoff hardly grows further.
+_LONGEST_SUM = 4096  # A mean's roundoff is assumed to grow only up to this many samples.
 _SHORT_AXIS = 64  # Up to this length, a Gram matrix costs next to nothing, however few the fibres.
 
 Self = TypeVar("Self", bound="DenseTensor")
@@ -57,8 +59,8 @@ def tensor_of(array: Array) -> Tensor:
 class DenseTensor(Tensor):
     """A reader's data, times maps that are applied only when a result is needed.
 
-    A product is stored if it is used again and is small; otherwise each pass computes
-    it piece by piece.
+    A product is stored if it has several `uses`. Otherwise each pass computes it piece by piece,
+    until an operation such as `leading_vectors` stores it.
     """
 
     def __init__(self, reader: Reader) -> None:
@@ -149,7 +151,7 @@ class DenseTensor(Tensor):
             self._store()  # Pending products of the feature axes go first for the same reason.
         if (whole := self._simplified()) is not self:
             return whole.times(maps, uses)
-        product = DenseTensor(self._reader.sketch(given[0]) if 0 in given else self._reader)
+        product = DenseTensor(self._reader.times_samples(given[0]) if 0 in given else self._reader)
         order = cheapest_order(self.shape, sizes, self.layout.contiguous_axis)
         product._pending = self._pending + [(axis, given[axis]) for axis in order if axis]
         product.shape, product._uses = shape, uses

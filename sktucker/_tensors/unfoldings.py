@@ -217,4 +217,4 @@ def rows_times(reader: Reader, matrix: Array) -> Array:
 
 def columns_times(reader: Reader, matrix: Array) -> Array:
     """Return M' @ matrix, where M has one row per sample."""
-    return flatten_samples(reader.sketch(DenseMap(matrix.T)).to_array()).T
+    return flatten_samples(reader.times_samples(DenseMap(matrix.T)).to_array()).T

@@ -14,9 +14,9 @@ from .._kernels.products import fibres, flatten_samples
 from .._kernels.spectral import (
     KRYLOV_BLOCKS,
     Spectrum,
+    block_lanczos_spectrum,
     complete,
     gram_spectrum,
-    krylov_spectrum,
     leading_gram_spectrum,
     normalize_orthogonal,
     orthonormalize,
@@ -152,4 +152,4 @@ def _lanczos(unfolding: Unfolding, rank: int, guess: Array | None, accuracy: Acc
     else:
         guess = complete(guess, width)
     discarded = max(accuracy.data_squared_norm - total, 0.0)
-    return krylov_spectrum(gram_times, guess, rank, total, accuracy.tol, discarded)
+    return block_lanczos_spectrum(gram_times, guess, rank, total, accuracy.tol, discarded)

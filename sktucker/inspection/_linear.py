@@ -25,7 +25,8 @@ from ._probing import NotAffineError, Probe, pulled_back
 from ._samples import loaded, unflattened
 
 _MOST_TESTED = 100  # So many real samples show whether the steps are linear where the data lies.
-# The scores of all classes often add up to a constant, but for a remainder below this fraction.
+# Singular values of the outputs below this fraction of the largest count as zero, since the scores
+# of all classes often sum to nearly a constant.
 _COLLINEAR = 1e-4
 
 
@@ -204,7 +205,8 @@ def _patterns(samples: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     observed = ~np.isnan(rows)
     counts = np.maximum(observed.sum(0), 1)
     deviations = np.where(observed, rows - np.nansum(rows, 0) / counts, 0) * (len(rows) / counts)
-    # Outputs in very different units must not count as collinear, but classes have the same.
+    # Scale the outputs to unit norm, so that different units do not look collinear. Outputs that
+    # are still collinear are assumed to be class scores, which have one unit, and stay unscaled.
     sizes = np.linalg.norm(outputs, axis=0)
     sizes = np.where(sizes > 0, sizes, 1.0)
     is_full_rank = np.linalg.cond(outputs / sizes) < 1 / _COLLINEAR

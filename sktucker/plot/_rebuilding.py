@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._estimators.pipelines import Parts, with_samples_first
+from .._estimators.pipelines import SplitPipeline, with_samples_first
 from .._inputs.containers import as_dense_data
 from .._inputs.labels.record import AxisLabels, axis_labels, is_labelled, labels_of
 from .._kernels.backend import to_numpy
@@ -29,7 +29,7 @@ class Rebuilt(NamedTuple):
     is_in_callers_units: bool
 
 
-def rebuild_sample(parts: Parts, X: Any, sample: int) -> Rebuilt:
+def rebuild_sample(parts: SplitPipeline, X: Any, sample: int) -> Rebuilt:
     """Rebuild a sample, in the units of `X` if the steps before the Tucker step allow."""
     model = parts.tucker
     X = with_samples_first([*parts.before, model], X)
@@ -59,7 +59,7 @@ def rebuild_sample(parts: Parts, X: Any, sample: int) -> Rebuilt:
 
 
 def _in_callers_units(
-    parts: Parts, given: Any, passed: Any, rebuilt: Any, is_aligned: bool
+    parts: SplitPipeline, given: Any, passed: Any, rebuilt: Any, is_aligned: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the sample and its reconstruction as they are before all steps, if that can be."""
     model = parts.tucker

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sktucker._kernels.products import squared_norm
-from sktucker._kernels.spectral import krylov_spectrum, orthonormalize
+from sktucker._kernels.spectral import block_lanczos_spectrum, orthonormalize
 
 VIEWS = {
     "whole": lambda X: X,
@@ -53,7 +53,9 @@ def test_a_search_nears_the_best_energy_and_never_overstate_it(decay, seed):
     matrix = with_singular_values(values, 300, seed)
     gram, total = matrix @ matrix.T, np.sum(values**2)
     start = np.linalg.qr(np.random.default_rng(9).standard_normal((300, 12)))[0]
-    found = krylov_spectrum(gram.__matmul__, orthonormalize(gram @ start), 10, total, 1e-3, 0.0)
+    found = block_lanczos_spectrum(
+        gram.__matmul__, orthonormalize(gram @ start), 10, total, 1e-3, 0.0
+    )
     captured = np.sum((found.vectors.T @ matrix) ** 2)
     assert_allclose(found.vectors.T @ found.vectors, np.eye(10), atol=1e-12)
     assert found.retained <= captured + 1e-13

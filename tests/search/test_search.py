@@ -26,7 +26,7 @@ from sklearn.svm import SVC
 from support import noisy
 
 from sktucker import RandomizedTuckerHOOI, TuckerHOOI, TuckerHOSVD
-from sktucker._search.cuts import OversampledFit
+from sktucker._search.cuts import CoveringFit
 from sktucker.metrics import holdout_scorer, reconstruction_scorer
 from sktucker.model_selection import TuckerSearchCV, fastest_within, smallest_within
 
@@ -191,7 +191,7 @@ def test_nested_cross_validation_in_processes():
 def test_a_cut_gives_the_later_steps_what_it_would_transform_to(ranks, center):
     model = TuckerHOOI(ranks, center=center, sample_shape=(30, 24))
     flat = (X + 3).reshape(60, -1)
-    wide = OversampledFit(model, tuple(rank and rank + 4 for rank in ranks), flat)
+    wide = CoveringFit(model, tuple(rank and rank + 4 for rank in ranks), flat)
     cut = wide.cut(ranks, model)
     assert cut.get_params() == model.get_params()
     assert_allclose(wide.transform(cut, flat), cut.transform(flat), atol=1e-10)

@@ -100,3 +100,12 @@ def test_the_check_of_the_papers_sweeps_reaches_the_factors_of_both_halves(seed)
     model = RandomizedTuckerHOOI(6, dr=0.2, init="random", random_state=seed).fit(X)
     assert model.relative_error_ <= 1.005 * TuckerHOOI(6).fit(X).relative_error_
     assert model.error_history_[-1] == pytest.approx(model.reconstruction_error_)
+
+
+def test_verbose_tells_the_error_on_the_data_from_that_on_the_sketch(capsys):
+    X = make_tucker((200, 40, 30), 20, decay=1, noise=0.1, random_state=0)
+    RandomizedTuckerHOOI(5, verbose=1, random_state=0).fit(X)
+    *_, sweep, line = (each for each in capsys.readouterr().out.splitlines() if "error" in each)
+    least = TuckerHOOI(5).fit(X).relative_error_
+    assert "on the sketch" in line
+    assert float(sweep.split()[-1]) < least <= float(line.split()[-1]) < 1.03 * least

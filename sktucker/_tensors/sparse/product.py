@@ -71,13 +71,13 @@ class Product:
         """Return the product without its map of one axis."""
         return Product(self.forest, {a: each for a, each in self.weights.items() if a != axis})
 
-    def layout(self, first: int) -> list[int]:
+    def axis_order(self, first: int) -> list[int]:
         """List the axes in the order that `slices` gives them."""
         return [first, *(axis for axis in self.free if axis != first), *self._mapped]
 
     def slices(self, axis: int, positions: np.ndarray) -> np.ndarray:
         """Return some slices along a free axis. No slice between them may hold an entry."""
-        order = self.layout(axis)
+        order = self.axis_order(axis)
         kept, shape = order[: len(self.free)], (len(positions), *(self.shape[a] for a in order[1:]))
 
         def part(branch: Branch) -> _Addend:
@@ -102,16 +102,16 @@ class Product:
         if self.free:
             axis = self.free[0]
             whole = self.slices(axis, np.arange(self.shape[axis]))
-            return whole.transpose(np.argsort(self.layout(axis)))
+            return whole.transpose(np.argsort(self.axis_order(axis)))
         axis = self._longest_first[-1]
         rest = self.freeing(axis)
 
         def part(branch: Branch) -> _Addend:
             return ..., self.weights[axis][branch.keys[0]].T @ branch.contract(self.weights)
 
-        shape = [self.shape[each] for each in rest.layout(axis)]
+        shape = [self.shape[each] for each in rest.axis_order(axis)]
         whole = _add_up(part, rest._tree([axis]), np.zeros((shape[0], math.prod(shape[1:]))))
-        return whole.reshape(shape).transpose(np.argsort(rest.layout(axis)))
+        return whole.reshape(shape).transpose(np.argsort(rest.axis_order(axis)))
 
     def squared_norm(self) -> float:
         """Return the squared norm of a product with several free axes."""
@@ -125,7 +125,7 @@ class Product:
         """Multiply the unfolding by the transposed unfolding of `other`."""
         if axis in self.weights:
             return self.weights[axis].T @ self.freeing(axis).cross(other, axis)
-        across = self.layout(axis)[1 : len(self.free)]
+        across = self.axis_order(axis)[1 : len(self.free)]
         other = other.transpose([*self._mapped, *across, axis])
 
         def part(branch: Branch) -> _Addend:

@@ -208,7 +208,7 @@ class SparseTensor(Tensor):
                 return self.to_array()[rows]
             samples = self._slices(0, np.arange(*rows.indices(self.shape[0])))
             samples *= self.scale if in_callers_units else 1
-            return samples.transpose(np.argsort(self.product.layout(0))).astype(self.dtype, "C")
+            return samples.transpose(np.argsort(self.product.axis_order(0))).astype(self.dtype, "C")
 
         store = LazyRows(read, self.shape, self.dtype)
         return BlockReader(store, self.shape, Preparation.of_computed(store))
@@ -257,7 +257,7 @@ class SparseTensor(Tensor):
     def _slices(self, axis: int, positions: np.ndarray) -> np.ndarray:
         slices = self.product.slices(axis, positions)
         if self.offset is not None:
-            slices -= self.offset.slices(axis, positions).transpose(self.product.layout(axis))
+            slices -= self.offset.slices(axis, positions).transpose(self.product.axis_order(axis))
         return slices
 
     def _rows(self, axis: int, used: np.ndarray, store: bool = True) -> Reader:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._kernels.lanczos import lanczos_spectrum
+from ..._kernels.arpack import arpack_spectrum
 from ..._kernels.maps import transpose_of
 from ..._kernels.products import along, unfold
 from ..._kernels.spectral import Spectrum
@@ -63,7 +63,7 @@ class SparseUnfolding(Unfolding):
 
     def converged_spectrum(self, rank: int) -> Spectrum | None:
         # Orthogonalizing long blocks takes several times as long as the sparse products.
-        return lanczos_spectrum(self.gram_times, self.length, rank, self.total)
+        return arpack_spectrum(self.gram_times, self.length, rank, self.total)
 
     @functools.cached_property
     def _corrections(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -19,7 +19,7 @@ _TIE_TOL = 1e-6  # Eigenvalues with a smaller relative difference count as equal
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
-def lanczos_spectrum(gram_times: Operator, length: int, rank: int, total: float) -> Spectrum | None:
+def arpack_spectrum(gram_times: Operator, length: int, rank: int, total: float) -> Spectrum | None:
     """Find `rank` leading eigenvectors to machine precision, or return `None` if that fails.
 
     Single-vector Lanczos can miss a copy of a repeated eigenvalue, and count data often has
