@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from typing import Any
 
 from .._passes.stores import exclusive
@@ -58,6 +59,8 @@ def check_same_samples(
         cure = "For a single sample, pass X[None]."
     elif given == (features,):
         cure = f"Reshape them, or fit with sample_shape={fitted} to pass flat rows."
+    elif len(given) == len(fitted) and all(map(operator.le, given, fitted)):
+        cure += " If they are incomplete, pad them with NaN, for a model with missing='impute'."
     raise ValueError(
         f"X has samples of shape {given}, but {owner} was fitted on samples of shape "
         f"{fitted}. {cure}"

@@ -304,3 +304,12 @@ def test_values_that_are_misaligned_in_memory(offset):
     assert TuckerHOOI(3).fit(moved).relative_error_ == pytest.approx(
         TuckerHOOI(3).fit(values).relative_error_
     )
+
+
+def test_only_samples_that_could_be_padded_are_told_to_be():
+    X = np.random.default_rng(0).normal(size=(20, 4, 5))
+    model = TuckerHOOI(2, missing="impute").fit(X)
+    with pytest.raises(ValueError, match="pad them with NaN"):
+        model.transform(X[:, :, :3])
+    with pytest.raises(ValueError, match=r"to match\.$"):
+        model.transform(X.swapaxes(1, 2))
