@@ -50,13 +50,14 @@ def centred_cases(folder: Path) -> Iterator[Case]:
 
 
 def thin_cases(folder: Path) -> Iterator[Case]:
-    """Yield seven fits in which a sketch has few fibres for each column of a factor."""
+    """Yield eight fits in which a sketch has few fibres for each column of a factor."""
     faces = load_orl_faces(folder / "orl_faces.zip").images
     china, pines = load_sample_image("china.jpg"), tl.datasets.load_indian_pines().tensor
     yield _case("flower", load_sample_image("flower.jpg"), 50, center=False)
     yield _case("china", china, 80, center=False)
     yield _case("china, channels first", china.transpose(2, 0, 1), 50, center=False)
     yield _case("faces as a table", faces.reshape(len(faces), -1), 20, center=True)
+    yield _case("pines as a table", pines.reshape(-1, pines.shape[-1]), 100, center=True)
     yield _case("pines, not centred", pines, 30, center=False)
     yield _case("pines, reversed", pines.T, 30, center=False)
     yield _case("faces, not centred", faces, 30, center=False)

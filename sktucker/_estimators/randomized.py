@@ -43,7 +43,7 @@ from .projecting import ProjectingTucker
 
 # RE warns if better factors would remove over this fraction of the squared error.
 _WARNING_EXCESS = 0.05
-# RE also warns if its core causes this fraction of the squared error, raising the error by a fifth.
+# RE also warns if its core causes this fraction of the squared error, raising the error by 22%.
 _WARNING_NOISE = 1 / 3
 
 
@@ -119,7 +119,8 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         a sketch counts as one. With ``dr="auto"`` the first two reads count as one.
     error_history_ : list of float
         The Frobenius error after each sweep. Of the sweeps on a stored sketch, all but
-        the last report the error on that sketch, at slightly higher ranks.
+        the last report the error on that sketch, at slightly higher ranks. The model is
+        the best iterate, which in the paper's own sweeps need not be the last.
     %(subspace)s
     %(sizes)s
 

@@ -40,7 +40,7 @@ import numpy as np
 from .._kernels.backend import cast_like
 from .._kernels.maps import BatchedMap, Maps
 from .._kernels.products import along, only, unfold, without
-from .._kernels.spectral import complete, pseudo_inverse
+from .._kernels.spectral import complete, pseudo_inverse, recast
 from .._model.decomposition import Decomposition
 from .._model.projection import FeatureProjection
 from .._tensors import Tensor, TuckerForm, tensor_of
@@ -68,6 +68,7 @@ from .refinement import (
     measured_excess,
     refine,
     refine_or_restart,
+    squared_roundoff,
 )
 from .sketch_plan import SketchPlan, plan_sketch
 from .stopping import Convergence, StoppingRule
@@ -79,6 +80,9 @@ _LEAST_EXCESS = 0.008  # The check cannot measure less.
 # The sweeps on a sketch stop once the decrease of the squared error, or the change that the learned
 # factors make to the model, is at most this fraction of the squared error.
 _CONVERGED_CHANGE = 0.05
+# Further power steps are assumed to lower the squared error by this fraction of the change that the
+# first one made. That is typical of a matrix, and a tensor's decrease is smaller.
+_DECREASE_PER_CHANGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -197,6 +201,8 @@ def _sweep_over_sketch(
     stopping.log(f"those errors are on the sketch; on the data, the factors give {relative:.6g}")
     allowed = _allowed_excess(embeddings)
     model, excess = progress.attach(best.model), estimated_excess(best, oversampled, allowed)
+    if plan.by_power_step:
+        excess = max(excess, _excess_after_power_step(sketch, sweeps.best, model, plan))
     if not sketching.exact_core:
         maps = [A or B for A, B in zip(stored, next(draws), strict=True)]
         model = _with_sketched_core(model, sketch, maps, plan.learned)
@@ -205,6 +211,19 @@ def _sweep_over_sketch(
         return model
     del sketch
     return refine_or_restart(X, best, oversampled, plan, allowed, progress)
+
+
+def _excess_after_power_step(
+    sketch: Tensor, of_sketch: Decomposition, model: Decomposition, plan: SketchPlan
+) -> float:
+    """Estimate the excess from how far the data moved the learned factors of the sketch's model.
+
+    The sample factor was computed from those factors, so it has any noise that the sweeps added.
+    """
+    old = replace(of_sketch, factors=recast(of_sketch.factors, model.core))
+    change = sum(_factor_change(old, model, axis) for axis in plan.learned)
+    decrease = _DECREASE_PER_CHANGE * max(change - squared_roundoff(sketch), 0.0)
+    return decrease / (model.error**2 or 1.0)
 
 
 def _allowed_excess(embeddings: AxisEmbeddings) -> float:

@@ -29,10 +29,11 @@ from .._tensors.ranks import (
     ranks_of,
 )
 from .hooi import hooi
+from .hosvd import hosvd
 from .oversampling import OversampledProjection, by_hosvd, power_step
 from .plan import SMALL_PROJECTION, Plan, is_big
 from .stopping import Convergence, StoppingRule
-from .whole import fit_whole
+from .whole import fit_whole, needs_one_svd
 
 # HOOI on an oversampled core needs no tighter tolerance, since `TuckerHOOI` refines the result, and
 # a randomized fit aims only within about 1% of the least error.
@@ -47,6 +48,9 @@ _GAP_PER_DECREASE = 3
 # If refining leaves a gap of this fraction of the squared error unexplained, the sketch is assumed
 # to have cancelled a component.
 _UNEXPLAINED_GAP = 0.1
+# If a matrix's shorter side is at most this many widths, its exact SVD costs less than refining,
+# which orthogonalizes the long factor in every other pass.
+_WIDTHS_IN_SHORT_SIDE = 6
 # A discarded component is isolated if its squared norm is over the first fraction of the weakest
 # retained one's, and projecting the other axes leaves under the second fraction of it. Either pair
 # suffices: the closer the tie, the more may be left.
@@ -315,6 +319,10 @@ def refine_or_restart(
     progress: Convergence,
 ) -> Decomposition:
     """Refine after a failed check. If that does not explain the gap, restart from an HOSVD."""
+    if _svd_is_faster(X, plan) and len(progress.errors) < progress.stopping.max_iter:
+        model = hosvd(X, plan.ranks, sequential=True)
+        progress.record(model.error)
+        return replace(progress.attach(model), converged=True)
     model = refine(X, fit, plan, allowed, progress)
     unexplained = oversampled.gap - _GAP_PER_DECREASE * (fit.model.error**2 - model.error**2)
     if unexplained <= _UNEXPLAINED_GAP * model.error**2 or not model.converged:
@@ -324,6 +332,15 @@ def refine_or_restart(
     restarted = fit_within(X, by_hosvd(X, plan.widths), plan.ranks).model
     restarted = min(model, restarted, key=lambda each: each.error)
     return replace(restarted, history=(*model.history[:-1], restarted.error))
+
+
+def _svd_is_faster(X: Tensor, plan: Plan) -> bool:
+    """Return whether one exact SVD solves the problem, and sooner than half sweeps would."""
+    return needs_one_svd(plan.ranks) and any(
+        min(X.shape[axis], X.size // X.shape[axis]) <= _WIDTHS_IN_SHORT_SIDE * width
+        for axis, width in enumerate(core_shape(X.shape, plan.widths))
+        if plan.ranks[axis]
+    )
 
 
 def _remaining_decrease(earlier_decrease: float, decrease: float) -> float:

@@ -7,6 +7,7 @@ import pytest
 from sklearn.datasets import load_sample_image
 from sklearn.exceptions import ConvergenceWarning
 from support import Spy, model_error, noisy
+from tensorly.datasets import load_indian_pines
 
 from sktucker import MaxSize, RandomizedTuckerHOOI, TuckerHOOI
 from sktucker.datasets import make_tucker
@@ -49,6 +50,31 @@ def test_the_faces_as_a_table(faces, rank, center, dr):
     for seed in range(3):
         model = RandomizedTuckerHOOI(rank, dr=dr, center=center, random_state=seed).fit(X)
         assert model.reconstruction_error_ < LIMITS[dr] * least
+
+
+@pytest.mark.parametrize("dr", [0.5, "auto"])
+@pytest.mark.parametrize("is_wide", [True, False])
+def test_a_failed_check_on_a_narrow_matrix_ends_in_its_exact_svd(dr, is_wide):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(12000, 100)) / np.arange(1, 101) ** 0.5
+    X = X.T.copy() if is_wide else X
+    least = np.linalg.norm(np.linalg.svd(X, compute_uv=False)[60:])
+    model = RandomizedTuckerHOOI(60, dr=dr, random_state=0).fit(X)
+    assert model.sketch_size_ != X.shape
+    assert model_error(model, X) == pytest.approx(least, rel=1e-9)
+    assert model.error_history_[-1] == pytest.approx(least, rel=1e-9)
+
+
+@pytest.mark.matrix("0.5-120-auto", "0.2-80-random")
+@pytest.mark.parametrize("init", ["auto", "random"])
+@pytest.mark.parametrize("rank", [40, 80, 120, 160])
+@pytest.mark.parametrize("dr", [0.2, 0.5, 0.8])
+def test_many_spectra_at_a_high_rank(dr, rank, init):
+    X = load_indian_pines().tensor.reshape(-1, 200)
+    X = X - X.mean(0)
+    least = np.sqrt(np.linalg.eigvalsh(X.T @ X)[:-rank].sum())
+    model = RandomizedTuckerHOOI(rank, dr=dr, init=init, resample=False, random_state=0)
+    assert model.fit(X).reconstruction_error_ < LIMITS[dr] * least
 
 
 def test_the_faces_in_fortran_order(faces):
