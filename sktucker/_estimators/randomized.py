@@ -232,8 +232,8 @@ class RandomizedTuckerHOOI(IterativeMixin, ProjectingTucker):
         """Warn if RE's factors failed the check, or if its core adds much to their error."""
         noise = 0.0 if result.projection is None else squared_norm(result.core - result.projection)
         is_exact = self.relative_error_ < math.sqrt(precision(result.core).eps)
-        has_noisy_core = noise > _WARNING_NOISE * result.error**2 and not is_exact
-        if result.estimated_excess > _WARNING_EXCESS or has_noisy_core:
+        has_noisy_core = noise > _WARNING_NOISE * result.error**2
+        if (result.estimated_excess > _WARNING_EXCESS or has_noisy_core) and not is_exact:
             warn(
                 f"The sketch of shape {self.sketch_size_} is too small for ranks {self.rank_}: the "
                 "model fits X clearly worse than an exact one would. Use variant='RE*', which "

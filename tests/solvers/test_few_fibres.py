@@ -77,6 +77,12 @@ def test_many_spectra_at_a_high_rank(dr, rank, init):
     assert model.fit(X).reconstruction_error_ < LIMITS[dr] * least
 
 
+@pytest.mark.filterwarnings("error")
+def test_re_does_not_warn_of_roundoff_on_many_exact_samples():
+    X = 1000 + make_tucker((20000, 20, 16), 4, random_state=0)
+    assert RandomizedTuckerHOOI(5, variant="RE", random_state=0).fit(X).relative_error_ < 1e-11
+
+
 def test_the_faces_in_fortran_order(faces):
     X, rank = np.asfortranarray(faces), (60, 8, 8)
     model = RandomizedTuckerHOOI(rank, dr="auto", random_state=0).fit(X)
