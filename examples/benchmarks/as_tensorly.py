@@ -124,7 +124,7 @@ def summary(groups: dict[str, list[Row]]) -> str:
 
 
 def summary_table(data: Path) -> str:
-    """The kernels need PyTorch, safetensors, and timm's resnet18.a1_in1k in the folder."""
+    """The kernels need PyTorch, from `make backends`, and timm's resnet18.a1_in1k in the folder."""
     warnings.filterwarnings("ignore", module="tensorly")
     groups = {"`tucker`, `partial_tucker`": list(measure(real_calls(data)))}
     for name in ("non_negative_tucker", "non_negative_tucker_hals"):
